@@ -1,0 +1,21 @@
+"""The library's own errors and warnings."""
+
+
+class ProjectionError(RuntimeError):
+    """A point could not be brought onto its constraint.
+
+    Attributes:
+        residual: The largest constraint error that was reached.
+    """
+
+    def __init__(self, message: str, residual: float = float("nan")) -> None:
+        super().__init__(message)
+        self.residual = residual
+
+
+class InfeasibleError(ProjectionError, ValueError):
+    """No start that meets the constraints was found: the problem as given cannot be solved."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A computation stopped short of the accuracy that it aims for."""
