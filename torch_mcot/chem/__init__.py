@@ -1,0 +1,1 @@
+"""Electron densities in, the strictly correlated energy and potential out."""

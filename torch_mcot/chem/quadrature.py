@@ -1,0 +1,69 @@
+"""Turn a quadrature of a density into positive masses."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.spatial import KDTree
+
+_NEIGHBOURS = 128
+_ORDER = 3
+_BLOCK = 200
+
+
+def clip_noise(weights: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return `values` `(P,)` without the slightly negative ones, and a note if they mattered.
+
+    Raises:
+        ValueError: The values are too negative for an electron density, or all zero.
+    """
+    amounts = np.abs(weights) * values
+    positive, negative = amounts[amounts > 0].sum(), -amounts[amounts < 0].sum()
+    if negative > 0.005 * positive:
+        raise ValueError(
+            f"{negative / (positive + negative):.1%} of this function is negative: it is an "
+            "orbital, a spin density, a difference or a potential, not an electron density. "
+            "Give the total density."
+        )
+    if positive == 0:
+        raise ValueError("The density is zero everywhere. Give the total electron density.")
+    notes = (f"Negative values worth {negative:.2g} electrons were set to zero.",)
+    return np.maximum(values, 0), notes if negative > 1e-6 else ()
+
+
+def positive_masses(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `points` `(P, 3)` that matter and positive `masses` `(P,)` with the same sum.
+
+    Some Lebedev rules, one of them in PySCF's default grid, have negative weights worth 3% of a
+    shell. Dropping those would distort the density, so each is taken out of its neighbours in a
+    way that keeps the local moments up to third order.
+    """
+    total = masses.sum()
+    negligible = 1e-10 * total / len(masses)
+    for _ in range(5):
+        negative, positive = masses < -negligible, masses > negligible
+        if not negative.any():
+            break
+        masses = _absorb(points[positive], masses[positive], points[negative], masses[negative])
+        points = points[positive]
+    kept = masses > negligible
+    return points[kept], masses[kept] * (total / masses[kept].sum())
+
+
+def _absorb(
+    points: np.ndarray, masses: np.ndarray, sources: np.ndarray, amounts: np.ndarray
+) -> np.ndarray:
+    """Add `amounts` at `sources` to `masses`, by the least relative change that keeps moments."""
+    tree = KDTree(points)
+    factors = list(combinations_with_replacement(range(4), _ORDER))
+    result = masses.copy()
+    for start in range(0, len(sources), _BLOCK):
+        part = slice(start, start + _BLOCK)
+        distances, near = tree.query(sources[part], range(1, min(_NEIGHBOURS, len(points)) + 1))
+        offsets = (points[near] - sources[part, None]) / (distances[:, -1:, None] + 1e-30)
+        linear = np.insert(offsets, 0, 1.0, axis=2)
+        monomials = linear[..., factors].prod(axis=-1)
+        weighted = masses[near, None] * monomials
+        inverse = np.linalg.pinv(weighted.mT @ monomials, rcond=1e-8, hermitian=True)
+        shares = (weighted @ inverse[..., :1])[..., 0]
+        np.add.at(result, near, amounts[part, None] * shares)
+    return result
