@@ -1,0 +1,57 @@
+"""Derivatives of users' functions that work in every autograd mode and leave no graph behind."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_mcot._dispatch import is_traced
+
+
+def value_and_pullback(
+    function: Callable[[Tensor], Tensor], x: Tensor
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """`function(x)`, and the map from a tensor `v` of its shape to the gradient of `v . function`."""
+    if torch.is_inference_mode_enabled() or is_traced():
+        value, pull = torch.func.vjp(function, x.detach())[:2]
+        return value.detach(), lambda v: pull(v)[0].detach()
+    # Plain autograd is quicker to start, and accepts every `autograd.Function`.
+    leaf = (x.clone() if x.is_inference() else x).detach().requires_grad_()
+    with torch.enable_grad():
+        value = function(leaf)
+
+    def pullback(v: Tensor) -> Tensor:
+        if not value.requires_grad:
+            return torch.zeros_like(leaf)
+        return torch.autograd.grad(value, leaf, v, retain_graph=True, materialize_grads=True)[0]
+
+    return value.detach(), pullback
+
+
+def call_like(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """`function(*inputs)`; a module's own tensors follow the dtype and device of the inputs."""
+    if isinstance(function, torch.nn.Module):
+        like = inputs[0]
+        moved = {
+            name: tensor.to(like)
+            for name, tensor in [*function.named_parameters(), *function.named_buffers()]
+            if tensor.is_floating_point()
+            and (tensor.dtype != like.dtype or tensor.device != like.device)
+        }
+        if moved:
+            return torch.func.functional_call(function, moved, inputs)
+    return function(*inputs)
+
+
+def checked_output(name: str, output: object, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """What a user's function returned for the input `like`, if it is a tensor of `shape`."""
+    if not isinstance(output, Tensor):
+        raise TypeError(f"{name} must return a tensor, not {type(output).__name__}.")
+    if output.shape != shape:
+        raise ValueError(
+            f"Given shape {tuple(like.shape)}, {name} must return shape {tuple(shape)}, not "
+            f"{tuple(output.shape)}."
+        )
+    if output.dtype != like.dtype:
+        raise TypeError(f"Given {like.dtype}, {name} must return it too, not {output.dtype}.")
+    return output

@@ -1,0 +1,87 @@
+"""Checks of users' arguments, with messages that name the cause."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """`value` as an int of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}.")
+    return int(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    """`value` as a finite float of at least zero."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not math.isfinite(value) or value < 0:
+        raise ValueError(f"{name} must be finite and not negative, not {value}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """`value` as a finite float above zero."""
+    number = non_negative(name, value)
+    if number == 0:
+        raise ValueError(f"{name} must be positive, not 0.")
+    return number
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """`value`, if it is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def instance(name: str, value: Any, kind: type, advice: str) -> None:
+    """Raise unless `value` is a `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}. {advice}")
+
+
+def finite_tensor(name: str, value: Any) -> Tensor:
+    """A float64 CPU copy of `value`, which must hold finite real numbers."""
+    try:
+        array = value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
+        if array.dtype.kind not in "fiub":
+            raise TypeError(f"its type is {array.dtype}")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a regular array of real numbers: {error}") from error
+    tensor = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+    bad = ~tensor.isfinite()
+    if bad.any():
+        raise ValueError(f"{name} holds NaN or infinity at index {bad.nonzero()[0].tolist()}.")
+    return tensor
+
+
+def probabilities(name: str, value: Any, size: int) -> Tensor:
+    """`size` non-negative weights, rescaled to sum to 1; equal ones for None."""
+    weights = finite_tensor(name, np.ones(size) if value is None else value)
+    if weights.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), not {tuple(weights.shape)}.")
+    if (weights < 0).any():
+        index = int(weights.argmin())
+        raise ValueError(f"{name} must not be negative, but entry {index} is {weights[index]:g}.")
+    if not weights.any():
+        raise ValueError(f"{name} are all zero. At least one must be positive.")
+    weights = weights / weights.max()
+    return weights / weights.sum()
+
+
+def floating_dtype(name: str, dtype: Any) -> torch.dtype:
+    """`dtype`, if it is one that the library computes in."""
+    if dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"{name} must be float32 or float64, not {dtype}.")
+    return dtype

@@ -1,0 +1,72 @@
+"""The bridge from tensors to the compiled kernels, and the choice between the two paths."""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mcot.kernels import threads
+
+T = TypeVar("T")
+
+CHUNK = 2**20
+"""Elements in the largest temporary of a chunked computation."""
+
+_WORK_PER_THREAD = (
+    60_000  # About nanoseconds: below this, waking a thread costs more than it saves.
+)
+_compiled = contextvars.ContextVar("compiled", default=True)
+
+
+@contextlib.contextmanager
+def plain_pytorch() -> Iterator[None]:
+    """Inside this context, CPU tensors take the plain PyTorch path, as they would on a GPU."""
+    token = _compiled.set(False)
+    try:
+        yield
+    finally:
+        _compiled.reset(token)
+
+
+def is_traced() -> bool:
+    """Whether `torch.compile` or a `torch.func` transform is at work, which see no raw memory."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def fits_kernels(tensor: Tensor) -> bool:
+    """Whether a compiled kernel may read `tensor`."""
+    plain = type(tensor) is Tensor or type(tensor) is torch.nn.Parameter
+    return plain and tensor.is_cpu and _compiled.get() and not is_traced()
+
+
+def as_array(tensor: Tensor, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """`tensor` as a contiguous float64 array, sharing its memory where it already is one.
+
+    Kernels check no bounds, so pass the `shape` that the kernel assumes.
+    """
+    if shape is not None and tensor.shape != shape:
+        raise ValueError(f"Expected a tensor of shape {shape}, not {tuple(tensor.shape)}.")
+    return np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64)
+
+
+def as_tensor(array: np.ndarray, like: Tensor) -> Tensor:
+    """A kernel's output in the dtype of its input."""
+    tensor = torch.from_numpy(array)
+    return tensor if like.dtype is torch.float64 else tensor.to(like.dtype)
+
+
+def launch(function: Callable[..., T], arguments: tuple, size: int, work: int) -> list[T]:
+    """Run a kernel over `size` items of about `work` nanoseconds, on PyTorch's thread count."""
+    num_threads = min(torch.get_num_threads(), size * work // _WORK_PER_THREAD)
+    openmp = threads.openmp_entry(torch._C.__file__)
+    return threads.run(function, arguments, size, num_threads, openmp)
+
+
+def chunks(size: int, elements_per_item: int) -> Iterator[slice]:
+    """Slices of `range(size)` whose temporaries hold about `CHUNK` elements; at least one."""
+    length = max(1, CHUNK // max(1, elements_per_item))
+    return (slice(first, first + length) for first in range(0, max(1, size), length))

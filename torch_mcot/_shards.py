@@ -1,0 +1,60 @@
+"""The one place where particles meet: every sum over particles passes through `Shards`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Shards:
+    """A division of the particles among the ranks of a process group; by default, no division."""
+
+    rank: int = 0
+    count: int = 1
+    group: Any = None
+
+    @classmethod
+    def of(cls, group: Any) -> "Shards":
+        """The division over a `torch.distributed` process group, or none for None."""
+        if group is None:
+            return cls()
+        return cls(dist.get_rank(group), dist.get_world_size(group), group)
+
+    def part(self, size: int) -> slice:
+        """This rank's rows among `size`."""
+        return slice(size * self.rank // self.count, size * (self.rank + 1) // self.count)
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """The sum over ranks, the same on each. It may overwrite `tensor`."""
+        return self._reduce(tensor, "SUM")
+
+    def max(self, tensor: Tensor) -> Tensor:
+        """The elementwise maximum over ranks. It may overwrite `tensor`."""
+        return self._reduce(tensor, "MAX")
+
+    def gather(self, rows: Tensor, size: int) -> Tensor:
+        """All `size` rows on every rank, from each rank's `part`."""
+        if self.count == 1:
+            return rows
+        whole = rows.new_zeros((size, *rows.shape[1:]))
+        whole[self.part(size)] = rows
+        return self.sum(whole)
+
+    def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
+        if self.count == 1:
+            return tensor
+        tensor = tensor.contiguous()
+        try:
+            dist.all_reduce(tensor, getattr(dist.ReduceOp, operation), self.group)
+        except RuntimeError as error:
+            raise ConnectionError(
+                f"Rank {self.rank} lost contact with another rank, which has probably stopped. "
+                f"Start again to resume from the checkpoint, if there is one. ({error})"
+            ) from error
+        return tensor
+
+
+WHOLE = Shards()

@@ -1,0 +1,7 @@
+"""Test functions, whose moments under the marginal are the constraints."""
+
+from torch_mcot.bases.base import Basis
+from torch_mcot.bases.custom import Custom
+from torch_mcot.bases.families import HyperbolicCross, Legendre, MeanCovariance, TotalDegree
+
+__all__ = ["Basis", "Custom", "HyperbolicCross", "Legendre", "MeanCovariance", "TotalDegree"]

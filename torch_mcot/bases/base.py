@@ -1,0 +1,116 @@
+"""The interface of a basis, and its plain PyTorch path."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_mcot._autodiff import value_and_pullback
+from torch_mcot._dispatch import chunks
+from torch_mcot.marginals import Marginal
+
+
+class Side(NamedTuple):
+    """One factor of a Gram matrix: `jacobian(points, factors)` above the rows `extra (E, d, P)`."""
+
+    points: Tensor
+    factors: Tensor
+    extra: Tensor
+
+
+class Basis(nn.Module):
+    """N test functions on R^d. A subclass needs only `forward`: points `(..., d)` to `(..., N)`.
+
+    The other methods are what the solvers call. They take a flat cloud `(P, d)`, record no
+    gradients and work in chunks; a subclass may replace them with faster ones.
+
+    Attributes:
+        marginal: The law that the basis was built for, if any.
+        growth: A power of `|x|` that bounds the functions far from the origin.
+    """
+
+    marginal: Marginal | None = None
+    growth: int = 2
+
+    def __init__(self, dim: int, num_functions: int) -> None:
+        super().__init__()
+        self.dim = dim
+        self.num_functions = num_functions
+
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}, num_functions={self.num_functions}"
+
+    def check_points(self, points: Tensor) -> None:
+        """Raise unless `points` is a floating-point tensor of shape `(..., d)`."""
+        if not isinstance(points, Tensor) or not points.is_floating_point():
+            kind = points.dtype if isinstance(points, Tensor) else type(points).__name__
+            raise TypeError(f"points must be a floating-point tensor, not {kind}.")
+        if points.shape[-1:] != (self.dim,):
+            raise ValueError(
+                f"This basis takes points of shape (..., {self.dim}), not {tuple(points.shape)}."
+            )
+
+    def _pieces(self, points: Tensor) -> list[slice]:
+        return list(chunks(len(points), self.num_functions))
+
+    @torch.no_grad()
+    def values(self, points: Tensor) -> Tensor:
+        """`phi_n(points[p])`, shape `(P, N)`."""
+        return self(points).detach()
+
+    def moments(self, points: Tensor, weights: Tensor) -> Tensor:
+        """`sum_p weights[p] * phi_n(points[p])`, shape `(N,)`."""
+        sums = [weights[rows] @ self.values(points[rows]) for rows in self._pieces(points)]
+        return torch.stack(sums).sum(0)
+
+    def potential(self, points: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """The values `(P,)` and gradients `(P, d)` of `sum_n coefficients[n] * phi_n`."""
+        values, gradients = [], []
+        for rows in self._pieces(points):
+            value, pullback = value_and_pullback(lambda x: self(x) @ coefficients, points[rows])
+            values.append(value)
+            gradients.append(pullback(torch.ones_like(value)))
+        return torch.cat(values), torch.cat(gradients)
+
+    def jacobian(self, points: Tensor, factors: Tensor) -> Tensor:
+        """`factors[p, axis] * d phi_n / d x_axis`, shape `(N, d, P)`. The caller chunks."""
+        value, pullback = value_and_pullback(self, points)
+        picks = torch.eye(self.num_functions, dtype=points.dtype, device=points.device)
+        return torch.stack([(pullback(pick.expand_as(value)) * factors).T for pick in picks])
+
+    def gram(self, left: Side, right: Side) -> Tensor:
+        """The inner products `(N + E, N + E)` of the rows of `left` with those of `right`."""
+
+        def block(side: Side, rows: slice) -> Tensor:
+            jacobian = self.jacobian(side.points[rows], side.factors[rows])
+            return torch.cat([jacobian, side.extra[..., rows]]).flatten(1)
+
+        size = self.num_functions + len(left.extra)
+        total = left.points.new_zeros(size, size)
+        for rows in chunks(len(left.points), size * self.dim):
+            first = block(left, rows)
+            total.addmm_(first, (first if right is left else block(right, rows)).T)
+        return total
+
+    def hessians(self, points: Tensor, coefficients: Tensor) -> Tensor:
+        """The second derivatives `(P, d, d)` of `sum_n coefficients[n] * phi_n`."""
+        gradient = torch.func.grad(lambda x: (self(x) @ coefficients).sum())
+        picks = torch.eye(self.dim, dtype=points.dtype, device=points.device)
+        blocks = []
+        for rows in self._pieces(points):
+            value, pullback = value_and_pullback(gradient, points[rows])
+            blocks.append(torch.stack([pullback(pick.expand_as(value)) for pick in picks], dim=1))
+        return torch.cat(blocks)
+
+    def statistics(self, marginal: Marginal) -> tuple[Tensor, Tensor]:
+        """The mean and the root mean square of each function under `marginal`, each `(N,)`."""
+
+        def first_and_second(points: Tensor, weights: Tensor) -> Tensor:
+            total = points.new_zeros(2, self.num_functions)
+            for rows in self._pieces(points):
+                values = self.values(points[rows])
+                total += torch.stack([weights[rows] @ values, weights[rows] @ values.square()])
+            return torch.stack([total[0], total[1].sqrt()])
+
+        means, norms = marginal.integrate(first_and_second)
+        return means, norms

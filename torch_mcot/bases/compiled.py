@@ -1,0 +1,79 @@
+"""Bases that have a module of compiled kernels beside their PyTorch definition."""
+
+from types import ModuleType
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from torch_mcot._dispatch import as_array, as_tensor, fits_kernels, launch
+from torch_mcot.bases.base import Basis, Side
+from torch_mcot.kernels import gram
+
+
+class CompiledBasis(Basis):
+    """Sends CPU tensors to `kernels.values`, `.moments`, `.potential` and `.jacobian`.
+
+    Each of those takes `_tables()` as its first argument, and `kernels.gram` must know its type.
+    """
+
+    kernels: ClassVar[ModuleType]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A subclass with a new definition and no new kernels must not inherit the old kernels.
+        if "forward" in vars(cls):
+            cls._kernels_match = "kernels" in vars(cls)
+
+    _kernels_match: ClassVar[bool] = False
+
+    def _tables(self) -> tuple:
+        raise NotImplementedError
+
+    def _is_compiled(self, points: Tensor) -> bool:
+        return self._kernels_match and fits_kernels(points)
+
+    def _launch(self, function: Any, points: Tensor, *arguments: np.ndarray) -> list:
+        self.check_points(points)
+        arguments = (self._tables(), as_array(points), *arguments)
+        return launch(function, arguments, len(points), 2 + self.num_functions // 4)
+
+    def values(self, points: Tensor) -> Tensor:
+        if not self._is_compiled(points):
+            return super().values(points)
+        out = np.empty((self.num_functions, len(points)))
+        self._launch(self.kernels.values, points, out)
+        return as_tensor(out, points).T
+
+    def moments(self, points: Tensor, weights: Tensor) -> Tensor:
+        if not self._is_compiled(points):
+            return super().moments(points, weights)
+        sums = self._launch(self.kernels.moments, points, as_array(weights, (len(points),)))
+        return as_tensor(sum(sums[1:], sums[0]), points)
+
+    def potential(self, points: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        if not self._is_compiled(points):
+            return super().potential(points, coefficients)
+        values, gradients = np.empty(len(points)), np.empty(points.shape)
+        array = as_array(coefficients, (self.num_functions,))
+        self._launch(self.kernels.potential, points, array, values, gradients)
+        return as_tensor(values, points), as_tensor(gradients, points)
+
+    def jacobian(self, points: Tensor, factors: Tensor) -> Tensor:
+        if not self._is_compiled(points):
+            return super().jacobian(points, factors)
+        out = np.empty((self.num_functions, self.dim, len(points)))
+        self._launch(self.kernels.jacobian, points, as_array(factors.expand_as(points)), out)
+        return as_tensor(out, points)
+
+    def gram(self, left: Side, right: Side) -> Tensor:
+        points = left.points
+        if not self._is_compiled(points):
+            return super().gram(left, right)
+        self.check_points(points)
+        shapes = (points.shape, points.shape, (len(left.extra), self.dim, len(points)))
+        first = tuple(map(as_array, left, shapes))
+        second = first if right is left else tuple(map(as_array, right, shapes))
+        arguments = (self._tables(), self.num_functions, first, second, right is left)
+        sums = launch(gram.gram, arguments, len(points), self.dim * self.num_functions**2 // 30 + 9)
+        return as_tensor(sum(sums[1:], sums[0]), points)

@@ -1,0 +1,175 @@
+"""The polynomial bases that users choose from."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torch_mcot import _checks, _memory
+from torch_mcot.bases.polynomial import Polynomials
+from torch_mcot.marginals import Marginal, UniformBox
+
+
+class _Orthonormal(Polynomials):
+    """Products of polynomials that are orthonormal for the marginal of each axis."""
+
+    def __init__(self, marginal: Marginal, degree: int) -> None:
+        _checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
+        degree = _checks.whole_number("degree", degree)
+        _require_room(marginal.dim * degree, "at least ")
+        _require_room(self._count(marginal.dim, degree), "")
+        center, scale = _standardise(marginal)
+        recurrences = [
+            _stieltjes(marginal, axis, center[axis], scale[axis], degree)
+            for axis in range(marginal.dim)
+        ]
+        exponents = _exponents(marginal.dim, self._degrees(degree, marginal.dim))
+        super().__init__(center, scale, torch.stack(recurrences), exponents)
+        self.marginal = marginal
+
+    @staticmethod
+    def _remaining(budget: int, degree: int) -> int:
+        """What is left of the highest degree once one factor has `degree`."""
+        raise NotImplementedError
+
+    @classmethod
+    def _degrees(cls, budget: int, most_factors: int) -> Iterator[tuple[int, ...]]:
+        """The degrees of the non-constant factors of each function."""
+        for degree in range(1, budget + 1 if most_factors else 0):
+            yield (degree,)
+            for rest in cls._degrees(cls._remaining(budget, degree), most_factors - 1):
+                yield (degree, *rest)
+
+    @staticmethod
+    def _count(dim: int, degree: int) -> int:
+        raise NotImplementedError
+
+
+class HyperbolicCross(_Orthonormal):
+    """Orthonormal polynomials of `marginal`, with `prod_j (l_j + 1) <= degree + 1`.
+
+    In 3D, degrees 6 to 11 give N = 27, 37, 43, 52, 55, 73. In 1D, N is the degree.
+    """
+
+    @staticmethod
+    def _remaining(budget: int, degree: int) -> int:
+        return (budget + 1) // (degree + 1) - 1
+
+    @staticmethod
+    def _count(dim: int, degree: int) -> int:
+        @functools.cache
+        def ways(limit: int, factors: int) -> int:
+            if factors == 1:
+                return limit - 1
+            return sum(ways(limit // first, factors - 1) for first in range(2, limit // 2 + 1))
+
+        most = min(dim, (degree + 1).bit_length() - 1)
+        return sum(math.comb(dim, k) * ways(degree + 1, k) for k in range(1, most + 1))
+
+
+class TotalDegree(_Orthonormal):
+    """Orthonormal polynomials of `marginal`, with `sum_j l_j <= degree`."""
+
+    @staticmethod
+    def _remaining(budget: int, degree: int) -> int:
+        return budget - degree
+
+    @staticmethod
+    def _count(dim: int, degree: int) -> int:
+        return math.comb(dim + degree, degree) - 1
+
+
+class Legendre(Polynomials):
+    """The paper's 1D basis: `sqrt(2 n + 1/2) / (n + 1) * P_n` on `[low, high]`, n up to `degree`."""
+
+    def __init__(self, degree: int, low: float = -1.0, high: float = 1.0) -> None:
+        degree = _checks.whole_number("degree", degree)
+        _require_room(degree, "")
+        interval = UniformBox([low], [high])
+        n = torch.arange(degree + 1, dtype=torch.float64)
+        size = torch.where(n > 0, (2 * n + 0.5).sqrt() / (n + 1), 1.0)
+        a = ((2 * n + 1) / (n + 1))[:-1] * size[1:] / size[:-1]
+        c = (n / (n + 1))[:-1] * size[1:] / size.roll(1)[:-1]
+        super().__init__(
+            (interval.low + interval.high) / 2,
+            (interval.high - interval.low) / 2,
+            torch.stack([a, torch.zeros_like(a), c], dim=1)[None],
+            n[1:, None].long(),
+        )
+        self.marginal = interval
+
+
+class MeanCovariance(Polynomials):
+    """The coordinates `u_i`, then their products `u_i * u_j` for `i <= j`.
+
+    Args:
+        marginal: A law, whose mean and standard deviation standardise `u`; or just the dimension,
+            for `u = x`.
+    """
+
+    def __init__(self, marginal: Marginal | int) -> None:
+        law = marginal if isinstance(marginal, Marginal) else None
+        dim = law.dim if law else _checks.whole_number("marginal (a law or a dimension)", marginal)
+        _require_room(TotalDegree._count(dim, 2), "")
+        ones = torch.ones(dim, dtype=torch.float64)
+        center, scale = _standardise(law) if law else (ones - 1, ones)
+        recurrence = torch.tensor([1.0, 0.0, 0.0], dtype=torch.float64).repeat(dim, 2, 1)
+        super().__init__(center, scale, recurrence, _exponents(dim, TotalDegree._degrees(2, dim)))
+        self.marginal = law
+
+
+def _require_room(count: int, qualifier: str) -> None:
+    size = f"{count:,}" if count < 1e15 else "over 1e15"
+    _memory.require(
+        8 * count**2,
+        f"The N x N matrices of {qualifier}{size} test functions",
+        "Use a lower degree or fewer dimensions.",
+    )
+
+
+def _standardise(marginal: Marginal) -> tuple[Tensor, Tensor]:
+    center, scale = marginal.mean_and_std()
+    flat = scale <= 1e-14 * center.abs()
+    if flat.any():
+        raise ValueError(
+            f"The marginal is constant along axis {int(flat.nonzero()[0])}. Drop that coordinate."
+        )
+    return center, scale
+
+
+def _exponents(dim: int, degrees: Iterator[tuple[int, ...]]) -> Tensor:
+    """Every placement of `degrees` on the axes, by total degree and then with early axes first."""
+    rows = []
+    for factors in degrees:
+        for axes in itertools.combinations(range(dim), len(factors)):
+            placed = dict(zip(axes, factors, strict=True))
+            rows.append([placed.get(axis, 0) for axis in range(dim)])
+    return torch.tensor(sorted(rows, key=lambda row: (-sum(row), row), reverse=True))
+
+
+def _stieltjes(marginal: Marginal, axis: int, center: Tensor, scale: Tensor, degree: int) -> Tensor:
+    """The recurrence `(degree, 3)` of the orthonormal polynomials along `axis`.
+
+    It works on values at quadrature nodes, since raw moments lose a digit with each degree.
+    """
+    nodes, weights = marginal.quadrature(2 * degree, [axis])
+    u = (nodes[:, 0] - center) / scale
+    distinct = len(u[weights > 0].unique())
+    if distinct <= degree:
+        raise ValueError(
+            f"The marginal has only {distinct} distinct values along axis {axis}, too few for "
+            f"degree {degree}. Use a degree below {distinct}, or more points."
+        )
+    current, previous, length = weights.sqrt(), torch.zeros_like(u), u.new_zeros(())
+    rows = []
+    for _ in range(degree):
+        following = u * current - length * previous
+        shift = following @ current
+        following = following - shift * current
+        norm = following.norm()
+        rows.append(torch.stack([1 / norm, -shift / norm, length / norm]))
+        previous, current, length = current, following / norm, norm
+    return torch.stack(rows)

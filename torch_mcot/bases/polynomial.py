@@ -1,0 +1,130 @@
+"""Products of one-dimensional polynomials that follow a three-term recurrence."""
+
+from collections import defaultdict
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mcot._dispatch import as_array, as_tensor, chunks
+from torch_mcot.bases.compiled import CompiledBasis
+from torch_mcot.kernels import polynomials
+from torch_mcot.marginals import Marginal
+
+
+class Polynomials(CompiledBasis):
+    """`phi_n(x) = prod_j p[j, exponents[n, j]]((x_j - center_j) / scale_j)`.
+
+    Args:
+        center: Shape `(d,)`.
+        scale: Shape `(d,)`.
+        recurrence: Shape `(d, D, 3)`: `p[l + 1](u) = (a * u + b) * p[l](u) - c * p[l - 1](u)`.
+        exponents: Shape `(N, d)`.
+    """
+
+    kernels = polynomials
+    center: Tensor
+    scale: Tensor
+    recurrence: Tensor
+    exponents: Tensor
+    _factor_rows: Tensor
+
+    def __init__(
+        self, center: Tensor, scale: Tensor, recurrence: Tensor, exponents: Tensor
+    ) -> None:
+        super().__init__(len(center), len(exponents))
+        self.degree = recurrence.shape[1]
+        self.growth = int(exponents.sum(1).max())
+        self.register_buffer("center", center)
+        self.register_buffer("scale", scale)
+        self.register_buffer("recurrence", recurrence)
+        self.register_buffer("exponents", exponents, persistent=False)
+        # Each function's non-constant factors, padded with constant ones, as rows of `_factors`.
+        width = int((exponents > 0).sum(1).max())
+        axes = (exponents == 0).int().argsort(dim=1, stable=True)[:, :width]
+        rows = exponents.gather(1, axes) * self.dim + axes
+        self.register_buffer("_factor_rows", rows.T.contiguous(), persistent=False)
+        self._structure = _product_tree(exponents.numpy(), self.degree)
+
+    def _tables(self) -> tuple:
+        center, scale, recurrence = map(as_array, (self.center, self.scale, self.recurrence))
+        return polynomials.Tables(center, scale, recurrence, *self._structure)
+
+    def _factors(self, points: Tensor, order: int = 0) -> list[Tensor]:
+        """`p[j, l]` in row `l * d + j` of `((D + 1) * d, P)`; for order 1 its derivative too."""
+        scale = self.scale.to(points)[:, None]
+        u = (points.T - self.center.to(points)[:, None]) / scale
+        values, slopes = [torch.zeros_like(u), torch.ones_like(u)], [torch.zeros_like(u)] * 2
+        for a, b, c in self.recurrence.to(points).permute(1, 2, 0)[..., None]:
+            line = a * u + b
+            if order:
+                slopes.append(line * slopes[-1] + a / scale * values[-1] - c * slopes[-2])
+            values.append(line * values[-1] - c * values[-2])
+        return [torch.cat(table[1:]) for table in (values, slopes)[: order + 1]]
+
+    def _multiply(self, factors: Tensor, rows: Tensor) -> Tensor:
+        rows = rows.to(factors.device)
+        product = factors.index_select(0, rows[0])
+        for row in rows[1:]:
+            product = product * factors.index_select(0, row)
+        return product
+
+    def forward(self, points: Tensor) -> Tensor:
+        """Points `(..., d)` to values `(..., N)`."""
+        self.check_points(points)
+        values = self._multiply(self._factors(points.reshape(-1, self.dim))[0], self._factor_rows)
+        return values.T.reshape(*points.shape[:-1], self.num_functions)
+
+    def jacobian(self, points: Tensor, factors: Tensor) -> Tensor:
+        if self._is_compiled(points) or not self._kernels_match:
+            return super().jacobian(points, factors)
+        values, slopes = self._factors(points.detach(), order=1)
+        row_axes = torch.arange(len(values), device=points.device)[:, None] % self.dim
+        depends = self.exponents.to(points.device) > 0
+        blocks = [
+            self._multiply(torch.where(row_axes == axis, slopes, values), self._factor_rows)
+            * depends[:, axis, None]
+            for axis in range(self.dim)
+        ]
+        return torch.stack(blocks, dim=1) * factors.T
+
+    def hessians(self, points: Tensor, coefficients: Tensor) -> Tensor:
+        if not self._is_compiled(points):
+            return super().hessians(points, coefficients)
+        out = np.empty((len(points), self.dim, self.dim))
+        self._launch(
+            polynomials.hessians, points, as_array(coefficients, (self.num_functions,)), out
+        )
+        return as_tensor(out, points)
+
+    def statistics(self, marginal: Marginal) -> tuple[Tensor, Tensor]:
+        if not self._kernels_match:
+            return super().statistics(marginal)
+        # A function depends on few axes, so an exact rule over those stays small in any dimension.
+        exponents = self.exponents.cpu()
+        groups = defaultdict(list)
+        for n, row in enumerate(exponents.numpy()):
+            groups[tuple(row.nonzero()[0].tolist())].append(n)
+        sums = torch.zeros(2, self.num_functions, dtype=torch.float64)
+        for axes, members in groups.items():
+            nodes, weights = marginal.quadrature(2 * int(exponents[members].sum(1).max()), axes)
+            for rows in chunks(len(nodes), len(members) + self.dim * self.degree):
+                points = nodes.new_zeros(len(nodes[rows]), self.dim)
+                points[:, axes] = nodes[rows]
+                values = self._multiply(self._factors(points)[0], self._factor_rows[:, members])
+                sums[:, members] += torch.stack([values, values.square()]) @ weights[rows]
+        return sums[0], sums[1].sqrt()
+
+
+def _product_tree(exponents: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`products`, `nodes` and `exponents`, as `kernels.polynomials` defines them."""
+    num_factors = exponents.shape[1] * degree
+    products: dict[tuple[int, int], int] = {}
+    nodes = []
+    for row in exponents:
+        node, *others = (axis * degree + row[axis] - 1 for axis in row.nonzero()[0])
+        for other in others:
+            node = products.setdefault((node, other), num_factors + len(products))
+        nodes.append(node)
+    pairs = np.array(list(products), dtype=np.int64).reshape(-1, 2)
+    return pairs, np.array(nodes, dtype=np.int64), np.array(exponents, dtype=np.int64, order="C")

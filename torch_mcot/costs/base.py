@@ -1,0 +1,58 @@
+"""The interface of a cost, and its plain PyTorch path."""
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torch_mcot._autodiff import value_and_pullback
+from torch_mcot._dispatch import chunks, is_traced
+
+
+class Cost(nn.Module):
+    """A cost that does not change when the points of a configuration are permuted.
+
+    A subclass needs only `evaluate`. Calling the module maps `(..., M, d)` to `(...)`, in chunks,
+    and is differentiable to any order.
+    """
+
+    def evaluate(self, positions: Tensor) -> Tensor:
+        """The definition, in plain PyTorch: configurations `(K, M, d)` to costs `(K,)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define evaluate(positions).")
+
+    def forward(self, positions: Tensor) -> Tensor:
+        if not isinstance(positions, Tensor) or not positions.is_floating_point():
+            raise TypeError("positions must be a floating-point tensor of shape (..., M, d).")
+        if positions.ndim < 2 or 0 in positions.shape[-2:]:
+            raise ValueError(
+                f"positions must have shape (..., M, d), not {tuple(positions.shape)}."
+            )
+        return self._batch(positions.reshape(-1, *positions.shape[-2:])).view(positions.shape[:-2])
+
+    def values_and_gradients(self, positions: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+        """Costs `(K,)`, and their gradients `(K, M, d)` times `factors (K,)`, without a graph."""
+        values, gradients = [], []
+        for rows in self._pieces(positions):
+            value, pullback = value_and_pullback(self.evaluate, positions[rows])
+            values.append(value)
+            gradients.append(pullback(factors[rows]))
+        return torch.cat(values), torch.cat(gradients)
+
+    def _pieces(self, positions: Tensor) -> list[slice]:
+        count, num_marginals, dim = positions.shape
+        return list(chunks(count, num_marginals**2 * dim))
+
+    def _batch(self, positions: Tensor) -> Tensor:
+        pieces = self._pieces(positions)
+        if len(pieces) > 1 and torch.is_grad_enabled() and not is_traced():
+            # Autograd would otherwise keep every chunk's pair tensors until the backward pass.
+            return torch.cat(
+                [checkpoint(self.evaluate, positions[rows], use_reentrant=False) for rows in pieces]
+            )
+        return torch.cat([self.evaluate(positions[rows]) for rows in pieces])
+
+
+def pair_up(positions: Tensor) -> tuple[Tensor, Tensor]:
+    """The two ends `(K, M (M - 1) / 2, d)` of each pair, counted once."""
+    size = positions.shape[1]
+    first, second = torch.triu_indices(size, size, 1, device=positions.device)
+    return positions.index_select(1, first), positions.index_select(1, second)

@@ -1,0 +1,36 @@
+"""Users' own costs."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torch_mcot._autodiff import call_like, checked_output
+from torch_mcot.costs.base import Cost, pair_up
+
+
+class _FromFunction(Cost):
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        super().__init__()
+        if not callable(function):
+            raise TypeError(f"function must be callable, not {type(function).__name__}.")
+        self.function = function
+
+
+class Custom(_FromFunction):
+    """A differentiable function or module from configurations `(K, M, d)` to costs `(K,)`."""
+
+    def evaluate(self, positions: Tensor) -> Tensor:
+        values = call_like(self.function, positions)
+        return checked_output("the cost function", values, positions, positions.shape[:1])
+
+
+class CustomPair(_FromFunction):
+    """The sum of `function(x, y)` over pairs, each counted once.
+
+    `function` is symmetric and differentiable, and maps two tensors `(..., d)` to `(...)`.
+    """
+
+    def evaluate(self, positions: Tensor) -> Tensor:
+        first, second = pair_up(positions)
+        values = call_like(self.function, first, second)
+        return checked_output("the pair function", values, first, first.shape[:-1]).sum(1)

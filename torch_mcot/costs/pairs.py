@@ -1,0 +1,133 @@
+"""The built-in pair costs."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+from torch_mcot import _checks
+from torch_mcot._dispatch import as_array, as_tensor, fits_kernels, launch
+from torch_mcot.costs.base import Cost, pair_up
+from torch_mcot.kernels import pairs
+
+
+class _RadialPairs(Cost):
+    """The sum over pairs, each counted once, of a function of `eps + |x - y|`.
+
+    Two coincident points exert no force on each other. With `eps = 0` their cost is infinite.
+    `eps` may be a tensor or an `nn.Parameter`, which then receives gradients.
+    """
+
+    eps: Tensor
+
+    def __init__(self, eps: float | Tensor = 0.0) -> None:
+        super().__init__()
+        self._register("eps", eps, _checks.non_negative("eps", eps))
+
+    def _register(self, name: str, given: float | Tensor, number: float) -> None:
+        if isinstance(given, nn.Parameter):
+            self.register_parameter(name, given)
+        elif isinstance(given, Tensor) and given.requires_grad:
+            self.register_buffer(name, given)
+        else:
+            self.register_buffer(name, torch.tensor(number, dtype=torch.float64))
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value.item():g}" for name, value in self.state_dict().items())
+
+    def _profile(self, shifted: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _law(self) -> Any:
+        raise NotImplementedError
+
+    def evaluate(self, positions: Tensor) -> Tensor:
+        first, second = pair_up(positions)
+        squared = (first - second).square().sum(-1)
+        together = squared == 0
+        # The mask comes before the root, whose infinite slope at 0 would survive a later one as NaN.
+        distance = squared.masked_fill(together, 1).sqrt().masked_fill(together, 0)
+        return self._profile(self.eps.to(positions) + distance).sum(1)
+
+    def _is_compiled(self, positions: Tensor) -> bool:
+        return type(self).evaluate is _RadialPairs.evaluate and fits_kernels(positions)
+
+    def _needs_only_first_order(self, positions: Tensor) -> bool:
+        """Whether the kernel's gradient by the positions is all that autograd can ask for first."""
+        if not self._is_compiled(positions) or forward_ad._current_level >= 0:
+            return False
+        own = (*self._parameters.values(), *self._buffers.values())
+        return not (torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in own))
+
+    def values_and_gradients(self, positions: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+        if not self._is_compiled(positions):
+            return super().values_and_gradients(positions, factors)
+        count, size, dim = positions.shape
+        values, gradients = np.empty(count), np.empty(positions.shape)
+        inputs = (self._law(), (0,) * dim, as_array(positions), as_array(factors, (count,)))
+        launch(pairs.values_and_gradients, (*inputs, values, gradients), count, size * size // 2)
+        return as_tensor(values, positions), as_tensor(gradients, positions)
+
+    def _batch(self, positions: Tensor) -> Tensor:
+        if not self._needs_only_first_order(positions):
+            return super()._batch(positions)
+        return _Fused.apply(positions, self)
+
+
+class _Fused(torch.autograd.Function):
+    """The kernel's costs, with the gradient that it computed on the way."""
+
+    @staticmethod
+    def forward(ctx: Any, positions: Tensor, cost: _RadialPairs) -> Tensor:
+        values, gradients = cost.values_and_gradients(positions, positions.new_ones(len(positions)))
+        ctx.cost = cost
+        ctx.save_for_backward(positions, gradients)
+        return values
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        positions, gradients = ctx.saved_tensors
+        if not torch.is_grad_enabled():
+            return gradients * upstream[:, None, None], None
+        # A higher derivative may follow, and the kernel's gradient has no graph.
+        values = Cost._batch(ctx.cost, positions)
+        return torch.autograd.grad(values, positions, upstream, create_graph=True)[0], None
+
+
+class Coulomb(_RadialPairs):
+    """`sum_{i < j} 1 / (eps + |x_i - x_j|)`, with `eps >= 0`."""
+
+    def _profile(self, shifted: Tensor) -> Tensor:
+        return 1 / shifted
+
+    def _law(self) -> Any:
+        eps = self.eps.item()
+        return pairs.ShiftedInverse(eps) if eps else pairs.Inverse()
+
+
+class Riesz(_RadialPairs):
+    """`sum_{i < j} (eps + |x_i - x_j|) ** -exponent`, with `exponent > 0` and `eps >= 0`."""
+
+    exponent: Tensor
+
+    def __init__(self, exponent: float | Tensor, eps: float | Tensor = 0.0) -> None:
+        super().__init__(eps)
+        self._register("exponent", exponent, _checks.positive("exponent", exponent))
+
+    def _profile(self, shifted: Tensor) -> Tensor:
+        return shifted ** -self.exponent.to(shifted)
+
+    def _law(self) -> Any:
+        return pairs.Power(self.eps.item(), self.exponent.item())
+
+
+class Logarithmic(_RadialPairs):
+    """`-sum_{i < j} log(eps + |x_i - x_j|)`, with `eps >= 0`."""
+
+    def _profile(self, shifted: Tensor) -> Tensor:
+        return -shifted.log()
+
+    def _law(self) -> Any:
+        return pairs.Logarithm(self.eps.item())

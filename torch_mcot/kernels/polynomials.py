@@ -1,0 +1,236 @@
+"""Tensor-product polynomials, with one point in each lane."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_mcot.kernels.simd import (
+    LANES,
+    accumulate,
+    first_lanes,
+    gather,
+    inline,
+    kernel,
+    load,
+    scatter,
+    scratch,
+    splat,
+    store,
+    write,
+)
+
+Array = np.ndarray
+
+_FLUSH = 256 * LANES  # Summing in two levels keeps the rounding of long sums near one ulp.
+
+
+class Tables(NamedTuple):
+    """A polynomial basis, in the argument `u = (x - center) / scale`.
+
+    Attributes:
+        recurrence: `(d, D, 3)`: `p[l + 1] = (a * u + b) * p[l] - c * p[l - 1]` with `p[0] = 1`.
+        products: `(Q, 2)`. The first `d * D` nodes are the factors `p[1..D]`, axis by axis; each
+            further node is the product of two earlier ones. So a function costs one multiplication
+            in any dimension.
+        nodes: `(N,)`: the node of each test function.
+        exponents: `(N, d)`: its degree along each axis.
+    """
+
+    center: Array
+    scale: Array
+    recurrence: Array
+    products: Array
+    nodes: Array
+    exponents: Array
+
+
+@inline
+def _factors(
+    center: Array,
+    scale: Array,
+    recurrence: Array,
+    points: Array,
+    first: int,
+    count: int,
+    order: int,
+    table: Array,
+) -> None:
+    """Fill `table` with the factors, then their derivatives up to `order`."""
+    dim, degree, _ = recurrence.shape
+    for axis in range(dim):
+        inverse = 1.0 / scale[axis]
+        u = (gather(points, first * dim + axis, dim, count) - center[axis]) * inverse
+        p = splat(1.0)
+        last = dp = dlast = ddp = ddlast = splat(0.0)
+        for n in range(degree):
+            a, c = recurrence[axis, n, 0], recurrence[axis, n, 2]
+            line = u * a + recurrence[axis, n, 1]
+            row = axis * degree + n
+            if order > 1:
+                ddp, ddlast = line * ddp + (dp * (2.0 * a * inverse) - ddlast * c), ddp
+                store(table, 2 * dim * degree + row, ddp)
+            if order > 0:
+                dp, dlast = line * dp + (p * (a * inverse) - dlast * c), dp
+                store(table, dim * degree + row, dp)
+            p, last = line * p - last * c, p
+            store(table, row, p)
+
+
+@inline
+def _multiply(products: Array, num_factors: int, node: Array) -> None:
+    for q in range(len(products)):
+        store(node, num_factors + q, load(node, products[q, 0]) * load(node, products[q, 1]))
+
+
+@inline
+def _derivatives(
+    table: Array, products: Array, dim: int, degree: int, along: int, across: int, node: Array
+) -> None:
+    """Fill the nodes, differentiated along up to two axes (-1 for none).
+
+    A node that does not depend on one of those axes is left undifferentiated, not zero.
+    """
+    for axis in range(dim):
+        order = (axis == along) + (axis == across)
+        for row in range(axis * degree, (axis + 1) * degree):
+            store(node, row, load(table, order * dim * degree + row))
+    _multiply(products, dim * degree, node)
+
+
+@kernel
+def moments(
+    tables: Tables,
+    points: Array,
+    weights: Array,
+    start: int,
+    stop: int,
+) -> Array:
+    """`sum_p weights[p] * phi_n(points[p])`, shape `(N,)`."""
+    center, scale, recurrence, products, nodes, _ = tables
+    num_factors = recurrence.shape[0] * recurrence.shape[1]
+    node, partial = scratch(num_factors + len(products)), scratch(len(nodes))
+    total = np.zeros(len(nodes))
+    for block in range(start, stop, _FLUSH):
+        for first in range(block, min(block + _FLUSH, stop), LANES):
+            count = min(LANES, stop - first)
+            _factors(center, scale, recurrence, points, first, count, 0, node)
+            _multiply(products, num_factors, node)
+            weight = first_lanes(gather(weights, first, 1, count), count)
+            for n in range(len(nodes)):
+                accumulate(partial, n, load(node, nodes[n]) * weight)
+        for n in range(len(nodes)):
+            for lane in range(LANES):
+                total[n] += partial[n, lane]
+                partial[n, lane] = 0.0
+    return total
+
+
+@kernel
+def potential(
+    tables: Tables,
+    points: Array,
+    coefficients: Array,
+    values: Array,
+    gradients: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Fill `values (P,)` and `gradients (P, d)` of `sum_n coefficients[n] * phi_n`."""
+    center, scale, recurrence, products, nodes, _ = tables
+    dim, degree, _ = recurrence.shape
+    num_factors = dim * degree
+    num_nodes = num_factors + len(products)
+    table, node, adjoint = scratch(2 * num_factors), scratch(num_nodes), scratch(num_nodes)
+    by_node = np.zeros(num_nodes)
+    for n in range(len(nodes)):
+        by_node[nodes[n]] += coefficients[n]
+    for first in range(start, stop, LANES):
+        count = min(LANES, stop - first)
+        _factors(center, scale, recurrence, points, first, count, 1, table)
+        _derivatives(table, products, dim, degree, -1, -1, node)
+        value = splat(0.0)
+        for row in range(num_nodes):
+            value += load(node, row) * by_node[row]
+            store(adjoint, row, splat(by_node[row]))
+        scatter(values, first, 1, count, value)
+        for q in range(len(products) - 1, -1, -1):
+            left, right, share = products[q, 0], products[q, 1], load(adjoint, num_factors + q)
+            accumulate(adjoint, left, share * load(node, right))
+            accumulate(adjoint, right, share * load(node, left))
+        for axis in range(dim):
+            slope = splat(0.0)
+            for row in range(axis * degree, (axis + 1) * degree):
+                slope += load(adjoint, row) * load(table, num_factors + row)
+            scatter(gradients, first * dim + axis, dim, count, slope)
+
+
+@kernel
+def jacobian(
+    tables: Tables,
+    points: Array,
+    factors: Array,
+    out: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Fill `out[n, axis, p]` with `factors[p, axis] * d phi_n(points[p]) / d x_axis`."""
+    center, scale, recurrence, products, nodes, exponents = tables
+    dim, degree, _ = recurrence.shape
+    size = out.shape[2]
+    table, node = scratch(2 * dim * degree), scratch(dim * degree + len(products))
+    for first in range(start, stop, LANES):
+        count = min(LANES, stop - first)
+        _factors(center, scale, recurrence, points, first, count, 1, table)
+        for axis in range(dim):
+            _derivatives(table, products, dim, degree, axis, -1, node)
+            factor = gather(factors, first * dim + axis, dim, count)
+            for n in range(len(nodes)):
+                slope = load(node, nodes[n]) * factor if exponents[n, axis] else splat(0.0)
+                write(out, (n * dim + axis) * size + first, count, slope)
+
+
+@kernel
+def values(
+    tables: Tables,
+    points: Array,
+    out: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Fill `out (N, P)` with `phi_n(points[p])`."""
+    center, scale, recurrence, products, nodes, _ = tables
+    num_factors = recurrence.shape[0] * recurrence.shape[1]
+    node = scratch(num_factors + len(products))
+    for first in range(start, stop, LANES):
+        count = min(LANES, stop - first)
+        _factors(center, scale, recurrence, points, first, count, 0, node)
+        _multiply(products, num_factors, node)
+        for n in range(len(nodes)):
+            write(out, n * len(points) + first, count, load(node, nodes[n]))
+
+
+@kernel
+def hessians(
+    tables: Tables,
+    points: Array,
+    coefficients: Array,
+    out: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Fill `out (P, d, d)` with the second derivatives of `sum_n coefficients[n] * phi_n`."""
+    center, scale, recurrence, products, nodes, exponents = tables
+    dim, degree, _ = recurrence.shape
+    table, node = scratch(3 * dim * degree), scratch(dim * degree + len(products))
+    for first in range(start, stop, LANES):
+        count = min(LANES, stop - first)
+        _factors(center, scale, recurrence, points, first, count, 2, table)
+        for along in range(dim):
+            for across in range(along + 1):
+                _derivatives(table, products, dim, degree, along, across, node)
+                total = splat(0.0)
+                for n in range(len(nodes)):
+                    if exponents[n, along] and exponents[n, across]:
+                        total += load(node, nodes[n]) * coefficients[n]
+                scatter(out, (first * dim + along) * dim + across, dim * dim, count, total)
+                scatter(out, (first * dim + across) * dim + along, dim * dim, count, total)

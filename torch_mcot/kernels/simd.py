@@ -1,0 +1,315 @@
+"""A vector of eight doubles as a Numba type, so that kernels vectorise by construction.
+
+LLVM lowers the vector to whatever the processor has, from SSE2 and NEON to AVX-512. Kernels put one
+particle or point in each lane and otherwise read like scalar code.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8
+
+Lanes = Any  # The annotation of a vector; the value exists in compiled code only.
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
+_FUSE = ("contract",)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` on first use and cache it on disk, where a folder is writable."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:
+        return njit(**options)(function)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper of kernels, to be merged into its caller."""
+    return njit(forceinline=True, error_model="numpy")(function)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+_lanes = _LanesType()
+
+
+def _vector(builder: Any, value: Any) -> Any:
+    if isinstance(value.type, ir.VectorType):
+        return value
+    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
+    zeros = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+    return builder.shuffle_vector(first, first, zeros)
+
+
+def _call(builder: Any, name: str, *arguments: Any) -> Any:
+    signature = ir.FunctionType(_VECTOR, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _define_arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
+    operands = [(_lanes, _lanes), (_lanes, types.float64), (types.float64, _lanes)]
+
+    @type_callable(symbol)
+    def _(context: Any) -> Any:
+        return lambda left, right: _lanes if (left, right) in operands else None
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left, right = (_vector(builder, argument) for argument in arguments)
+        return getattr(builder, instruction)(left, right, flags=_FUSE)
+
+    for pair in operands:
+        lower_builtin(symbol, *pair)(lower)
+
+
+for _symbols, _instruction in [
+    ((operator.add, operator.iadd), "fadd"),
+    ((operator.sub, operator.isub), "fsub"),
+    ((operator.mul, operator.imul), "fmul"),
+    ((operator.truediv,), "fdiv"),
+]:
+    for _symbol in _symbols:
+        _define_arithmetic(_symbol, _instruction)
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
+
+
+def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    index = builder.mul(arguments[1], arguments[1].type(LANES))
+    address = _address(context, builder, signature.args[0], arguments[0], index)
+    return builder.bitcast(address, _VECTOR.as_pointer())
+
+
+def _strided(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    array, first, stride, count = arguments[:4]
+    last = builder.sub(count, count.type(1))
+    addresses = []
+    for lane in map(count.type, range(LANES)):
+        clamped = builder.select(builder.icmp_signed("<", lane, last), lane, last)
+        index = builder.add(first, builder.mul(clamped, stride))
+        addresses.append(_address(context, builder, signature.args[0], array, index))
+    return addresses
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    """`value` in every lane."""
+    return _lanes(types.float64), lambda context, builder, _, args: _vector(builder, args[0])
+
+
+@intrinsic
+def load(typing: Any, rows: Any, row: Any) -> Any:
+    """The `row`-th run of `LANES` numbers in a contiguous array."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row(context, builder, signature, arguments), align=8)
+
+    return _lanes(rows, types.intp), lower
+
+
+@intrinsic
+def store(typing: Any, rows: Any, row: Any, value: Any) -> Any:
+    """The inverse of `load`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _row(context, builder, signature, arguments), align=8)
+
+    return types.none(rows, types.intp, _lanes), lower
+
+
+@intrinsic
+def gather(typing: Any, array: Any, first: Any, stride: Any, count: Any) -> Any:
+    """`array.flat[first + lane * stride]`. Lanes from `count` on repeat the last real one."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.Constant(_VECTOR, None)
+        for lane, address in enumerate(_strided(context, builder, signature, arguments)):
+            vector = builder.insert_element(vector, builder.load(address), ir.IntType(32)(lane))
+        return vector
+
+    return _lanes(array, types.intp, types.intp, types.intp), lower
+
+
+@intrinsic
+def scatter(typing: Any, array: Any, first: Any, stride: Any, count: Any, value: Any) -> Any:
+    """The inverse of `gather`: only the first `count` lanes count."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        addresses = _strided(context, builder, signature, arguments)
+        # Backwards, so that the last real lane overwrites the spare ones that share its address.
+        for lane in reversed(range(LANES)):
+            element = builder.extract_element(arguments[4], ir.IntType(32)(lane))
+            builder.store(element, addresses[lane])
+
+    return types.none(array, types.intp, types.intp, types.intp, _lanes), lower
+
+
+@intrinsic
+def first_lanes(typing: Any, value: Any, count: Any) -> Any:
+    """`value` with the lanes from `count` on set to zero."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = ir.Constant(_VECTOR, [float(lane) for lane in range(LANES)])
+        real = builder.fcmp_ordered("<", lanes, _vector(builder, arguments[1]))
+        return builder.select(real, arguments[0], ir.Constant(_VECTOR, None))
+
+    return _lanes(_lanes, types.float64), lower
+
+
+@intrinsic
+def if_tiny(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where `test` is below the smallest normal number, else (NaN included) `otherwise`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        tiny = ir.Constant(_VECTOR, [float(np.finfo(np.float64).tiny)] * LANES)
+        below = builder.fcmp_ordered("<", arguments[0], tiny)
+        return builder.select(below, _vector(builder, arguments[1]), arguments[2])
+
+    return _lanes(_lanes, types.float64, _lanes), lower
+
+
+@intrinsic
+def lane_sum(typing: Any, value: Any) -> Any:
+    """The sum over the lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        terms = [builder.extract_element(arguments[0], ir.IntType(32)(i)) for i in range(LANES)]
+        while len(terms) > 1:
+            half = len(terms) // 2
+            terms = [builder.fadd(terms[i], terms[i + half]) for i in range(half)]
+        return terms[0]
+
+    return types.float64(_lanes), lower
+
+
+@intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    """The processor's square root."""
+    return _lanes(_lanes), lambda context, builder, _, args: _call(
+        builder, "llvm.sqrt.v8f64", *args
+    )
+
+
+@intrinsic
+def rsqrt(typing: Any, value: Any) -> Any:
+    """`1 / sqrt(value)` for positive values, to rounding.
+
+    AVX-512 has a 14-bit estimate. One step of fourth order takes it to 56 bits on the
+    multiply-add units, which leaves the slow divider free for the caller.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def constant(number: float) -> Any:
+            return ir.Constant(_VECTOR, [number] * LANES)
+
+        def fma(*operands: Any) -> Any:
+            return _call(builder, "llvm.fma.v8f64", *operands)
+
+        x = arguments[0]
+        if "+avx512f" not in context.codegen().magic_tuple()[2].split(","):
+            return builder.fdiv(constant(1.0), _call(builder, "llvm.sqrt.v8f64", x))
+        y = _call(builder, "llvm.x86.avx512.rsqrt14.pd.512", x, x, ir.IntType(8)(-1))
+        error = fma(builder.fmul(x, y), builder.fneg(y), constant(1.0))
+        series = fma(fma(error, constant(5 / 16), constant(3 / 8)), error, constant(0.5))
+        return fma(builder.fmul(y, error), series, y)
+
+    return _lanes(_lanes), lower
+
+
+@intrinsic
+def _binary_exponent(typing: Any, value: Any) -> Any:
+    """`floor(log2(value))` for positive normal values."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.lshr(builder.bitcast(arguments[0], _INTEGERS), _INTEGERS([52] * LANES))
+        return builder.sitofp(builder.sub(bits, _INTEGERS([1023] * LANES)), _VECTOR)
+
+    return _lanes(_lanes), lower
+
+
+@intrinsic
+def _power_of_two(typing: Any, exponent: Any) -> Any:
+    """`2 ** exponent` for whole exponents: zero below the normal range and infinite above it."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        clamped = _call(builder, "llvm.maxnum.v8f64", arguments[0], _VECTOR([-1023.0] * LANES))
+        clamped = _call(builder, "llvm.minnum.v8f64", clamped, _VECTOR([1024.0] * LANES))
+        biased = builder.add(builder.fptosi(clamped, _INTEGERS), _INTEGERS([1023] * LANES))
+        return builder.bitcast(builder.shl(biased, _INTEGERS([52] * LANES)), _VECTOR)
+
+    return _lanes(_lanes), lower
+
+
+_LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # Its product with an exponent is exact.
+_LN2_LOW = 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2**52
+_ATANH_SERIES = tuple(2 / n for n in range(21, 0, -2))
+_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
+
+
+@inline
+def _horner(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
+    total = splat(0.0)
+    for coefficient in coefficients:
+        total = total * x + coefficient
+    return total
+
+
+@inline
+def log(x: Lanes) -> Lanes:
+    """The natural logarithm of non-negative values."""
+    exponent = _binary_exponent(x * math.sqrt(2.0))
+    mantissa = x * _power_of_two(0.0 - exponent)
+    t = (mantissa - 1.0) / (mantissa + 1.0)
+    return if_tiny(x, -math.inf, exponent * math.log(2.0) + t * _horner(_ATANH_SERIES, t * t))
+
+
+@inline
+def exp(x: Lanes) -> Lanes:
+    """The exponential of finite values."""
+    exponent = (x * (1 / math.log(2.0)) + _ROUNDER) - _ROUNDER
+    rest = (x - exponent * _LN2_HIGH) - exponent * _LN2_LOW
+    return _power_of_two(exponent) * _horner(_EXP_SERIES, rest)
+
+
+@inline
+def scratch(num_rows: int) -> np.ndarray:
+    """`(num_rows, LANES)` zeros, each row on its own cache line."""
+    memory = np.zeros((num_rows + 1) * LANES)
+    first = (LANES - np.intp(memory.ctypes.data) // 8 % LANES) % LANES
+    return memory[first : first + num_rows * LANES].reshape(num_rows, LANES)
+
+
+@inline
+def accumulate(rows: np.ndarray, row: int, value: Lanes) -> None:
+    """Add `value` to row `row`."""
+    store(rows, row, load(rows, row) + value)
+
+
+@inline
+def write(array: np.ndarray, first: int, count: int, value: Lanes) -> None:
+    """`scatter` with a stride of one; a full vector is a single store."""
+    if count == LANES:
+        scatter(array, first, 1, LANES, value)
+    else:
+        scatter(array, first, 1, count, value)

@@ -1,0 +1,66 @@
+"""Spread a serial kernel over cores.
+
+PyTorch's OpenMP workers spin for milliseconds after each operation and would fight a second pool
+for the cores. So where the caller names a library that links an OpenMP runtime, the slices run on
+that runtime's own workers. Elsewhere they run on short-lived Python threads.
+"""
+
+import ctypes
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from torch_mcot.kernels.simd import LANES
+
+T = TypeVar("T")
+
+_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+@functools.cache
+def openmp_entry(library: str) -> Any:
+    """`GOMP_parallel` of the runtime that `library` links, or None."""
+    try:
+        entry = ctypes.CDLL(library).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    entry.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    entry.restype = None
+    return entry
+
+
+def run(
+    function: Callable[..., T], arguments: tuple, size: int, num_threads: int, openmp: Any
+) -> list[T]:
+    """Call `function(*arguments, start, stop)` on slices of `range(size)`, in parallel.
+
+    The slices depend on `size` and `num_threads` alone, so sums over the results are repeatable.
+    """
+    blocks = -(-size // LANES)
+    num_threads = min(num_threads, blocks)
+    if num_threads <= 1:
+        return [function(*arguments, 0, size)]
+    edges = [min(size, blocks * i // num_threads * LANES) for i in range(num_threads + 1)]
+    # The empty slice compiles the kernel here, where Ctrl-C is not lost in a C callback.
+    function(*arguments, 0, 0)
+    results: list[Any] = [None] * num_threads
+    failures: list[BaseException] = []
+    pending = iter(range(num_threads))
+
+    def work(_: object) -> None:
+        try:
+            for i in pending:
+                results[i] = function(*arguments, edges[i], edges[i + 1])
+        except BaseException as failure:
+            failures.append(failure)
+
+    if openmp is not None:
+        openmp(_TASK(work), None, num_threads, 0)
+    else:
+        with ThreadPoolExecutor(num_threads - 1) as pool:
+            pool.map(work, range(num_threads - 1))
+            work(None)
+    if failures:
+        raise failures[0]
+    return results

@@ -1,0 +1,96 @@
+"""Reaching a constraint from far away."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torch_mcot.errors import ProjectionError
+from torch_mcot.manifold.constraint import Constraint
+from torch_mcot.manifold.linear import MultiplierSystem
+from torch_mcot.manifold.projection import Directions, project
+
+Flow = Iterator[tuple[Tensor, float]]
+"""Iterates, each with its largest constraint error. A flow ends when it can gain no more."""
+
+_PATIENCE = 30
+
+
+def _excess(constraint: Constraint, point: Tensor) -> tuple[Tensor, Tensor]:
+    """The residual, and the part of it that is an error."""
+    residual = constraint.residual(point)
+    return residual, constraint.violation(residual).copysign(residual)
+
+
+def gauss_newton(constraint: Constraint, point: Tensor, metric: Tensor | None = None) -> Flow:
+    """Levenberg-Marquardt steps of least norm, which need only the R x R Gram matrix."""
+    residual, excess = _excess(constraint, point)
+    damping, norms = 1e-3, [float(excess.norm())]
+    while len(norms) <= _PATIENCE or norms[-1] < 0.98 * norms[-_PATIENCE]:
+        yield point, float(excess.abs().max())
+        gram = constraint.gram(point, metric)
+        while True:
+            change = MultiplierSystem(gram, constraint.has_inequality, damping).solve(residual)
+            trial = point + Directions(constraint, point, metric) @ change
+            trial_residual, trial_excess = _excess(constraint, trial)
+            if trial_excess.norm() < norms[-1]:
+                break
+            if damping > 1e12:
+                return
+            damping = max(4 * damping, 1e-10)
+        point, residual, excess = trial, trial_residual, trial_excess
+        norms.append(float(excess.norm()))
+        damping /= 10 if norms[-1] < 0.5 * norms[-2] else 3
+
+
+def runge_kutta(constraint: Constraint, point: Tensor, metric: Tensor | None = None) -> Flow:
+    """The paper's flow `dy/dt = -|r|^2 J.T r / |J.T r|^2`, by the Bogacki-Shampine scheme.
+
+    Along the exact flow the residual's norm decays like `exp(-t)`. A step is halved until it
+    lowers that norm.
+    """
+
+    def field(y: Tensor) -> tuple[Tensor, Tensor]:
+        excess = _excess(constraint, y)[1]
+        pull = constraint.pull(y, excess)
+        move = pull if metric is None else pull * metric
+        return -excess.square().sum() * move / constraint.shards.sum(pull @ move), excess
+
+    first, excess = field(point)
+    step = 1e-2
+    for _ in range(20_000):
+        yield point, float(excess.abs().max())
+        while True:
+            second = field(point + step / 2 * first)[0]
+            third = field(point + 3 * step / 4 * second)[0]
+            trial = point + step * (2 * first + 3 * second + 4 * third) / 9
+            following, trial_excess = field(trial)
+            if trial_excess.norm() <= (1 - step / 4) * excess.norm():
+                break
+            step /= 2
+            if step < 1e-12:
+                return
+        point, first, excess, step = trial, following, trial_excess, min(1.0, 1.5 * step)
+
+
+def reach(constraint: Constraint, flow: Flow, metric: Tensor | None = None) -> Tensor:
+    """Follow `flow` until it is close to the constraint, and finish with the Newton projection.
+
+    Raises:
+        ProjectionError: The flow ended away from the constraint.
+    """
+    point, error = next(flow)
+    threshold = math.sqrt(torch.finfo(point.dtype).eps)
+    while math.isfinite(error):
+        following = next(flow, None) if error > threshold else (point, error)
+        if following is None or error <= threshold:
+            with contextlib.suppress(ProjectionError):
+                return project(point, Directions(constraint, point, metric)).point
+            if following is None:
+                break
+            threshold = error / 100 - math.ulp(0)
+        else:
+            point, error = following
+    raise ProjectionError(f"The constraints could be met only to a residual of {error:.2e}.", error)

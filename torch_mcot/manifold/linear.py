@@ -1,0 +1,41 @@
+"""The small dense system behind every move towards a constraint."""
+
+import torch
+from torch import Tensor
+
+
+class MultiplierSystem:
+    """Solves `residual + matrix @ change = 0` for a change of the multipliers.
+
+    With an inequality, the last row is instead `<= 0`, its multiplier stays `<= 0`, and one of the
+    two is zero. A singular matrix gives values that are not finite.
+
+    Args:
+        damping: Added to the diagonal, relative to it. A rounding's worth is always added, which
+            lets redundant rows through.
+    """
+
+    def __init__(self, matrix: Tensor, has_inequality: bool, damping: float = 0.0) -> None:
+        eps = torch.finfo(matrix.dtype).eps
+        diagonal = matrix.diagonal().abs()
+        diagonal = diagonal.masked_fill(diagonal == 0, 1)
+        self.matrix = matrix + torch.diag((damping + 4 * eps) * diagonal)
+        self._has_inequality = has_inequality
+        size = len(matrix) - has_inequality
+        root = diagonal[:size].rsqrt()
+        scaling = torch.outer(root, root)
+        self._inverse = -scaling * torch.linalg.inv_ex(scaling * self.matrix[:size, :size]).inverse
+        if has_inequality:
+            self._row = self.matrix[-1, :-1]
+            self._coupling = self._inverse @ self.matrix[:-1, -1]
+            schur = self.matrix[-1, -1] + self._row @ self._coupling
+            self._schur = torch.maximum(schur, eps * diagonal[-1])
+
+    def solve(self, residual: Tensor, multipliers: Tensor | None = None) -> Tensor:
+        """The change `(R,)` from `multipliers`, which default to zero."""
+        if not self._has_inequality:
+            return self._inverse @ residual
+        change = self._inverse @ residual[:-1]
+        tight = -(residual[-1:] + self._row @ change) / self._schur
+        last = tight.clamp_max(0) if multipliers is None else tight.minimum(-multipliers[-1:])
+        return torch.cat([change + self._coupling * last, last])

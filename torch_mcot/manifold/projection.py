@@ -1,0 +1,92 @@
+"""The Newton projection (Algorithm 3 of the paper)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_mcot.errors import ProjectionError
+from torch_mcot.manifold.constraint import Constraint
+from torch_mcot.manifold.linear import MultiplierSystem
+
+_REUSE = 0.03  # A matrix is kept while each correction shrinks the residual by this factor.
+_DIVERGED = 1e3
+
+
+@dataclass(frozen=True)
+class Directions:
+    """The columns of `diag(metric) @ J(origin).T`, never stored."""
+
+    constraint: Constraint
+    origin: Tensor
+    metric: Tensor | None = None
+
+    def __matmul__(self, multipliers: Tensor) -> Tensor:
+        move = self.constraint.pull(self.origin, multipliers)
+        return move if self.metric is None else move * self.metric
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A point on the constraint. `iterations` counts the Newton matrices that were formed."""
+
+    point: Tensor
+    multipliers: Tensor
+    residual: Tensor
+    iterations: int
+
+
+def is_rounding(constraint: Constraint, move: Tensor, point: Tensor) -> bool:
+    """Whether `move` is so small that the coordinates of `point` can hardly register it."""
+    sizes = constraint.shards.max(torch.stack([move.abs().max(), point.abs().max()]))
+    return bool(sizes[0] <= 16 * torch.finfo(point.dtype).eps * sizes[1])
+
+
+def project(
+    point: Tensor,
+    directions: Directions,
+    multipliers: Tensor | None = None,
+    *,
+    max_iterations: int = 20,
+) -> Projection:
+    """Move `point` along `directions` until it meets their constraint.
+
+    Solves `residual(point + directions @ multipliers) = 0` by Newton's method, starting from
+    `multipliers`. It stops when each row is within the constraint's tolerance, or when the residual
+    has stopped falling and the correction is below the rounding of the coordinates.
+
+    Raises:
+        ProjectionError: The residual grew, or stayed above the dtype's tolerance.
+    """
+    constraint = directions.constraint
+    tolerance = constraint.tolerance(directions.origin)
+    if multipliers is not None:
+        point = point + directions @ multipliers
+    system, move, iterations, last, best = None, None, 0, math.inf, math.inf
+    while True:
+        residual = constraint.residual(point)
+        if multipliers is None:
+            multipliers = torch.zeros_like(residual)
+        errors = constraint.violation(residual, multipliers)
+        error = float(errors.max())
+        if not math.isfinite(error) or error > _DIVERGED * best + 1e-9:
+            break
+        stalled = move is not None and error > last / 2 and is_rounding(constraint, move, point)
+        if stalled or bool((errors <= tolerance).all()):
+            return Projection(point, multipliers, residual, iterations)
+        if system is None or error > _REUSE * last:
+            if iterations == max_iterations:
+                break
+            matrix = constraint.gram(point, directions.metric, directions.origin)
+            system = MultiplierSystem(matrix, constraint.has_inequality)
+            iterations += 1
+        change = system.solve(residual, multipliers)
+        move = directions @ change
+        point, multipliers = point + move, multipliers + change
+        last, best = error, min(best, error)
+    reached = best if math.isfinite(best) else error
+    raise ProjectionError(
+        f"Newton's projection stopped at a residual of {reached:.2e} after {iterations} iterations.",
+        reached,
+    )

@@ -1,0 +1,150 @@
+"""What the library needs from a probability law."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mcot import _memory
+from torch_mcot.errors import ConvergenceWarning
+
+_LARGEST_RULE = 2**21
+_LARGEST_SAMPLE = 2**15
+_SETTLED = 1e-13
+_WORTH_A_WARNING = 1e-6
+
+
+class Marginal(ABC):
+    """A probability law on R^d. All of its tensors are float64, on the CPU.
+
+    A new law sets `dim` and defines `sample` and `quadrature`.
+    """
+
+    dim: int
+
+    @abstractmethod
+    def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
+        """Independent draws, shape `(num_samples, d)`."""
+
+    @abstractmethod
+    def quadrature(self, degree: int, axes: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """A rule for the law of the coordinates `axes`, exact up to total degree `degree`.
+
+        Returns:
+            Points `(Q, len(axes))` and weights `(Q,)` that sum to 1.
+        """
+
+    def quantile(self, levels: Tensor) -> Tensor:
+        """The inverse of the distribution function of a one-dimensional law, elementwise."""
+        raise NotImplementedError(f"{type(self).__name__} in {self.dim}D has no quantile function.")
+
+    def mean_and_std(self) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation along each axis, each `(d,)`."""
+        means, deviations = [], []
+        for axis in range(self.dim):
+            points, weights = self.quadrature(2, [axis])
+            means.append(weights @ points[:, 0])
+            deviations.append((weights @ (points[:, 0] - means[-1]) ** 2).sqrt())
+        return torch.stack(means), torch.stack(deviations)
+
+    def sample_configurations(
+        self, num_particles: int, num_marginals: int, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Stratified configurations `(K, M, d)`, whose points together are a sample of the law.
+
+        Space is cut into M cells of equal mass, and each configuration has a point in each.
+        In one dimension it takes the same rank in each cell, as the optimal repulsive plan does.
+        """
+        cells = [self.sample(num_particles * num_marginals, generator)]
+        strata = []
+        while cells:
+            cell = cells.pop()
+            if len(cell) == num_particles:
+                shuffle = torch.randperm(num_particles, generator=generator)
+                strata.append(cell[cell[:, 0].argsort() if self.dim == 1 else shuffle])
+            else:
+                cell = cell[cell[:, int(cell.var(0).argmax())].argsort()]
+                half = len(cell) // num_particles // 2 * num_particles
+                cells += [cell[half:], cell[:half]]
+        return torch.stack(strata, dim=1)
+
+    def rule(self, degree: int) -> tuple[Tensor, Tensor]:
+        """`quadrature` over all axes or, where that would be too large, a fixed sample."""
+        if (degree // 2 + 1) ** self.dim <= _LARGEST_SAMPLE:
+            return self.quadrature(degree, range(self.dim))
+        points = self.sample(_LARGEST_SAMPLE, torch.Generator().manual_seed(0))
+        return points, points.new_full((len(points),), 1 / len(points))
+
+    def integrate(self, weighted_sum: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Integrate any function, given as `weighted_sum(points (Q, d), weights (Q,))`.
+
+        Rules of rising degree are applied until two agree. In many dimensions, where no such rules
+        fit, two halves of a large sample stand in for them.
+
+        Warns:
+            ConvergenceWarning: The last two estimates differ by more than 1e-6, relative.
+        """
+        estimates: list[Tensor] = []
+        degree, change = 3, float("inf")
+        while change > _SETTLED and degree < 2000:
+            if (degree // 2 + 1) ** self.dim > _LARGEST_RULE:
+                break
+            estimates.append(weighted_sum(*self.quadrature(degree, range(self.dim))))
+            # Coarse rules can agree by missing the same narrow feature.
+            if len(estimates) > 1 and (degree > 40 or self.dim > 3):
+                change = _relative_change(*estimates[-2:])
+            degree += degree // 2 + 1
+        if len(estimates) < 2:
+            generator = torch.Generator().manual_seed(0)
+            size = _LARGEST_RULE // self.dim
+            weights = torch.full((size,), 1 / size, dtype=torch.float64)
+            halves = [weighted_sum(self.sample(size, generator), weights) for _ in range(2)]
+            estimates, change = [(halves[0] + halves[1]) / 2], _relative_change(*halves)
+        if change > _WORTH_A_WARNING:
+            warnings.warn(
+                f"Integrals over the marginal are accurate to only about {change:.0e}. If you know "
+                "the moments, give them as Problem(..., target=...).",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return estimates[-1]
+
+
+def _relative_change(before: Tensor, after: Tensor) -> float:
+    return float((after - before).abs().max() / after.abs().max().clamp_min(1e-300))
+
+
+def product_rule(rules: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[Tensor, Tensor]:
+    """The tensor product of one-dimensional rules, with weights rescaled to sum to 1."""
+    size = int(np.prod([len(nodes) for nodes, _ in rules], dtype=object))
+    _memory.require(
+        4 * size * len(rules), f"A quadrature rule of {size:,} points", "Use a lower degree."
+    )
+    points = np.stack(np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), axis=-1)
+    weights = np.ones(1)
+    for _, factor in rules:
+        weights = np.outer(weights, factor / factor.sum()).ravel()
+    return torch.from_numpy(points.reshape(size, -1)), torch.from_numpy(weights)
+
+
+def draw_indices(weights: Tensor, size: int, generator: torch.Generator | None) -> Tensor:
+    """`size` independent indices with probabilities `weights`, however many those are."""
+    cumulative = weights.cumsum(0)
+    levels = torch.rand(size, generator=generator, dtype=torch.float64).to(weights)
+    return torch.searchsorted(cumulative, levels * cumulative[-1], right=True).clamp_max(
+        len(weights) - 1
+    )
+
+
+def invert(
+    increasing: Callable[[Tensor], Tensor], levels: Tensor, low: Tensor, high: Tensor
+) -> Tensor:
+    """Where an increasing function reaches `levels`, by bisection between `low` and `high`."""
+    for _ in range(60):
+        middle = (low + high) / 2
+        below = increasing(middle) < levels
+        low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+    return (low + high) / 2

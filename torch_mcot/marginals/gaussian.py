@@ -1,0 +1,85 @@
+"""Gaussians and their mixtures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from scipy.special import roots_hermitenorm
+from torch import Tensor
+
+from torch_mcot import _checks
+from torch_mcot.marginals.base import Marginal, draw_indices, invert, product_rule
+
+
+class GaussianMixture(Marginal):
+    """A mixture of C Gaussians.
+
+    Args:
+        means: Shape `(C, d)`.
+        covariances: Shape `(C, d, d)`, or `(d, d)` for one that all share. The default is the
+            identity.
+        weights: Shape `(C,)`, rescaled to sum to 1. The default is equal weights.
+    """
+
+    def __init__(self, means: Any, covariances: Any = None, weights: Any = None) -> None:
+        self.means = _checks.finite_tensor("means", means)
+        if self.means.ndim != 2 or not self.means.numel():
+            raise ValueError(f"means must have shape (C, d), not {tuple(self.means.shape)}.")
+        count, dim = self.means.shape
+        self.dim = dim
+        matrices = torch.eye(dim) if covariances is None else covariances
+        matrices = _checks.finite_tensor("The covariance", matrices)
+        if matrices.shape not in ((dim, dim), (count, dim, dim)):
+            raise ValueError(
+                f"For {count} mean(s) in {dim}D the covariance must have shape ({dim}, {dim}) or "
+                f"({count}, {dim}, {dim}), not {tuple(matrices.shape)}."
+            )
+        matrices = matrices.expand(count, dim, dim)
+        for index, matrix in enumerate(matrices):
+            if (matrix - matrix.T).abs().max() > 1e-6 * matrix.abs().max():
+                raise ValueError(f"The covariance of component {index} is not symmetric.")
+            if torch.linalg.cholesky_ex(matrix).info:
+                raise ValueError(
+                    f"The covariance of component {index} is not positive definite: its smallest "
+                    f"eigenvalue is {torch.linalg.eigvalsh(matrix)[0]:.3g}."
+                )
+        self.covariances = (matrices + matrices.mT) / 2
+        self.weights = _checks.probabilities("weights", weights, count)
+
+    def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
+        components = draw_indices(self.weights, num_samples, generator)
+        points = torch.randn(num_samples, self.dim, generator=generator, dtype=torch.float64)
+        for index, root in enumerate(torch.linalg.cholesky(self.covariances)):
+            chosen = components == index
+            points[chosen] = self.means[index] + points[chosen] @ root.T
+        return points
+
+    def quadrature(self, degree: int, axes: Sequence[int]) -> tuple[Tensor, Tensor]:
+        axes = list(axes)
+        nodes, weights = product_rule([roots_hermitenorm(degree // 2 + 1)] * len(axes))
+        roots = torch.linalg.cholesky(self.covariances[:, axes][:, :, axes])
+        points = self.means[:, None, axes] + nodes @ roots.mT
+        return points.flatten(0, 1), torch.outer(self.weights, weights).flatten()
+
+    def quantile(self, levels: Tensor) -> Tensor:
+        if self.dim != 1:
+            return super().quantile(levels)
+        means, deviations = self.means[:, 0], self.covariances[:, 0, 0].sqrt()
+        each = means + deviations * torch.special.ndtri(levels)[..., None]
+
+        def distribution(x: Tensor) -> Tensor:
+            return torch.special.ndtr((x[..., None] - means) / deviations) @ self.weights
+
+        return invert(distribution, levels, each.amin(-1), each.amax(-1))
+
+
+class Gaussian(GaussianMixture):
+    """One Gaussian, with `mean (d,)` and `covariance (d, d)`; in 1D both may be numbers."""
+
+    def __init__(self, mean: Any, covariance: Any = None) -> None:
+        mean = torch.atleast_1d(_checks.finite_tensor("mean", mean))
+        if mean.ndim != 1:
+            raise ValueError(f"mean must have shape (d,), not {tuple(mean.shape)}.")
+        if covariance is not None:
+            covariance = torch.atleast_2d(_checks.finite_tensor("The covariance", covariance))
+        super().__init__(mean[None], covariance)

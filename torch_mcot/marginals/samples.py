@@ -1,0 +1,55 @@
+"""The empirical law of weighted points."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_mcot import _checks
+from torch_mcot.marginals.base import Marginal, draw_indices
+
+_JITTER = 1e-2
+
+
+class Samples(Marginal):
+    """The law that puts `weights (P,)` on `points (P, d)`, or `(P,)` in one dimension.
+
+    The weights are rescaled to sum to 1, and are equal by default.
+    """
+
+    def __init__(self, points: Any, weights: Any = None) -> None:
+        points = _checks.finite_tensor("points", points)
+        if points.ndim not in (1, 2) or not points.numel():
+            raise ValueError(f"points must have shape (P, d) or (P,), not {tuple(points.shape)}.")
+        weights = _checks.probabilities("weights", weights, len(points))
+        self.points = points.reshape(len(points), -1)[weights > 0]
+        self.weights = weights[weights > 0]
+        self.dim = self.points.shape[1]
+
+    def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
+        return self.points[draw_indices(self.weights, num_samples, generator)]
+
+    def quadrature(self, degree: int, axes: Sequence[int]) -> tuple[Tensor, Tensor]:
+        return self.points[:, list(axes)], self.weights
+
+    def quantile(self, levels: Tensor) -> Tensor:
+        if self.dim != 1:
+            return super().quantile(levels)
+        points, order = self.points[:, 0].sort()
+        index = torch.searchsorted(self.weights[order].cumsum(0), levels.contiguous())
+        return points[index.clamp_max(len(points) - 1)]
+
+    def sample_configurations(
+        self, num_particles: int, num_marginals: int, generator: torch.Generator | None = None
+    ) -> Tensor:
+        positions = super().sample_configurations(num_particles, num_marginals, generator)
+        # Repeated draws of one point would sit on a singularity of the cost, and never part.
+        noise = torch.randn(positions.shape, generator=generator, dtype=torch.float64)
+        return positions + _JITTER * self.mean_and_std()[1] * noise
+
+    def rule(self, degree: int) -> tuple[Tensor, Tensor]:
+        return self.points, self.weights
+
+    def integrate(self, weighted_sum: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        return weighted_sum(self.points, self.weights)

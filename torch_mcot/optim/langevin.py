@@ -1,0 +1,219 @@
+"""Constrained overdamped Langevin dynamics as a `torch.optim.Optimizer`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from torch_mcot import _checks
+from torch_mcot._random import as_seed, generator_for
+from torch_mcot.manifold.constraint import (
+    Constraint,
+    FunctionConstraint,
+    ParameterConstraint,
+    flatten,
+    unflatten,
+)
+from torch_mcot.manifold.extended import Extended
+from torch_mcot.optim.step import Control, Proposal, take_step
+from torch_mcot.report import Report
+
+NOISE_DECAYS = ("sqrt", "constant")
+
+_STATE_VERSION = 1
+
+
+class ConstrainedLangevin(Optimizer):
+    """Takes a noisy gradient step, then projects back onto `constraint = 0` by Newton's method.
+
+    The step is `-dt * grad + beta * sqrt(dt) * W`. With constant noise and a small fixed step, the
+    iterates sample `exp(-2 * loss / beta ** 2)` against the surface measure. A start that is off
+    the constraint is first brought onto it.
+
+    Args:
+        params: Parameters or groups, of one dtype and device. `lr`, `noise` and `noise_decay` may
+            differ by group. A parameter that does not require gradients stays where it is.
+        constraint: `plan.constraint`, or a smooth function of all the parameters, in order, that
+            returns a tensor to be held at zero.
+        lr: The time step; with `adapt_lr`, the first one.
+        noise: The noise level `beta` of the first step.
+        noise_decay: "sqrt" for `beta / sqrt(1 + step)`, or "constant".
+        adapt_lr: Whether to multiply `lr` by a factor that grows while projections are easy and
+            shrinks when they fail or the iterates oscillate. Turn it off to let a scheduler
+            alone set the step.
+        max_newton_iterations: After this many, a projection has failed and the step is retried.
+        seed: Of the noise. None draws one from PyTorch's global generator.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        constraint: Callable[..., Tensor],
+        lr: float = 1e-4,
+        noise: float = 0.0,
+        noise_decay: str = "sqrt",
+        adapt_lr: bool = True,
+        *,
+        max_newton_iterations: int = 10,
+        seed: int | None = None,
+    ) -> None:
+        if not callable(constraint):
+            raise TypeError(
+                f"constraint must be plan.constraint or a function, not {type(constraint).__name__}."
+            )
+        super().__init__(params, {"lr": lr, "noise": noise, "noise_decay": noise_decay})
+        self.constraint = constraint
+        self.adapt_lr = bool(adapt_lr)
+        self.max_newton_iterations = _checks.whole_number(
+            "max_newton_iterations", max_newton_iterations
+        )
+        noisy = any(group["noise"] for group in self.param_groups)
+        self._seed = as_seed(seed) if noisy or seed is not None else None
+        self._control = Control()
+        self._arrange()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        settings = self.defaults | param_group
+        _checks.non_negative("lr", settings["lr"])
+        _checks.non_negative("noise", settings["noise"])
+        _checks.one_of("noise_decay", settings["noise_decay"], NOISE_DECAYS)
+        super().add_param_group(param_group)
+
+    def _arrange(self) -> tuple[Constraint, list[Tensor], list[dict[str, Any]]]:
+        """The constraint on the flat point, the parameters in its order, and their groups."""
+        groups = {p: group for group in self.param_groups for p in group["params"]}
+        parameters = list(groups)
+        if len({(p.dtype, p.device) for p in parameters}) > 1:
+            raise TypeError("All parameters must have the same dtype and device.")
+        _checks.floating_dtype("The parameters' dtype", parameters[0].dtype)
+        constraint: Constraint
+        if isinstance(self.constraint, ParameterConstraint):
+            constraint, bound = self.constraint.constraint, self.constraint.parameters
+            if any(p not in groups for p in bound):
+                raise ValueError(
+                    "The constraint belongs to parameters that this optimizer does not hold. Pass "
+                    "plan.parameters() and plan.constraint of the same plan."
+                )
+            parameters = [*bound, *(p for p in parameters if p not in set(bound))]
+            if len(parameters) > len(bound):
+                constraint = Extended(constraint, sum(p.numel() for p in bound))
+        else:
+            constraint = FunctionConstraint(self.constraint, parameters)
+        return constraint, parameters, [groups[p] for p in parameters]
+
+    def _noise(self, group: dict[str, Any], step: int) -> float:
+        return float(group["noise"]) / (
+            math.sqrt(1 + step) if group["noise_decay"] == "sqrt" else 1
+        )
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step, and return what `closure` returned. A failed step changes no parameter.
+
+        Raises:
+            ValueError: A gradient is not finite.
+            ProjectionError: No retry could be projected.
+        """
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        with torch.no_grad():
+            constraint, parameters, groups = self._arrange()
+            proposal = self._propose(constraint, parameters, groups)
+            if proposal is None:
+                return loss
+            control = self._control if self.adapt_lr else replace(self._control, factor=1.0)
+            point, self._control = take_step(
+                constraint, proposal, control, self.adapt_lr, self.max_newton_iterations
+            )
+            for parameter, value in zip(parameters, unflatten(point, parameters), strict=True):
+                self.state[parameter]["last_move"] = value - parameter
+                parameter.copy_(value)
+        return loss
+
+    def _propose(
+        self, constraint: Constraint, parameters: list[Tensor], groups: list[dict[str, Any]]
+    ) -> Proposal | None:
+        """The unconstrained step, or None if no parameter may move."""
+        pairs = list(zip(parameters, groups, strict=True))
+        rates = [float(group["lr"]) * p.requires_grad for p, group in pairs]
+        if not any(rates):
+            return None
+        point, step, lr = flatten(parameters), self._control.steps, max(rates)
+
+        def spread(values: list[float]) -> Tensor:
+            each = zip(parameters, values, strict=True)
+            return torch.cat([point.new_full((p.numel(),), value) for p, value in each])
+
+        gradient = flatten([torch.zeros_like(p) if p.grad is None else p.grad for p in parameters])
+        if constraint.shards.max((~(gradient.sum() + point.sum()).isfinite()).to(point)):
+            raise ValueError(
+                "A gradient or a parameter is NaN or infinite, so no step was taken. Check the "
+                "loss at the current parameters."
+            )
+        metric = spread([rate / lr for rate in rates]) if min(rates) < lr else None
+        drift = gradient.mul_(-lr if metric is None else -lr * metric)
+        widths = [self._noise(g, step) * math.sqrt(r) for g, r in zip(groups, rates, strict=True)]
+
+        def kick(attempt: int) -> Tensor:
+            self._seed = as_seed(self._seed)
+            keys = (self._seed, step, attempt, constraint.shards.rank)
+            generator = generator_for(*keys, device=point.device)
+            return torch.empty_like(point).normal_(generator=generator) * spread(widths)
+
+        moves = [self.state.get(p, {}).get("last_move") for p in parameters]
+        each_move = zip(parameters, moves, strict=True)
+        last = flatten([torch.zeros_like(p) if move is None else move for p, move in each_move])
+        return Proposal(point, drift, kick if any(widths) else None, lr, metric, last.to(point))
+
+    def report(self, cost: float | Tensor) -> Report:
+        """The last step, for callbacks. `cost` is the loss to show with it."""
+        control, group = self._control, self.param_groups[0]
+        residuals = control.residuals
+        if residuals is None:
+            constraint, parameters, _ = self._arrange()
+            residuals = constraint.violation(constraint.residual(flatten(parameters)))
+        return Report(
+            step=control.steps,
+            cost=cost.item() if isinstance(cost, Tensor) else float(cost),
+            residuals=residuals,
+            step_size=control.factor * float(group["lr"]),
+            noise=self._noise(group, max(control.steps - 1, 0)),
+            newton_iterations=control.newton_iterations,
+            rejected_steps=control.rejected_steps,
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that the next step depends on, as tensors and built-in types."""
+        # Beside the per-parameter state, which loading would cast to the parameters' dtype.
+        langevin = {
+            "format_version": _STATE_VERSION,
+            "seed": self._seed,
+            "adapt_lr": self.adapt_lr,
+            "max_newton_iterations": self.max_newton_iterations,
+            "control": dict(vars(self._control)),
+        }
+        state = super().state_dict()
+        for group in state["param_groups"]:  # A NumPy scalar would break `weights_only=True`.
+            group.update({key: float(v) for key, v in group.items() if isinstance(v, np.floating)})
+        return state | {"langevin": langevin}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        saved = state_dict.get("langevin")
+        if saved is None:
+            raise ValueError("This state does not come from a ConstrainedLangevin optimizer.")
+        if saved["format_version"] > _STATE_VERSION:
+            raise ValueError("This state comes from a newer torch_mcot. Upgrade to load it.")
+        super().load_state_dict(state_dict)
+        self._seed, self.adapt_lr = saved["seed"], saved["adapt_lr"]
+        self.max_newton_iterations = saved["max_newton_iterations"]
+        self._control = Control(**saved["control"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = ("constraint", "adapt_lr", "max_newton_iterations", "_seed", "_control")
+        return super().__getstate__() | {name: getattr(self, name) for name in own}

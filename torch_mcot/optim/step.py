@@ -1,0 +1,167 @@
+"""One constrained Langevin step on a flat vector (Algorithms 1 and 2 of the paper)."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_mcot.errors import ProjectionError
+from torch_mcot.manifold.constraint import Constraint
+from torch_mcot.manifold.feasibility import gauss_newton, reach
+from torch_mcot.manifold.projection import Directions, Projection, project
+
+_QUICK_PROJECTION = 3  # The paper's i_const.
+_LARGEST_TOLERANCE = 2.0**10
+_LARGEST_FACTOR = 2.0**60
+_MOST_HALVINGS = 200
+_MOST_ATTEMPTS = 40
+_OVERSHOOT = -0.5
+
+
+@dataclass(frozen=True)
+class Control:
+    """What one step hands to the next.
+
+    Attributes:
+        factor: The time step over the learning rate.
+        tolerance: The paper's tau: how far off the constraint a step may land before projection.
+        forces: The last multipliers per unit of time, which start the next projection.
+        overshot: Whether the last move undid the one before it.
+    """
+
+    factor: float = 1.0
+    tolerance: float = 1e-2
+    forces: Tensor | None = None
+    residuals: Tensor | None = None
+    overshot: bool = False
+    steps: int = 0
+    rejected_steps: int = 0
+    newton_iterations: int = 0
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """The step `factor * drift + sqrt(factor) * kick(attempt)` from `point`.
+
+    Attributes:
+        lr: The largest learning rate.
+        metric: Each coordinate's learning rate over `lr`, or None where all are equal.
+        last_move: The move of the step before.
+    """
+
+    point: Tensor
+    drift: Tensor
+    kick: Callable[[int], Tensor] | None
+    lr: float
+    metric: Tensor | None
+    last_move: Tensor
+
+
+def take_step(
+    constraint: Constraint, proposal: Proposal, control: Control, adapt: bool, max_iterations: int
+) -> tuple[Tensor, Control]:
+    """The next point on the constraint, and the control that goes with it.
+
+    Raises:
+        ProjectionError: Every attempt failed.
+    """
+    point, metric = proposal.point, proposal.metric
+    if control.residuals is None:
+        point = _restore(constraint, point, metric)
+    for attempt in range(_MOST_ATTEMPTS):
+        # An adaptive step shrinks under the same noise; a fixed one can only draw again.
+        kick = proposal.kick(0 if adapt else attempt) if proposal.kick else None
+
+        def trial(factor: float, point: Tensor = point, kick: Tensor | None = kick) -> Tensor:
+            moved = point.add(proposal.drift, alpha=factor)
+            return moved if kick is None else moved.add_(kick, alpha=math.sqrt(factor))
+
+        if adapt:
+            factor = _adapt_factor(constraint, trial, control, may_grow=attempt == 0)
+            control = replace(control, factor=factor)
+        time = control.factor * proposal.lr
+        warm = None if control.forces is None or attempt else control.forces.to(point) * time
+        try:
+            landed = project(
+                trial(control.factor),
+                Directions(constraint, point, metric),
+                warm,
+                max_iterations=max_iterations,
+            )
+        except ProjectionError as error:
+            failure = error
+        else:
+            return landed.point, _after(constraint, proposal, control, landed, adapt)
+        control = replace(control, rejected_steps=control.rejected_steps + 1)
+        if adapt and attempt + (warm is None) > 0:
+            control = replace(control, tolerance=control.tolerance / 2, factor=control.factor / 2)
+        if attempt == 0:
+            point = _restore(constraint, point, metric)
+        elif not adapt and kick is None:
+            break
+    raise ProjectionError(
+        f"The step could not be projected onto the constraint (residual {failure.residual:.2e}), "
+        "and the parameters are unchanged. Lower lr or noise"
+        + (", and check that the constraint is smooth." if adapt else ", or set adapt_lr=True."),
+        failure.residual,
+    )
+
+
+def _restore(constraint: Constraint, point: Tensor, metric: Tensor | None) -> Tensor:
+    """`point`, brought onto the constraint if the user left it elsewhere."""
+    with contextlib.suppress(ProjectionError):
+        return project(point, Directions(constraint, point, metric), max_iterations=0).point
+    try:
+        return reach(constraint, gauss_newton(constraint, point, metric), metric)
+    except ProjectionError as error:
+        raise ProjectionError(
+            f"The parameters are off the constraint and cannot be brought onto it (residual "
+            f"{error.residual:.2e}), so they are unchanged. Check that the constraint can be met "
+            "and is a differentiable function of its arguments.",
+            error.residual,
+        ) from None
+
+
+def _adapt_factor(
+    constraint: Constraint, trial: Callable[[float], Tensor], control: Control, may_grow: bool
+) -> float:
+    """Algorithm 2: double the step if it lands within the tolerance, else halve until it does."""
+
+    def lands(factor: float) -> bool:
+        errors = constraint.violation(constraint.residual(trial(factor)))
+        return bool(errors.norm() <= control.tolerance)
+
+    factor = control.factor
+    if may_grow and control.overshot:
+        factor /= 2
+    elif may_grow and factor < _LARGEST_FACTOR and lands(2 * factor):
+        return 2 * factor
+    for halvings in range(_MOST_HALVINGS):
+        if lands(factor / 2**halvings):
+            return factor / 2**halvings
+    return factor  # The point itself is off the constraint; the projection will tell.
+
+
+def _after(
+    constraint: Constraint, proposal: Proposal, control: Control, landed: Projection, adapt: bool
+) -> Control:
+    tolerance, overshot = control.tolerance, False
+    if adapt:
+        if landed.iterations <= _QUICK_PROJECTION:
+            tolerance = min(2 * tolerance, _LARGEST_TOLERANCE)
+        move, last = landed.point - proposal.point, proposal.last_move
+        dots = constraint.shards.sum(torch.stack([move @ last, move @ move, last @ last]))
+        across, new, old = dots.tolist()
+        overshot = across < _OVERSHOOT * math.sqrt(new) * math.sqrt(old)
+    return replace(
+        control,
+        tolerance=tolerance,
+        overshot=overshot,
+        forces=landed.multipliers / (control.factor * proposal.lr),
+        residuals=constraint.violation(landed.residual),
+        steps=control.steps + 1,
+        newton_iterations=landed.iterations,
+    )
