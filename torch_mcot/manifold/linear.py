@@ -11,15 +11,16 @@ class MultiplierSystem:
     two is zero. A singular matrix gives values that are not finite.
 
     Args:
-        damping: Added to the diagonal, relative to it. A rounding's worth is always added, which
-            lets redundant rows through.
+        damping: The multiple of the identity to add, relative to the diagonal's mean.
     """
 
     def __init__(self, matrix: Tensor, has_inequality: bool, damping: float = 0.0) -> None:
         eps = torch.finfo(matrix.dtype).eps
-        diagonal = matrix.diagonal().abs()
+        ridge = damping * matrix.diagonal().abs().mean()
+        diagonal = matrix.diagonal().abs() + ridge
         diagonal = diagonal.masked_fill(diagonal == 0, 1)
-        self.matrix = matrix + torch.diag((damping + 4 * eps) * diagonal)
+        # A rounding's worth on the diagonal lets redundant rows through.
+        self.matrix = matrix + torch.diag(ridge + 4 * eps * diagonal)
         self._has_inequality = has_inequality
         size = len(matrix) - has_inequality
         root = diagonal[:size].rsqrt()
