@@ -9,8 +9,9 @@ from torch_mcot.marginals._columns import Column
 from torch_mcot.marginals._layout import Layout, content_lines, split_cells
 from torch_mcot.marginals._numbers import is_label
 
-# Cells cost 60 bytes as strings and 8 as numbers, so they are converted a block at a time.
-_CELLS_PER_BLOCK = 30_000
+# Larger blocks outlive the garbage collector's young generation, and each full collection that
+# they cause walks every line of the file.
+_ROWS_PER_BLOCK = 128
 
 
 def read_columns(lines: Sequence[str], layout: Layout) -> tuple[list[Column], np.ndarray]:
@@ -25,7 +26,7 @@ def read_columns(lines: Sequence[str], layout: Layout) -> tuple[list[Column], np
     filled = [False] * layout.width
     row_numbers = []
     rows = _rows(lines, layout)
-    while block := list(islice(rows, 1 + _CELLS_PER_BLOCK // layout.width)):
+    while block := list(islice(rows, _ROWS_PER_BLOCK)):
         numbers, cells_by_row = zip(*block, strict=True)
         row_numbers.append(np.array(numbers))
         for j, cells in enumerate(zip(*cells_by_row, strict=True)):
