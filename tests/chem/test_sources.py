@@ -91,6 +91,8 @@ def test_wavefunction_files_are_recognised_by_content(tmp_path, file_format):
     molden.from_scf(mean_field, path)
     if file_format != "molden":
         iodata.dump_one(iodata.load_one(path, fmt="molden"), path, fmt=file_format)
+    with open(path, "a") as file:
+        file.write(" \n\n")
     assert_matches(load_density(path), mol, total_matrix(mean_field))
 
 

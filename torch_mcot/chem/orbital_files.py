@@ -16,7 +16,12 @@ from torch_mcot.chem.gaussians import GaussianDensity, Shell, build_basis
 
 def read_orbitals(text: str, file_format: str, num_electrons: int | None) -> GaussianDensity:
     """Read the density from the text of a file in one of qc-iodata's formats."""
-    data, notes = _parse(_tidy_molden(text) if file_format == "molden" else text, file_format)
+    if file_format == "molden":
+        text = _tidy_molden(text)
+    elif file_format == "wfx":
+        # qc-iodata takes a blank line between sections for a tag.
+        text = "".join(filter(str.strip, text.splitlines(keepends=True)))
+    data, notes = _parse(text, file_format)
     shells, blocks = [], []
     for shell in data.obasis.shells:
         for momentum, kind, row in zip(shell.angmoms, shell.kinds, shell.coeffs.T, strict=True):
