@@ -85,3 +85,12 @@ def floating_dtype(name: str, dtype: Any) -> torch.dtype:
     if dtype not in (torch.float32, torch.float64):
         raise TypeError(f"{name} must be float32 or float64, not {dtype}.")
     return dtype
+
+
+def device(value: Any) -> torch.device:
+    """`value` as a device on which tensors can be made."""
+    try:
+        return torch.empty(0, device=value).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(f"The device {value!r} cannot be used: {cause}") from None

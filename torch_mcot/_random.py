@@ -4,12 +4,13 @@ import numpy as np
 import torch
 
 from torch_mcot import _checks
+from torch_mcot._shards import WHOLE, Shards
 
 
-def as_seed(seed: int | None) -> int:
+def as_seed(seed: int | None, shards: Shards = WHOLE) -> int:
     """A user's `seed` argument, where None draws one from PyTorch's global generator."""
     if seed is None:
-        return int(torch.randint(2**31, (), device="cpu"))
+        return shards.on_first(lambda: int(torch.randint(2**31, (), device="cpu")))
     return _checks.whole_number("seed", seed, 0)
 
 

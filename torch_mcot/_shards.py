@@ -1,11 +1,13 @@
 """The one place where particles meet: every sum over particles passes through `Shards`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -43,18 +45,37 @@ class Shards:
         whole[self.part(size)] = rows
         return self.sum(whole)
 
-    def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
+    def on_first(self, function: Callable[[], T]) -> T:
+        """Call `function` on rank 0 alone. Every rank gets its value, or its refusal."""
         if self.count == 1:
-            return tensor
-        tensor = tensor.contiguous()
+            return function()
+        parcel: list[Any] = [None, None]
+        if self.rank == 0:
+            try:
+                parcel[0] = function()
+            except (ValueError, TypeError, OSError, ImportError) as error:
+                parcel[1] = error
+        self._communicate(dist.broadcast_object_list, parcel, group=self.group, group_src=0)
+        if parcel[1] is not None:
+            raise parcel[1]
+        return parcel[0]
+
+    def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
+        if self.count > 1:
+            tensor = tensor.contiguous()
+            self._communicate(
+                dist.all_reduce, tensor, getattr(dist.ReduceOp, operation), self.group
+            )
+        return tensor
+
+    def _communicate(self, collective: Callable[..., Any], *arguments: Any, **options: Any) -> None:
         try:
-            dist.all_reduce(tensor, getattr(dist.ReduceOp, operation), self.group)
+            collective(*arguments, **options)
         except RuntimeError as error:
             raise ConnectionError(
                 f"Rank {self.rank} lost contact with another rank, which has probably stopped. "
                 f"Start again to resume from the checkpoint, if there is one. ({error})"
             ) from error
-        return tensor
 
 
 WHOLE = Shards()

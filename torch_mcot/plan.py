@@ -58,14 +58,12 @@ class ParticlePlan(nn.Module):
         self.num_particles = _checks.whole_number("num_particles", num_particles)
         self._weight_function = weight_function(weights)
         self._shards = Shards.of(process_group)
-        device = problem.target.device if device is None else torch.device(device)
+        device = _checks.device(problem.target.device if device is None else device)
         adaptive = self._weight_function is not None
         require_fit(problem, self.num_particles, adaptive, self._shards, device, _WORKING_COPIES)
         start, constraint = starts.as_start(start), self._constraint(device)
-        guess, masses = starts.first_guess(problem, constraint, start, as_seed(seed))
-        point = constraint.join(guess.to(device, _checks.floating_dtype("dtype", dtype)), masses)
-        starts.require_sound_cost(problem, constraint, point)
-        point = starts.make_feasible(problem, constraint, point, start.method)
+        dtype, seed = _checks.floating_dtype("dtype", dtype), as_seed(seed, self._shards)
+        point = starts.first_point(problem, constraint, start, seed, dtype, device)
         self.positions = nn.Parameter(constraint.positions(point).clone())
         self.weight_parameters = (
             nn.Parameter(constraint.weight_parameters(point).clone()) if adaptive else None

@@ -1,55 +1,17 @@
 """What is to be solved."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_mcot import _checks, _memory, bases
-from torch_mcot._autodiff import call_like, checked_output
 from torch_mcot.bases.base import Basis, Side
 from torch_mcot.bases.polynomial import Polynomials
-from torch_mcot.bases.radial import RadialPower
+from torch_mcot.confinement import Confinement, MeanSquare, resolve
 from torch_mcot.costs import Cost
-from torch_mcot.manifold.moments import Bound, Conditions
+from torch_mcot.manifold.moments import Conditions
 from torch_mcot.marginals import Marginal, Samples
-
-_DEFAULT_SLACK = 4.0
-
-
-@dataclass(frozen=True)
-class Confinement:
-    """The inequality `sum_k w_k mean_m theta(x_km) <= bound`.
-
-    Attributes:
-        theta: A non-negative differentiable function from points `(P, d)` to `(P,)` that outgrows
-            the test functions. The default is `|u| ** p`, with `u` the standardised point and `p`
-            the first even number above the basis's total degree (4 for a basis of your own).
-        bound: The default is 4 times the mean of `theta` under the marginal. `math.inf` turns the
-            confinement off.
-    """
-
-    theta: Callable[[Tensor], Tensor] | None = None
-    bound: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.theta is not None and not callable(self.theta):
-            raise TypeError(f"theta must be a function, not {type(self.theta).__name__}.")
-        if self.bound is not None and self.bound != math.inf:
-            _checks.positive("The confinement bound", self.bound)
-
-
-class _Theta(Basis):
-    def __init__(self, function: Callable[[Tensor], Tensor], dim: int) -> None:
-        super().__init__(dim, 1)
-        self.function = function
-
-    def forward(self, points: Tensor) -> Tensor:
-        values = call_like(self.function, points)
-        return checked_output("theta", values, points, points.shape[:-1])[..., None]
 
 
 class Problem(nn.Module):
@@ -62,6 +24,8 @@ class Problem(nn.Module):
     Attributes:
         norms: The root mean square `(N,)` of each test function under the marginal. Residuals are
             in these units.
+        center: The marginal's mean `(d,)`.
+        scale: Its standard deviation `(d,)` along each axis.
     """
 
     target: Tensor
@@ -88,6 +52,8 @@ class Problem(nn.Module):
         self.marginal, self.basis, self.cost = marginal, basis, cost
         self.num_marginals = _checks.whole_number("num_marginals", num_marginals, 2)
         self.confinement = confinement
+        self.center, scale = marginal.mean_and_std()
+        self.scale = scale.masked_fill(scale == 0, float(scale.max()) or 1)
         means, norms = basis.statistics(marginal)
         broken = ~(means.isfinite() & norms.isfinite())
         if broken.any():
@@ -96,7 +62,7 @@ class Problem(nn.Module):
             )
         # Distinct polynomials are independent under any law that has a density.
         if isinstance(marginal, Samples) or not isinstance(basis, Polynomials):
-            _require_independent(basis, marginal)
+            _require_independent(basis, marginal, self.scale)
         if target is not None:
             means = _checks.finite_tensor("target", target)
             if means.shape != norms.shape:
@@ -106,7 +72,9 @@ class Problem(nn.Module):
         self.register_buffer("target", means)
         # A function can vanish on a law without a density while its gradient does not.
         self.register_buffer("norms", norms.masked_fill(norms == 0, 1))
-        self._bound: list[Bound] = []
+        default = MeanSquare(basis, self.norms, self.center, self.scale)
+        self._bound = resolve(confinement or Confinement(), marginal, default)
+        self._theta = self._bound.theta if self._bound else None  # So that `.to()` moves it.
 
     @property
     def num_constraints(self) -> int:
@@ -115,26 +83,8 @@ class Problem(nn.Module):
 
     def conditions(self, adaptive: bool, device: torch.device | None = None) -> Conditions:
         """The constraints on plans with fixed or `adaptive` weights, held on `device`."""
-        confinement = self.confinement or (Confinement() if adaptive else None)
-        bound = None
-        if confinement and confinement.bound != math.inf:
-            self._bound = self._bound or [self._resolve(confinement)]
-            bound = self._bound[0]
+        bound = self._bound if adaptive or self.confinement else None
         return Conditions(self.basis, self.target.to(device), self.norms.to(device), bound)
-
-    def _resolve(self, confinement: Confinement) -> Bound:
-        theta: Basis
-        if confinement.theta is None:
-            theta = RadialPower(*self.marginal.mean_and_std(), self.basis.growth // 2 + 1)
-        elif isinstance(confinement.theta, RadialPower):
-            theta = confinement.theta
-        else:
-            theta = _Theta(confinement.theta, self.marginal.dim)
-        points, weights = self.marginal.rule(max(theta.growth, 16))
-        values = theta.values(points)[:, 0]
-        if not (values.isfinite() & (values >= 0)).all() or not values.any():
-            raise ValueError("theta must be finite, not negative and not zero on the marginal.")
-        return Bound(theta, confinement.bound or _DEFAULT_SLACK * float(weights @ values))
 
     def require_room(self, num_particles: int, adaptive: bool) -> None:
         """Raise a ValueError if so few particles cannot meet the constraints."""
@@ -148,13 +98,13 @@ class Problem(nn.Module):
             )
 
 
-def _require_independent(basis: Basis, marginal: Marginal) -> None:
+def _require_independent(basis: Basis, marginal: Marginal, scale: Tensor) -> None:
     """Raise unless the gradients of the test functions are independent under the marginal."""
     size = basis.num_functions
     _memory.require(8 * size**2, f"The N x N matrices of {size:,} test functions", "Use fewer.")
-    points, weights = marginal.rule(2 * basis.growth if isinstance(basis, Polynomials) else 10**5)
-    scale = marginal.mean_and_std()[1]
-    scale = scale.masked_fill(scale == 0, 1)
+    points, weights = marginal.rule(
+        2 * basis.total_degree if isinstance(basis, Polynomials) else 10**5
+    )
     # A kink, such as that of |x| at a node, says nothing about dependence.
     smooth = basis.potential(points, points.new_ones(size))[1].isfinite().all(1)
     points, factors = points[smooth], weights[smooth, None].sqrt() * scale

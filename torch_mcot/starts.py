@@ -60,7 +60,22 @@ def draw(problem: Problem, count: int, stratified: bool, generator: torch.Genera
     return positions.flatten(0, 1)[order].view(positions.shape)
 
 
-def first_guess(
+def first_point(
+    problem: Problem,
+    constraint: MomentConstraint,
+    start: Start,
+    seed: int,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    """This rank's part of a feasible plan, at which the cost has been checked."""
+    positions, weights = _first_guess(problem, constraint, start, seed)
+    point = constraint.join(positions.to(device, dtype), weights)
+    _require_sound_cost(problem, constraint, point)
+    return make_feasible(problem, constraint, point, start.method)
+
+
+def _first_guess(
     problem: Problem, constraint: MomentConstraint, start: Start, seed: int
 ) -> tuple[Tensor, Tensor | None]:
     """All positions, and weights unless they are equal, before any constraint is met."""
@@ -99,7 +114,7 @@ def _tchakaloff(
     masses = torch.from_numpy(nnls(matrix.numpy(), target.numpy(), maxiter=30 * pool)[0])
     positions, weights = subdivide(samples[masses > 0], masses[masses > 0] / masses.sum(), count)
     noise = torch.randn(positions.shape, generator=generator, dtype=positions.dtype)
-    return positions + _PERTURBATION * problem.marginal.mean_and_std()[1] * noise, weights
+    return positions + _PERTURBATION * problem.scale * noise, weights
 
 
 def subdivide(positions: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -113,7 +128,7 @@ def subdivide(positions: Tensor, weights: Tensor, count: int) -> tuple[Tensor, T
 def unit_metric(problem: Problem, constraint: MomentConstraint, point: Tensor) -> Tensor:
     """A metric in which the way to the constraints does not depend on the marginal's units."""
     metric = torch.ones_like(point)
-    constraint.positions(metric).copy_(problem.marginal.mean_and_std()[1].square())
+    constraint.positions(metric).copy_(problem.scale.square())
     return metric
 
 
@@ -142,7 +157,7 @@ def make_feasible(
         ) from None
 
 
-def require_sound_cost(problem: Problem, constraint: MomentConstraint, point: Tensor) -> None:
+def _require_sound_cost(problem: Problem, constraint: MomentConstraint, point: Tensor) -> None:
     """Raise a ValueError unless the cost is finite, differentiable and symmetric at `point`."""
     positions, cost = constraint.positions(point), problem.cost
     ones = positions.new_ones(len(positions))

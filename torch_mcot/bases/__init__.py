@@ -3,5 +3,14 @@
 from torch_mcot.bases.base import Basis
 from torch_mcot.bases.custom import Custom
 from torch_mcot.bases.families import HyperbolicCross, Legendre, MeanCovariance, TotalDegree
+from torch_mcot.bases.multipoles import Multipoles
 
-__all__ = ["Basis", "Custom", "HyperbolicCross", "Legendre", "MeanCovariance", "TotalDegree"]
+__all__ = [
+    "Basis",
+    "Custom",
+    "HyperbolicCross",
+    "Legendre",
+    "MeanCovariance",
+    "Multipoles",
+    "TotalDegree",
+]

@@ -26,11 +26,9 @@ class Basis(nn.Module):
 
     Attributes:
         marginal: The law that the basis was built for, if any.
-        growth: A power of `|x|` that bounds the functions far from the origin.
     """
 
     marginal: Marginal | None = None
-    growth: int = 2
 
     def __init__(self, dim: int, num_functions: int) -> None:
         super().__init__()
@@ -63,11 +61,20 @@ class Basis(nn.Module):
         sums = [weights[rows] @ self.values(points[rows]) for rows in self._pieces(points)]
         return torch.stack(sums).sum(0)
 
-    def potential(self, points: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        """The values `(P,)` and gradients `(P, d)` of `sum_n coefficients[n] * phi_n`."""
+    def potential(
+        self, points: Tensor, coefficients: Tensor, squared: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The values `(P,)` and gradients `(P, d)` of `sum_n coefficients[n] * phi_n`.
+
+        If `squared`, of `sum_n coefficients[n] * phi_n ** 2`.
+        """
+
+        def total(x: Tensor) -> Tensor:
+            return (self(x).square() if squared else self(x)) @ coefficients
+
         values, gradients = [], []
         for rows in self._pieces(points):
-            value, pullback = value_and_pullback(lambda x: self(x) @ coefficients, points[rows])
+            value, pullback = value_and_pullback(total, points[rows])
             values.append(value)
             gradients.append(pullback(torch.ones_like(value)))
         return torch.cat(values), torch.cat(gradients)

@@ -33,7 +33,7 @@ class CompiledBasis(Basis):
     def _is_compiled(self, points: Tensor) -> bool:
         return self._kernels_match and fits_kernels(points)
 
-    def _launch(self, function: Any, points: Tensor, *arguments: np.ndarray) -> list:
+    def _launch(self, function: Any, points: Tensor, *arguments: Any) -> list:
         self.check_points(points)
         arguments = (self._tables(), as_array(points), *arguments)
         return launch(function, arguments, len(points), 2 + self.num_functions // 4)
@@ -51,12 +51,14 @@ class CompiledBasis(Basis):
         sums = self._launch(self.kernels.moments, points, as_array(weights, (len(points),)))
         return as_tensor(sum(sums[1:], sums[0]), points)
 
-    def potential(self, points: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    def potential(
+        self, points: Tensor, coefficients: Tensor, squared: bool = False
+    ) -> tuple[Tensor, Tensor]:
         if not self._is_compiled(points):
-            return super().potential(points, coefficients)
+            return super().potential(points, coefficients, squared)
         values, gradients = np.empty(len(points)), np.empty(points.shape)
         array = as_array(coefficients, (self.num_functions,))
-        self._launch(self.kernels.potential, points, array, values, gradients)
+        self._launch(self.kernels.potential, points, array, squared, values, gradients)
         return as_tensor(values, points), as_tensor(gradients, points)
 
     def jacobian(self, points: Tensor, factors: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from torch_mcot.kernels import polynomials
+from torch_mcot.kernels import multipoles, polynomials
 from torch_mcot.kernels.simd import LANES, kernel, lane_sum, load, scratch, splat
 
 Array = np.ndarray
@@ -13,7 +13,7 @@ Side = tuple[Array, Array, Array]
 
 _TILE = 33 * LANES  # Not a power of two, so that rows do not share cache sets.
 _BLOCK = 4
-_JACOBIANS = {polynomials.Tables: polynomials.jacobian}
+_JACOBIANS = {polynomials.Tables: polynomials.jacobian, multipoles.Tables: multipoles.jacobian}
 
 
 def _jacobian(tables: Any, points: Array, factors: Array, out: Array) -> None:

@@ -130,12 +130,13 @@ def potential(
     tables: Tables,
     points: Array,
     coefficients: Array,
+    squared: bool,
     values: Array,
     gradients: Array,
     start: int,
     stop: int,
 ) -> None:
-    """Fill `values (P,)` and `gradients (P, d)` of `sum_n coefficients[n] * phi_n`."""
+    """Fill `values (P,)` and `gradients (P, d)` of `coefficients . phi`, or `. phi ** 2`."""
     center, scale, recurrence, products, nodes, _ = tables
     dim, degree, _ = recurrence.shape
     num_factors = dim * degree
@@ -150,8 +151,9 @@ def potential(
         _derivatives(table, products, dim, degree, -1, -1, node)
         value = splat(0.0)
         for row in range(num_nodes):
-            value += load(node, row) * by_node[row]
-            store(adjoint, row, splat(by_node[row]))
+            share = load(node, row) * by_node[row] if squared else splat(by_node[row])
+            value += load(node, row) * share
+            store(adjoint, row, share + share if squared else share)
         scatter(values, first, 1, count, value)
         for q in range(len(products) - 1, -1, -1):
             left, right, share = products[q, 0], products[q, 1], load(adjoint, num_factors + q)

@@ -107,6 +107,19 @@ class MomentConstraint(Constraint):
         positions = self.shards.gather(self.positions(point), self.num_particles)
         return positions, self.shards.gather(self.weights(point), self.num_particles)
 
+    def whole(self, point: Tensor) -> Tensor:
+        """The point that a single rank would hold."""
+        parts = self.positions(point), self.weight_parameters(point)
+        return torch.cat(
+            [self.shards.gather(p, self.num_particles).flatten() for p in parts if len(p)]
+        )
+
+    def share(self, whole: Tensor) -> Tensor:
+        """The inverse of `whole`."""
+        size = self.num_particles * self.num_marginals * self.shape[2]
+        positions = whole[:size].view(self.num_particles, -1)
+        return torch.cat([positions[self.rows].flatten(), whole[size:][self.rows]])
+
     def local_sums(self, point: Tensor) -> Tensor:
         """This rank's share of the sums that `normalise` turns into the residual."""
         cloud = point[: self._num_coordinates].view(-1, self.shape[2])
@@ -159,30 +172,45 @@ class MomentConstraint(Constraint):
             return flat
         return torch.cat([flat, shares.sum(1) * self.weight_slopes(point)])
 
-    def _side(self, point: Tensor, root: Tensor) -> Side:
-        """The columns of `J * norms` for the positions, each times its entry in `root`."""
+    def _side(self, point: Tensor, root: Tensor, vector: Tensor | None) -> Side:
+        """The position columns of `J * norms`, above those of `vector`, all times `root`."""
         cloud = self.positions(point).flatten(0, 1)
         shares = self.weights(point)[:, None, None] / self.num_marginals
         factors = (self.positions(root) * shares).reshape(cloud.shape)
-        extra = cloud.new_zeros(int(self.weight_function is not None), *cloud.T.shape)
+        extra = [cloud.new_zeros(int(self.weight_function is not None), *cloud.T.shape)]
         if self.conditions.bound:
-            extra = torch.cat([extra, self.conditions.bound.theta.jacobian(cloud, factors)])
-        return Side(cloud, factors, extra)
+            extra.append(self.conditions.bound.theta.jacobian(cloud, factors))
+        if vector is not None:
+            extra.append(self.positions(vector * root).flatten(0, 1).T[None])
+        return Side(cloud, factors, torch.cat(extra))
 
-    def gram(self, point: Tensor, metric: Tensor | None, other: Tensor | None = None) -> Tensor:
-        root = point.new_ones(1).expand_as(point) if metric is None else metric.sqrt()
-        points = [point] if other is None or other is point else [point, other]
-        sides = [self._side(each, root) for each in points]
+    def _weight_columns(self, point: Tensor, root: Tensor, vector: Tensor | None) -> Tensor:
+        columns = self.features(self.positions(point)) * self.weight_slopes(point)[:, None]
+        if vector is not None:
+            columns = torch.cat([columns, self.weight_parameters(vector)[:, None]], dim=1)
+        return columns * self.weight_parameters(root)[:, None]
+
+    def _products(
+        self, points: list[Tensor], metric: Tensor | None, vector: Tensor | None = None
+    ) -> Tensor:
+        root = points[0].new_ones(1).expand_as(points[0]) if metric is None else metric.sqrt()
+        sides = [self._side(point, root, vector) for point in points]
         total = self.conditions.basis.gram(sides[0], sides[-1])
-        total /= torch.outer(self._norms, self._norms).to(total)
+        total[: len(self)] /= self._norms.to(total)[:, None]
+        total[:, : len(self)] /= self._norms.to(total)
         if self.weight_function is not None:
-            blocks = [
-                self.features(self.positions(each))
-                * (self.weight_slopes(each) * self.weight_parameters(root))[:, None]
-                for each in points
-            ]
+            blocks = [self._weight_columns(point, root, vector) for point in points]
             total.addmm_(blocks[0].T, blocks[-1])
         return self.shards.sum(total)
+
+    def gram(self, point: Tensor, metric: Tensor | None, other: Tensor | None = None) -> Tensor:
+        return self._products(
+            [point] if other is None or other is point else [point, other], metric
+        )
+
+    def bordered_gram(self, point: Tensor, metric: Tensor, vector: Tensor) -> Tensor:
+        """The Gram matrix `(R + 1, R + 1)` of the rows of the Jacobian and `vector`."""
+        return self._products([point], metric, vector)
 
     def tolerance(self, point: Tensor) -> float:
         return (256 if point.dtype is torch.float64 else 16) * torch.finfo(point.dtype).eps

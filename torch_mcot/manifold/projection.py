@@ -49,12 +49,14 @@ def project(
     multipliers: Tensor | None = None,
     *,
     max_iterations: int = 20,
+    system: MultiplierSystem | None = None,
 ) -> Projection:
     """Move `point` along `directions` until it meets their constraint.
 
     Solves `residual(point + directions @ multipliers) = 0` by Newton's method, starting from
     `multipliers`. It stops when each row is within the constraint's tolerance, or when the residual
-    has stopped falling and the correction is below the rounding of the coordinates.
+    has stopped falling and the correction is below the rounding of the coordinates. A
+    `system` at hand for a nearby point stands in for the first Newton matrix.
 
     Raises:
         ProjectionError: The residual grew, or stayed above the dtype's tolerance.
@@ -63,7 +65,7 @@ def project(
     tolerance = constraint.tolerance(directions.origin)
     if multipliers is not None:
         point = point + directions @ multipliers
-    system, move, iterations, last, best = None, None, 0, math.inf, math.inf
+    move, iterations, last, best = None, 0, math.inf, math.inf
     while True:
         residual = constraint.residual(point)
         if multipliers is None:

@@ -20,10 +20,15 @@ from torch_mcot.manifold.constraint import (
     unflatten,
 )
 from torch_mcot.manifold.extended import Extended
-from torch_mcot.optim.step import Control, Proposal, take_step
+from torch_mcot.optim.step import (
+    MOST_NEWTON_ITERATIONS,
+    NOISE_DECAYS,
+    Control,
+    Proposal,
+    noise_level,
+    take_step,
+)
 from torch_mcot.report import Report
-
-NOISE_DECAYS = ("sqrt", "constant")
 
 _STATE_VERSION = 1
 
@@ -59,7 +64,7 @@ class ConstrainedLangevin(Optimizer):
         noise_decay: str = "sqrt",
         adapt_lr: bool = True,
         *,
-        max_newton_iterations: int = 10,
+        max_newton_iterations: int = MOST_NEWTON_ITERATIONS,
         seed: int | None = None,
     ) -> None:
         if not callable(constraint):
@@ -107,9 +112,7 @@ class ConstrainedLangevin(Optimizer):
         return constraint, parameters, [groups[p] for p in parameters]
 
     def _noise(self, group: dict[str, Any], step: int) -> float:
-        return float(group["noise"]) / (
-            math.sqrt(1 + step) if group["noise_decay"] == "sqrt" else 1
-        )
+        return noise_level(float(group["noise"]), group["noise_decay"], step)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return what `closure` returned. A failed step changes no parameter.
@@ -178,15 +181,9 @@ class ConstrainedLangevin(Optimizer):
         if residuals is None:
             constraint, parameters, _ = self._arrange()
             residuals = constraint.violation(constraint.residual(flatten(parameters)))
-        return Report(
-            step=control.steps,
-            cost=cost.item() if isinstance(cost, Tensor) else float(cost),
-            residuals=residuals,
-            step_size=control.factor * float(group["lr"]),
-            noise=self._noise(group, max(control.steps - 1, 0)),
-            newton_iterations=control.newton_iterations,
-            rejected_steps=control.rejected_steps,
-        )
+        value = cost.item() if isinstance(cost, Tensor) else float(cost)
+        noise = self._noise(group, max(control.steps - 1, 0))
+        return control.describe(Report(control.steps, value, residuals), float(group["lr"]), noise)
 
     def state_dict(self) -> dict[str, Any]:
         """All that the next step depends on, as tensors and built-in types."""

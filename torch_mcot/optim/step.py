@@ -12,6 +12,10 @@ from torch_mcot.errors import ProjectionError
 from torch_mcot.manifold.constraint import Constraint
 from torch_mcot.manifold.feasibility import gauss_newton, reach
 from torch_mcot.manifold.projection import Directions, Projection, project
+from torch_mcot.report import Report
+
+NOISE_DECAYS = ("sqrt", "constant")
+MOST_NEWTON_ITERATIONS = 10
 
 _QUICK_PROJECTION = 3  # The paper's i_const.
 _LARGEST_TOLERANCE = 2.0**10
@@ -41,6 +45,16 @@ class Control:
     rejected_steps: int = 0
     newton_iterations: int = 0
 
+    def describe(self, report: Report, lr: float, noise: float) -> Report:
+        """`report`, with the figures of the step that this control follows."""
+        return replace(
+            report,
+            step_size=self.factor * lr,
+            noise=noise,
+            newton_iterations=self.newton_iterations,
+            rejected_steps=self.rejected_steps,
+        )
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -60,8 +74,17 @@ class Proposal:
     last_move: Tensor
 
 
+def noise_level(first: float, decay: str, step: int) -> float:
+    """The noise level of step `step`, counted from 0."""
+    return first / math.sqrt(1 + step) if decay == "sqrt" else first
+
+
 def take_step(
-    constraint: Constraint, proposal: Proposal, control: Control, adapt: bool, max_iterations: int
+    constraint: Constraint,
+    proposal: Proposal,
+    control: Control,
+    adapt: bool = True,
+    max_iterations: int = MOST_NEWTON_ITERATIONS,
 ) -> tuple[Tensor, Control]:
     """The next point on the constraint, and the control that goes with it.
 

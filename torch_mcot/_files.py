@@ -1,0 +1,104 @@
+"""Versioned `.npz` files that are written whole or not at all, and hold no code."""
+
+import contextlib
+import errno
+import glob
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import psutil
+
+PathLike = str | os.PathLike[str]
+
+
+def _partial(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{os.getpid()}.partial")
+
+
+def require_writable(path: PathLike) -> None:
+    """Raise an OSError if `replace(path)` could not begin. The file is not touched."""
+    target = Path(path).resolve()
+    try:
+        if target.exists() and not target.is_file():
+            raise OSError(errno.EISDIR, "it is not a regular file")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise OSError(errno.EACCES, "it is read-only")
+        _partial(target).touch()
+        _partial(target).unlink()
+    except OSError as error:
+        cause = error.strerror if target.parent.is_dir() else "its folder does not exist"
+        raise type(error)(f"Cannot write {path}: {cause}.") from None
+
+
+@contextlib.contextmanager
+def replace(path: PathLike) -> Iterator[IO[bytes]]:
+    """A stream that takes the place of `path` once it is complete and on disk."""
+    require_writable(path)
+    target = Path(path).resolve()
+    for stale in target.parent.glob(f".{glob.escape(target.name)}.*.partial"):
+        owner = stale.suffixes[-2][1:]
+        if owner.isdigit() and not psutil.pid_exists(int(owner)):
+            stale.unlink(missing_ok=True)
+    partial = _partial(target)
+    try:
+        with open(partial, "wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(partial, target)
+    except OSError as error:
+        raise OSError(
+            f"Cannot write {path}: {error.strerror or error}. Any earlier version is unchanged."
+        ) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save_arrays(path: PathLike, kind: str, version: int, arrays: Mapping[str, Any]) -> None:
+    """Write `arrays` to exactly `path`, marked as a `kind` of format `version`."""
+    with replace(path) as stream:
+        np.savez(stream, allow_pickle=False, kind=kind, format_version=version, **arrays)
+
+
+def load_arrays(path: PathLike, kind: str, newest: int) -> dict[str, np.ndarray]:
+    """The arrays of a file that `save_arrays` wrote.
+
+    Raises:
+        ValueError: The file is damaged, of another kind, or of a version above `newest`.
+    """
+    with open(path, "rb") as stream:
+        try:
+            with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
+                arrays = {name: np.asarray(archive[name]) for name in archive.files}
+            version, found = int(arrays.pop("format_version")), str(arrays.pop("kind", kind))
+        except (
+            ValueError,
+            TypeError,
+            KeyError,
+            OSError,
+            EOFError,
+            RuntimeError,
+            MemoryError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            raise damaged(path, kind, error) from None
+    if version > newest:
+        raise ValueError(
+            f"{path} has format version {version}, and this torch_mcot reads up to {newest}. "
+            "Upgrade torch_mcot to open it."
+        )
+    if found != kind:
+        raise ValueError(f"{path} is a {found}, not a {kind}.")
+    return arrays
+
+
+def damaged(path: PathLike, kind: str, cause: Exception) -> ValueError:
+    """The error for a file that cannot be read as a `kind`."""
+    detail = f"{cause} is missing" if isinstance(cause, KeyError) else cause
+    return ValueError(f"{path} is damaged or not a torch_mcot {kind} ({detail}).")

@@ -1,0 +1,36 @@
+"""Early stopping."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torch_mcot import _checks
+from torch_mcot.callbacks.base import Callback
+from torch_mcot.report import Report
+
+
+class EarlyStopping(Callback):
+    """Stops a run whose feasible cost has reached `target` or has stopped falling.
+
+    Args:
+        patience: How many feasible steps may pass without a gain. None waits for ever.
+        min_gain: The relative fall of the cost that counts as a gain.
+    """
+
+    def __init__(
+        self, patience: int | None = 100, min_gain: float = 1e-7, target: float = -math.inf
+    ) -> None:
+        self.patience = math.inf if patience is None else _checks.whole_number("patience", patience)
+        self.min_gain = _checks.non_negative("min_gain", min_gain)
+        self.target = float(target)
+
+    def on_start(self, hyperparameters: Mapping[str, Any], steps: int | None) -> None:
+        self._to_beat, self._waited = math.inf, 0
+
+    def on_step(self, report: Report) -> bool:
+        if not report.feasible:
+            return False
+        self._waited += 1
+        if report.cost < self._to_beat:
+            self._to_beat, self._waited = report.cost - self.min_gain * abs(report.cost), 0
+        return report.cost <= self.target or self._waited >= self.patience

@@ -1,0 +1,89 @@
+"""Logging to TensorBoard."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch_mcot import _checks
+from torch_mcot.callbacks.base import Callback
+from torch_mcot.report import Report
+
+_OPTIONAL = ("stationarity", "step_size", "noise", "newton_iterations", "rejected_steps")
+
+
+class TensorBoard(Callback):
+    """Writes curves and hyperparameters to one run in `logdir`.
+
+    The curves are "cost" and "residual" (the largest) at every step; "best_cost", the lowest
+    feasible one; those of "stationarity", "step_size", "noise", "newton_iterations" and
+    "rejected_steps" that the method has; and "residuals/n" for each constraint.
+
+    Args:
+        detail_every: The steps between entries for single constraints.
+        figure: Makes a Matplotlib figure from positions and weights, such as `plots.coupling`.
+        figure_every: The steps between figures. The last step gets one too.
+    """
+
+    def __init__(
+        self,
+        logdir: str | os.PathLike[str],
+        detail_every: int = 10,
+        figure: Callable[..., Any] | None = None,
+        figure_every: int = 250,
+    ) -> None:
+        self.logdir, self.figure = os.fspath(logdir), figure
+        self.detail_every = _checks.whole_number("detail_every", detail_every)
+        self.figure_every = _checks.whole_number("figure_every", figure_every)
+        self._last: Report | None = None
+        self._offset = 0
+
+    def on_start(self, hyperparameters: Mapping[str, Any], steps: int | None) -> None:
+        # Imported here, since it takes a second that most programs need not spend.
+        from torch.utils.tensorboard import SummaryWriter
+        from torch.utils.tensorboard.summary import hparams
+
+        try:
+            os.makedirs(self.logdir, exist_ok=True)
+            self._writer = SummaryWriter(self.logdir, max_queue=1000, flush_secs=5)
+        except OSError as error:
+            raise OSError(f"Cannot log to {self.logdir}: {error.strerror}.") from None
+        # The solves of a study share this callback, and follow one another on the step axis.
+        self._offset += self._last.step if self._last else 0
+        self._last, self._lowest = None, math.inf
+        if hyperparameters:
+            plain = {
+                name: value if isinstance(value, bool | int | float) else str(value)
+                for name, value in hyperparameters.items()
+            }
+            # `add_hparams` would put these in a second run, apart from the curves.
+            for summary in hparams(plain, {"best_cost": 0.0, "residual": 0.0}):
+                self._writer._get_file_writer().add_summary(summary)
+
+    def on_step(self, report: Report) -> None:
+        scalars = {"cost": report.cost, "residual": report.residual}
+        if report.feasible:
+            scalars["best_cost"] = self._lowest = min(self._lowest, report.cost)
+        scalars |= {name: getattr(report, name) for name in _OPTIONAL}
+        if self._last is None or report.step % self.detail_every == 0:
+            errors = report.residuals.tolist()
+            width = len(str(len(errors) - 1))
+            scalars |= {f"residuals/{n:0{width}}": error for n, error in enumerate(errors)}
+        for tag, value in scalars.items():
+            if value is not None:
+                self._writer.add_scalar(tag, value, self._offset + report.step)
+        if self._last is None or report.step % self.figure_every == 0:
+            self._draw(report)
+        self._last = report
+
+    def _draw(self, report: Report) -> None:
+        if self.figure is not None and report.positions is not None:
+            figure = self.figure(report.positions.detach(), report.weights)
+            self._writer.add_figure("plan", figure, self._offset + report.step, close=False)
+
+    def on_end(self) -> None:
+        try:
+            if self._last is not None and self._last.step % self.figure_every:
+                self._draw(self._last)
+        finally:
+            self._writer.close()

@@ -1,0 +1,1 @@
+"""`solve`, and the methods behind it. Users reach these through the top-level package."""

@@ -1,0 +1,86 @@
+"""Descent to a local minimum, by an augmented Lagrangian whose penalty is whitened.
+
+With the Gram matrix `G` taken in a metric that evens out the curvature, the penalty
+`penalty * r . G^-1 r / 2` adds one cluster of eigenvalues to the Hessian, however ill-conditioned
+the test functions are. So `penalty` is a pure number, and L-BFGS hardly notices the constraints.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torch_mcot.errors import ProjectionError
+from torch_mcot.manifold.feasibility import gauss_newton, reach
+from torch_mcot.manifold.linear import MultiplierSystem
+from torch_mcot.manifold.projection import Directions, project
+from torch_mcot.solvers import lbfgs
+from torch_mcot.solvers.landscape import Landscape, Survey
+
+_REDUCTION = 0.1
+_LONGEST_LEG = 120
+_LEAST_PENALTY = 3.0
+_MOST_PENALTY = 1e6
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How the next leg of a descent runs.
+
+    Attributes:
+        length: Its most iterations. The first legs are short, since the metric changes fast.
+        infeasibility: That at the start of the last leg.
+    """
+
+    penalty: float = _LEAST_PENALTY
+    length: int = 10
+    infeasibility: float = math.inf
+
+    def following(self, survey: Survey) -> "Pace":
+        """The pace for a leg that starts at `survey`."""
+        penalty = self.penalty
+        if survey.infeasibility > max(self.infeasibility / 2, survey.stationarity):
+            penalty = min(3 * penalty, _MOST_PENALTY)
+        elif survey.infeasibility < survey.stationarity / 30:
+            penalty = max(penalty / 2, _LEAST_PENALTY)
+        length = self.length if self.infeasibility == math.inf else 2 * self.length
+        return replace(
+            self,
+            penalty=penalty,
+            length=min(length, _LONGEST_LEG),
+            infeasibility=survey.infeasibility,
+        )
+
+
+def leg(
+    landscape: Landscape, point: Tensor, survey: Survey, pace: Pace, tolerance: float
+) -> Iterator[lbfgs.Iterate]:
+    """The iterates of one minimisation at fixed multipliers, metric and Gram matrix."""
+    constraint = landscape.constraint
+    penalty = MultiplierSystem(survey.gram / pace.penalty, constraint.has_inequality)
+    iterates = lbfgs.minimise(
+        lambda trial: landscape.augmented(trial, survey.multipliers, penalty),
+        point,
+        survey.metric,
+        constraint.shards,
+    )
+    goal = max(_REDUCTION * next(iterates).slope, tolerance / 2 * math.sqrt(survey.size))
+    for _, iterate in zip(range(pace.length), iterates, strict=False):
+        yield iterate
+        if iterate.slope < goal:
+            return
+
+
+def settle(landscape: Landscape, point: Tensor, survey: Survey, far: bool = False) -> Tensor | None:
+    """A feasible point near `point`, if Newton's method or, from `far`, Gauss-Newton finds one."""
+    constraint = landscape.constraint
+    system = MultiplierSystem(survey.gram, constraint.has_inequality)
+    directions = Directions(constraint, point, survey.metric)
+    with contextlib.suppress(ProjectionError):
+        return project(point, directions, max_iterations=4, system=system).point
+    if far:
+        with contextlib.suppress(ProjectionError):
+            return reach(constraint, gauss_newton(constraint, point, survey.metric), survey.metric)
+    return None

@@ -1,0 +1,159 @@
+"""The cost and the constraints of a plan, seen together as functions of a flat point."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_mcot._random import generator_for
+from torch_mcot.costs import Cost
+from torch_mcot.manifold.linear import MultiplierSystem
+from torch_mcot.manifold.moments import MomentConstraint
+from torch_mcot.report import Report
+
+_PROBES = 4
+_SOFTEST = 0.1  # The least stiffness of a point, relative to the typical one.
+_LIGHTEST = 1e-2  # In the metric a particle weighs at least this much of the mean.
+_WEIGHT_STIFFNESS = 0.1  # The least stiffness of a weight, in units of `Survey.size`.
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The augmented Lagrangian's `value` and `gradient` at `point`, and their ingredients."""
+
+    point: Tensor
+    value: float
+    gradient: Tensor
+    cost: float
+    residual: Tensor
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The first-order picture of a point, in a metric that evens out the curvature.
+
+    Attributes:
+        multipliers: Those that explain most of the cost's gradient, by least squares.
+        size: The squared norm of the cost's gradient: a unit of cost that ignores added constants.
+        stationarity: The norm of the unexplained gradient, relative to `sqrt(size)`.
+        infeasibility: The distance to the constraints, relative to `sqrt(size)`.
+    """
+
+    cost: float
+    residual: Tensor
+    metric: Tensor
+    gram: Tensor
+    multipliers: Tensor
+    size: float
+    stationarity: float
+    infeasibility: float
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """`cost` under `constraint`, for a marginal whose typical `length` sets the probing step."""
+
+    cost: Cost
+    constraint: MomentConstraint
+    length: float
+
+    def reduced(self, positions: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """Each configuration's cost less its potential `(K,)`, and the gradient `(K, M, d)`."""
+        costs, gradients = self.cost.values_and_gradients(
+            positions, positions.new_ones(len(positions))
+        )
+        shares, pulls = self.constraint.potential(positions, multipliers)
+        return costs - shares.sum(1), gradients.sub_(pulls)
+
+    def measure(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean cost, its gradient and the residual, with one sum over ranks."""
+        constraint = self.constraint
+        weights = constraint.weights(point)
+        costs, gradients = self.cost.values_and_gradients(constraint.positions(point), weights)
+        gradient = gradients.reshape(-1)
+        if constraint.weight_function is not None:
+            gradient = torch.cat([gradient, costs * constraint.weight_slopes(point)])
+        sums = torch.cat([constraint.local_sums(point), (weights @ costs)[None]])
+        sums = constraint.shards.sum(sums)
+        return sums[-1], gradient, constraint.normalise(sums[:-1])
+
+    def augmented(
+        self, point: Tensor, multipliers: Tensor, penalty: MultiplierSystem
+    ) -> Evaluation:
+        """`cost - multipliers . r + r . penalty^-1 r / 2`, at the best slack of an inequality."""
+        cost, gradient, residual = self.measure(point)
+        change = penalty.solve(residual, multipliers)
+        excess = -(penalty.matrix @ change) if self.constraint.has_inequality else residual
+        value = cost - multipliers.add(change, alpha=0.5) @ excess
+        gradient.sub_(self.constraint.pull(point, multipliers + change))
+        return Evaluation(point, float(value), gradient, float(cost), residual)
+
+    def report(self, step: int, cost: float, point: Tensor, residual: Tensor) -> Report:
+        """What every method tells of a step."""
+        constraint = self.constraint
+        positions, weights = constraint.positions(point), constraint.weights(point)
+        errors = constraint.violation(residual)
+        return Report(step, cost, errors, positions=positions, weights=weights)
+
+    def curvature(self, positions: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """The reduced costs `(K,)`, and how stiff they are at each point `(K, M, 1)`.
+
+        The stiffness is the norm of the Hessian's rows, from differences along a few fixed
+        directions. It spans decades near an atom or the edge of a law, and it carries the units.
+        """
+        values, gradients = self.reduced(positions, multipliers)
+        step = self.length * torch.finfo(positions.dtype).eps ** 0.4
+        shape = (_PROBES, *positions.shape[1:])
+        probes = torch.randn(shape, generator=generator_for(0), dtype=torch.float64).sign()
+        total = torch.zeros_like(positions)
+        for probe in probes.to(positions):
+            change = self.reduced(positions.add(probe, alpha=step), multipliers)[1].sub_(gradients)
+            total.addcmul_(change, change)
+        stiffness = total.mean(2, keepdim=True).div_(_PROBES).sqrt_().div_(step)
+        stiffness = stiffness.nan_to_num_(0, 0, 0)
+        logs = torch.stack([stiffness.log().nan_to_num_(0, 0, 0).sum(), (stiffness > 0).sum()])
+        logs = self.constraint.shards.sum(logs)
+        typical = (logs[0] / logs[1]).exp().nan_to_num(self.length**-2)
+        return values, stiffness.add_(_SOFTEST * typical)
+
+    def survey(self, point: Tensor, multipliers: Tensor | None = None) -> Survey:
+        """Look at `point`. Earlier `multipliers` add the potential's share to the curvature."""
+        constraint, shards = self.constraint, self.constraint.shards
+        cost, gradient, residual = self.measure(point)
+        if multipliers is None:
+            multipliers = torch.zeros_like(residual)
+        weights = constraint.weights(point)
+        reduced, stiffness = self.curvature(constraint.positions(point), multipliers)
+        masses = weights.clamp_min(_LIGHTEST / constraint.num_particles)[:, None, None]
+        metric = torch.zeros_like(point)
+        constraint.positions(metric).copy_((stiffness * masses).reciprocal_())
+        size = float(shards.sum(gradient @ (gradient * metric))) or 1.0
+        if constraint.weight_function is not None:
+            spread = (reduced - shards.sum(weights @ reduced)).abs() + _WEIGHT_STIFFNESS * size
+            slopes = constraint.weight_slopes(point).square()
+            tiny = torch.finfo(point.dtype).tiny ** 0.5
+            constraint.weight_parameters(metric).copy_(
+                2
+                * weights.clamp_min(tiny)
+                / (slopes.clamp_min(4 * tiny / constraint.num_particles) * spread)
+            )
+        products = constraint.bordered_gram(point, metric, gradient)
+        gram = products[:-1, :-1]
+        system = MultiplierSystem(gram, constraint.has_inequality)
+        excess = constraint.violation(residual).copysign(residual)
+        multipliers = system.solve(residual - excess - products[:-1, -1])
+        gradient.sub_(constraint.pull(point, multipliers))
+        unexplained = float(shards.sum(gradient @ (gradient * metric)))
+        change = system.solve(residual, multipliers)
+        distance = abs(float(change @ gram @ change))
+        return Survey(
+            float(cost),
+            residual,
+            metric,
+            gram,
+            multipliers,
+            size,
+            math.sqrt(unexplained / size),
+            math.sqrt(distance / size),
+        )
