@@ -1,6 +1,6 @@
 """Symmetric multi-marginal optimal transport by moment constraints, in PyTorch."""
 
-from torch_mcot import bases, callbacks, costs, exact, marginals, optim
+from torch_mcot import bases, callbacks, chem, costs, exact, marginals, measures, optim
 from torch_mcot._dispatch import plain_pytorch
 from torch_mcot.confinement import Confinement
 from torch_mcot.errors import ConvergenceWarning, InfeasibleError, ProjectionError
@@ -8,6 +8,7 @@ from torch_mcot.plan import ParticlePlan
 from torch_mcot.problem import Problem
 from torch_mcot.solvers.result import Interrupted, Result
 from torch_mcot.solvers.solve import solve
+from torch_mcot.solvers.study import Study, convergence_study
 from torch_mcot.starts import Start
 
 __all__ = [
@@ -20,11 +21,15 @@ __all__ = [
     "ProjectionError",
     "Result",
     "Start",
+    "Study",
     "bases",
     "callbacks",
+    "chem",
+    "convergence_study",
     "costs",
     "exact",
     "marginals",
+    "measures",
     "optim",
     "plain_pytorch",
     "solve",

@@ -1,5 +1,6 @@
 """What is to be solved."""
 
+import contextlib
 from typing import Any
 
 import torch
@@ -52,8 +53,7 @@ class Problem(nn.Module):
         self.marginal, self.basis, self.cost = marginal, basis, cost
         self.num_marginals = _checks.whole_number("num_marginals", num_marginals, 2)
         self.confinement = confinement
-        self.center, scale = marginal.mean_and_std()
-        self.scale = scale.masked_fill(scale == 0, float(scale.max()) or 1)
+        self.center, self.scale = marginal.center_and_scale()
         means, norms = basis.statistics(marginal)
         broken = ~(means.isfinite() & norms.isfinite())
         if broken.any():
@@ -62,7 +62,7 @@ class Problem(nn.Module):
             )
         # Distinct polynomials are independent under any law that has a density.
         if isinstance(marginal, Samples) or not isinstance(basis, Polynomials):
-            _require_independent(basis, marginal, self.scale)
+            _require_independent(basis, marginal)
         if target is not None:
             means = _checks.finite_tensor("target", target)
             if means.shape != norms.shape:
@@ -98,18 +98,30 @@ class Problem(nn.Module):
             )
 
 
-def _require_independent(basis: Basis, marginal: Marginal, scale: Tensor) -> None:
+def _gradient_gram(basis: Basis, marginal: Marginal, points: Tensor, weights: Tensor) -> Tensor:
+    # A kink, such as that of |x| at a node, says nothing about dependence.
+    smooth = basis.potential(points, points.new_ones(basis.num_functions))[1].isfinite().all(1)
+    points = points[smooth]
+    factors = (weights[smooth, None].sqrt() * marginal.length_scales(points)).expand_as(points)
+    side = Side(points, factors, points.new_zeros(0, *points.T.shape))
+    return basis.gram(side, side)
+
+
+def _require_independent(basis: Basis, marginal: Marginal) -> None:
     """Raise unless the gradients of the test functions are independent under the marginal."""
     size = basis.num_functions
     _memory.require(8 * size**2, f"The N x N matrices of {size:,} test functions", "Use fewer.")
-    points, weights = marginal.rule(
-        2 * basis.total_degree if isinstance(basis, Polynomials) else 10**5
-    )
-    # A kink, such as that of |x| at a node, says nothing about dependence.
-    smooth = basis.potential(points, points.new_ones(size))[1].isfinite().all(1)
-    points, factors = points[smooth], weights[smooth, None].sqrt() * scale
-    side = Side(points, factors, points.new_zeros(0, *points.T.shape))
-    gram = basis.gram(side, side)
+    points, weights = marginal.rule(10**5)
+    stride = max(1, len(points) // max(4096, 8 * size))
+    # What is independent on some of the points is independent on all.
+    with contextlib.suppress(ValueError):
+        return _require_full_rank(
+            basis, _gradient_gram(basis, marginal, points[::stride], weights[::stride])
+        )
+    _require_full_rank(basis, _gradient_gram(basis, marginal, points, weights))
+
+
+def _require_full_rank(basis: Basis, gram: Tensor) -> None:
     lengths = gram.diagonal().sqrt()
     if not lengths.all():
         raise ValueError(

@@ -125,10 +125,11 @@ def subdivide(positions: Tensor, weights: Tensor, count: int) -> tuple[Tensor, T
     return positions.repeat_interleave(copies, 0), (weights / copies).repeat_interleave(copies)
 
 
-def unit_metric(problem: Problem, constraint: MomentConstraint, point: Tensor) -> Tensor:
+def _unit_metric(problem: Problem, constraint: MomentConstraint, point: Tensor) -> Tensor:
     """A metric in which the way to the constraints does not depend on the marginal's units."""
     metric = torch.ones_like(point)
-    constraint.positions(metric).copy_(problem.scale.square())
+    positions = constraint.positions(point)
+    constraint.positions(metric).copy_(problem.marginal.length_scales(positions).square())
     return metric
 
 
@@ -141,7 +142,7 @@ def make_feasible(
         InfeasibleError: None was found.
     """
     flow = runge_kutta if method == "runge-kutta" else gauss_newton
-    metric = unit_metric(problem, constraint, point)
+    metric = _unit_metric(problem, constraint, point)
     try:
         return reach(constraint, flow(constraint, point, metric), metric)
     except ProjectionError as error:

@@ -17,52 +17,50 @@ _X, _Y, _Z, _R2 = range(4)
 
 
 class Multipoles(CompiledBasis):
-    """Shells of functions `S_lm(u) / (1 + |u| ** 2) ** (l + 1/2)`, `u = (x - center) / width`.
+    """Shells of functions `S_lm(u) * q ** (l + 1) * T_n(2 q ** 2 - 1)`, for m = -l..l.
 
-    `S_lm` are the real solid harmonics, m = -l..l. Far away each function decays like the potential
-    of a point multipole. They are bounded, so give the problem a `Confinement`.
+    Here `u = (x - center) / width`, `q = 1 / sqrt(1 + |u| ** 2)`, `S_lm` are the real solid
+    harmonics and `T_n` the Chebyshev polynomials. The functions decay like `1 / |x|`, and resolve
+    distances from far below the width to far above it while staying well conditioned. Since they
+    are bounded, give the problem a `Confinement`.
 
     Args:
-        centers: Shape `(S, 3)`, a row for each shell. Keep shells with one center together: they
-            then share work.
+        centers: Shape `(S, 3)`, a row for each shell. Neighbouring shells with the same center and
+            width share their work.
         widths: Shape `(S,)`.
         orders: Each shell's l, shape `(S,)`.
+        degrees: Each shell's n, shape `(S,)`.
     """
 
     kernels = multipoles
     centers: Tensor
     widths: Tensor
     orders: Tensor
+    degrees: Tensor
 
-    def __init__(self, centers: Any, widths: Any, orders: Any) -> None:
-        centers = _checks.finite_tensor("centers", centers)
-        widths, orders = (
-            _checks.finite_tensor("widths", widths),
-            _checks.finite_tensor("orders", orders),
-        )
-        if (
-            widths.ndim != 1
-            or not len(widths)
-            or (centers.shape, orders.shape) != ((len(widths), 3), widths.shape)
-        ):
-            raise ValueError(
-                "centers, widths and orders must have shapes (S, 3), (S,) and (S,), not "
-                f"{tuple(centers.shape)}, {tuple(widths.shape)} and {tuple(orders.shape)}."
-            )
-        if (widths <= 0).any() or (orders < 0).any() or (orders % 1).any():
-            raise ValueError("widths must be positive, and orders whole numbers from 0.")
+    def __init__(self, centers: Any, widths: Any, orders: Any, degrees: Any) -> None:
+        given = {"centers": centers, "widths": widths, "orders": orders, "degrees": degrees}
+        centers, widths, orders, degrees = (_checks.finite_tensor(*each) for each in given.items())
+        shapes = [tuple(each.shape) for each in (centers, widths, orders, degrees)]
+        if not widths.numel() or shapes != [(widths.numel(), 3)] + [(widths.numel(),)] * 3:
+            raise ValueError(f"{', '.join(given)} must have shapes (S, 3) and (S,), not {shapes}.")
+        indices = torch.stack([orders, degrees])
+        if (widths <= 0).any() or (indices < 0).any() or (indices % 1).any():
+            raise ValueError("widths must be positive; orders and degrees whole numbers from 0.")
         super().__init__(3, int((2 * orders + 1).sum()))
         self.register_buffer("centers", centers)
         self.register_buffer("widths", widths)
         self.register_buffer("orders", orders.long(), persistent=False)
-        self._orders = orders.long().numpy()
-        edges = [0, *(centers.diff(dim=0).any(1).nonzero()[:, 0] + 1).tolist(), len(centers)]
-        self._runs = [(a, b, int(orders[a:b].max())) for a, b in itertools.pairwise(edges)]
+        self.register_buffer("degrees", degrees.long(), persistent=False)
+        changes = torch.column_stack([centers, widths]).diff(dim=0).any(1).nonzero()[:, 0] + 1
+        edges = itertools.pairwise([0, *changes.tolist(), len(centers)])
+        self._runs = [(a, b, int(orders[a:b].max()), int(degrees[a:b].max())) for a, b in edges]
+        self._shells: list[list[int]] = indices.long().T.tolist()
         self._terms = _solid_harmonics(int(orders.max()))
-        links = np.array([[term[1:] for term in terms] for terms in self._terms], dtype=np.int64)
+        links = [[term[1:] for term in terms] for terms in self._terms]
+        integers = (self.orders.tolist(), self.degrees.tolist(), self._runs, links)
         factors = np.array([[term[0] for term in terms] for terms in self._terms])
-        self._structure = (self._orders, np.array(self._runs, dtype=np.int64), links, factors)
-        self._shell_orders: list[int] = self._orders.tolist()
+        self._structure = [*(np.array(each, dtype=np.int64) for each in integers), factors]
 
     def _tables(self) -> tuple:
         return multipoles.Tables(as_array(self.centers), as_array(self.widths), *self._structure)
@@ -71,16 +69,18 @@ class Multipoles(CompiledBasis):
         """Points `(..., 3)` to values `(..., N)`."""
         self.check_points(points)
         centers, widths, columns = self.centers.to(points), self.widths.to(points), []
-        for first, last, highest in self._runs:
-            offsets = points - centers[first]
-            variables = [*offsets.unbind(-1), offsets.square().sum(-1)]
-            harmonics = [torch.ones_like(variables[0])]
-            for (a, u, i), (b, v, j) in self._terms[1 : (highest + 1) ** 2]:
-                harmonics.append(a * variables[u] * harmonics[i] + b * variables[v] * harmonics[j])
+        for first, last, highest_order, highest_degree in self._runs:
+            u = (points - centers[first]) / widths[first]
+            variables = [*u.unbind(-1), u.square().sum(-1)]
+            q = (1 + variables[_R2]).rsqrt()
+            harmonics, chebyshev = [torch.ones_like(q)], [torch.ones_like(q), 2 * q**2 - 1]
+            for (a, v, i), (b, w, j) in self._terms[1 : (highest_order + 1) ** 2]:
+                harmonics.append(a * variables[v] * harmonics[i] + b * variables[w] * harmonics[j])
+            for _ in range(highest_degree - 1):
+                chebyshev.append(2 * chebyshev[1] * chebyshev[-1] - chebyshev[-2])
             table = torch.stack(harmonics, dim=-1)
-            for shell in range(first, last):
-                order, width = self._shell_orders[shell], widths[shell]
-                radial = (1 + variables[_R2] / width**2) ** -(order + 0.5) / width**order
+            for order, degree in self._shells[first:last]:
+                radial = q ** (order + 1) * chebyshev[degree]
                 columns.append(table[..., order**2 : (order + 1) ** 2] * radial[..., None])
         return torch.cat(columns, dim=-1)
 

@@ -9,7 +9,7 @@ from torch_mcot.bases.polynomial import Polynomials
 
 _KINDS: dict[str, tuple[type[Basis], tuple[str, ...]]] = {
     "polynomials": (Polynomials, ("center", "scale", "recurrence", "exponents")),
-    "multipoles": (Multipoles, ("centers", "widths", "orders")),
+    "multipoles": (Multipoles, ("centers", "widths", "orders", "degrees")),
 }
 
 

@@ -1,16 +1,17 @@
 """Gaussian cube files, as programs really write them."""
 
+import codecs
 import math
 import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import constants
 
+from torch_mcot import _files
 from torch_mcot.chem.density import Density, Quadrature
 from torch_mcot.chem.electrons import Atoms
 from torch_mcot.chem.grids import UniformGrid
@@ -149,7 +150,8 @@ def write_cube(
     layout = "".join(" %12.5E" * min(6, length - i) + "\n" for i in range(0, length, 6))
     # Three-digit exponents would overflow the columns that other readers expect.
     data = np.where(np.abs(data) < 1e-99, 0.0, data)
-    with Path(path).open("w", encoding="utf-8") as file:
+    with _files.replace(path) as stream:
+        file = codecs.getwriter("utf-8")(stream)
         file.write(f"{' '.join(title.split())}\nOUTER LOOP: X, MIDDLE LOOP: Y, INNER LOOP: Z\n")
         for count, row in header:
             file.write(f"{int(count):5d}" + "".join(f" {x:11.6f}" for x in row) + "\n")

@@ -26,6 +26,7 @@ class Density:
         core_electrons: Electrons removed by pseudopotentials, `(A,)`; 0 if none or unknown.
         hartree: The Hartree energy U of the renormalised density.
         hartree_error: An estimate of the error of `hartree`; 0 when it is analytic.
+        lda_integral: The integral of the density to the power 4/3.
         spacing: The longest voxel edge of a uniform grid; 0 for an atom-centred grid.
         notes: What was assumed or changed on the way in, as sentences for the user.
     """
@@ -39,6 +40,7 @@ class Density:
     core_electrons: np.ndarray
     hartree: float
     hartree_error: float
+    lda_integral: float
     spacing: float
     notes: tuple[str, ...]
 
@@ -148,6 +150,7 @@ class Quadrature:
             hartree, error = hartree_by_fit(
                 points, weights, masses, atoms.positions, count.miscount
             )
+        lda_integral = float(masses @ np.cbrt(values * (count.number / count.integrated)))
         points, masses = positive_masses(points, masses)
         return Density(
             points=points,
@@ -159,6 +162,7 @@ class Quadrature:
             core_electrons=atoms.cores,
             hartree=hartree,
             hartree_error=error,
+            lda_integral=lda_integral,
             spacing=spacing,
             notes=notes,
         )

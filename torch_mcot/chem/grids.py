@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from torch_mcot import _memory
+
 
 @dataclass(frozen=True, eq=False)
 class UniformGrid:
@@ -33,6 +35,8 @@ class UniformGrid:
         positions = np.asarray(nuclei, dtype=float).reshape(-1, 3)
         low, high = positions.min(axis=0), positions.max(axis=0)
         steps = np.ceil((high - low + 2 * margin) / spacing)
+        voxels = float(np.prod(steps + 1))
+        _memory.require(int(12 * voxels), f"A grid of {voxels:.3g} points", "Use a wider spacing.")
         origin = (low + high - steps * spacing) / 2
         return cls(origin, spacing * np.eye(3), tuple(int(n) + 1 for n in steps))
 

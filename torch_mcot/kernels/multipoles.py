@@ -28,38 +28,72 @@ _FLUSH = 256 * LANES  # Summing in two levels keeps the rounding of long sums ne
 
 
 class Tables(NamedTuple):
-    """Shells of `2 l + 1` functions `S_lm(u) / (1 + |u|^2)^(l + 1/2)`, `u = (x - center) / width`.
+    """Shells of `2 l + 1` functions `S_lm(u) q^(l + 1) T_n(2 q^2 - 1)`, as in `bases.Multipoles`.
 
     Attributes:
-        centers: `(S, 3)`, like `widths (S,)` and `orders (S,)` a row for each shell.
-        runs: `(C, 3)`: for each run of shells with one center, its first shell, the shell after its
-            last, and its highest order. A run shares its solid harmonics.
+        centers: `(S, 3)`, a row for each shell, like `widths`, `orders` (l) and `degrees` (n).
+        runs: `(C, 4)`: for each run of shells with one center and width, its first shell, the shell
+            after its last, its highest order and its highest degree. A run shares its factors.
         links: `(H, 2, 2)` and `factors (H, 2)`: harmonic `h`, at `l * l + l + m`, is the sum of two
-            terms `factor * variable * earlier harmonic`, the variables being x, y, z and `r^2`.
+            terms `factor * variable * earlier harmonic`, the variables being x, y, z and `|u|^2`.
     """
 
     centers: Array
     widths: Array
     orders: Array
+    degrees: Array
     runs: Array
     links: Array
     factors: Array
 
 
+class _Work(NamedTuple):
+    """Rows of lanes for the current points and run.
+
+    Attributes:
+        variables: Four rows for each, like `harmonics`: the value, and the gradient by `u`.
+        powers: `q^(l + 1)`.
+        chebyshev: Two rows for each degree: the value, and `q` times the derivative by `q`.
+    """
+
+    position: Array
+    variables: Array
+    harmonics: Array
+    powers: Array
+    chebyshev: Array
+
+
 @inline
-def _harmonics(
-    tables: Tables, run: int, position: Array, slopes: bool, variables: Array, harmonics: Array
-) -> None:
-    """Fill `variables` and `harmonics`, four rows each: the value, then if asked the gradient."""
+def _workspace(tables: Tables) -> _Work:
+    sizes = 4 * len(tables.links), tables.orders.max() + 2, 2 * tables.degrees.max() + 2
+    return _Work(scratch(3), scratch(16), scratch(sizes[0]), scratch(sizes[1]), scratch(sizes[2]))
+
+
+@inline
+def _factors(tables: Tables, run: int, slopes: bool, work: _Work) -> None:
+    """Fill `work` for `run`; the derivatives only if `slopes`."""
+    position, variables, harmonics, powers, chebyshev = work
     shell, order = tables.runs[run, 0], tables.runs[run, 2]
-    squared = splat(0.0)
+    squared, inverse = splat(0.0), 1.0 / tables.widths[shell]
     for axis in range(3):
-        offset = load(position, axis) - tables.centers[shell, axis]
+        offset = (load(position, axis) - tables.centers[shell, axis]) * inverse
         squared += offset * offset
         store(variables, 4 * axis, offset)
         store(variables, 4 * axis + 1 + axis, splat(1.0))
         store(variables, 13 + axis, offset + offset)
     store(variables, 12, squared)
+    q = rsqrt(squared + 1.0)
+    store(powers, 0, q)
+    for n in range(order + 1):
+        store(powers, n + 1, load(powers, n) * q)
+    line, rate = q * q * 4.0 - 2.0, q * q * 8.0
+    value, last, slope, last_slope = splat(1.0), line * 0.5, splat(0.0), rate * 0.5
+    for n in range(tables.runs[run, 3] + 1):
+        store(chebyshev, 2 * n, value)
+        if slopes:
+            store(chebyshev, 2 * n + 1, slope)
+            slope, last_slope = line * slope + (rate * value - last_slope), slope
+        value, last = line * value - last, value
     store(harmonics, 0, splat(1.0))
     for h in range(1, (order + 1) ** 2):
         u, v = 4 * tables.links[h, 0, 0], 4 * tables.links[h, 1, 0]
@@ -76,14 +110,12 @@ def _harmonics(
 
 
 @inline
-def _radial(tables: Tables, shell: int, squared: Lanes) -> tuple[Lanes, Lanes]:
-    """The factor of `S_lm(x - center)`, and its gradient over `x - center`."""
-    order, inverse = tables.orders[shell], 1.0 / tables.widths[shell]
-    value = rsqrt(squared * (inverse * inverse) + 1.0)
-    step = value * value * inverse
-    for _ in range(order):
-        value *= step
-    return value, value * step * (-(2 * order + 1) * inverse)
+def _radial(tables: Tables, shell: int, work: _Work) -> tuple[Lanes, Lanes]:
+    """The factor of `S_lm(u)`, and its gradient by `u` over `-u q^2`."""
+    order, row = tables.orders[shell], 2 * tables.degrees[shell]
+    power = load(work.powers, order)
+    value = power * load(work.chebyshev, row)
+    return value, value * (order + 1.0) + power * load(work.chebyshev, row + 1)
 
 
 @inline
@@ -92,39 +124,23 @@ def _fetch(points: Array, first: int, count: int, position: Array) -> None:
         store(position, axis, gather(points, 3 * first + axis, 3, count))
 
 
-@inline
-def _functions(
-    tables: Tables, position: Array, variables: Array, harmonics: Array, functions: Array
-) -> None:
-    n = 0
-    for run in range(len(tables.runs)):
-        _harmonics(tables, run, position, False, variables, harmonics)
-        for shell in range(tables.runs[run, 0], tables.runs[run, 1]):
-            radial, order = _radial(tables, shell, load(variables, 12))[0], tables.orders[shell]
-            for h in range(order**2, (order + 1) ** 2):
-                store(functions, n, load(harmonics, 4 * h) * radial)
-                n += 1
-
-
-@inline
-def _workspace(tables: Tables) -> tuple[Array, Array, Array]:
-    return scratch(3), scratch(16), scratch(4 * len(tables.links))
-
-
 @kernel
 def moments(tables: Tables, points: Array, weights: Array, start: int, stop: int) -> Array:
     """`sum_p weights[p] * phi_n(points[p])`, shape `(N,)`."""
-    size = 2 * tables.orders.sum() + len(tables.orders)
-    position, variables, harmonics = _workspace(tables)
-    functions, partial, total = scratch(size), scratch(size), np.zeros(size)
+    size, work = 2 * tables.orders.sum() + len(tables.orders), _workspace(tables)
+    partial, total = scratch(size), np.zeros(size)
     for block in range(start, stop, _FLUSH):
         for first in range(block, min(block + _FLUSH, stop), LANES):
-            count = min(LANES, stop - first)
-            _fetch(points, first, count, position)
-            _functions(tables, position, variables, harmonics, functions)
+            count, n = min(LANES, stop - first), 0
+            _fetch(points, first, count, work.position)
             weight = first_lanes(gather(weights, first, 1, count), count)
-            for n in range(size):
-                accumulate(partial, n, load(functions, n) * weight)
+            for run in range(len(tables.runs)):
+                _factors(tables, run, False, work)
+                for shell in range(tables.runs[run, 0], tables.runs[run, 1]):
+                    radial, order = _radial(tables, shell, work)[0] * weight, tables.orders[shell]
+                    for h in range(order * order, (order + 1) * (order + 1)):
+                        accumulate(partial, n, load(work.harmonics, 4 * h) * radial)
+                        n += 1
         for n in range(size):
             total[n] += lane_sum(load(partial, n))
             store(partial, n, splat(0.0))
@@ -134,14 +150,17 @@ def moments(tables: Tables, points: Array, weights: Array, start: int, stop: int
 @kernel
 def values(tables: Tables, points: Array, out: Array, start: int, stop: int) -> None:
     """Fill `out (N, P)` with `phi_n(points[p])`."""
-    position, variables, harmonics = _workspace(tables)
-    functions = scratch(len(out))
+    work = _workspace(tables)
     for first in range(start, stop, LANES):
-        count = min(LANES, stop - first)
-        _fetch(points, first, count, position)
-        _functions(tables, position, variables, harmonics, functions)
-        for n in range(len(out)):
-            write(out, n * len(points) + first, count, load(functions, n))
+        count, n = min(LANES, stop - first), 0
+        _fetch(points, first, count, work.position)
+        for run in range(len(tables.runs)):
+            _factors(tables, run, False, work)
+            for shell in range(tables.runs[run, 0], tables.runs[run, 1]):
+                radial, order = _radial(tables, shell, work)[0], tables.orders[shell]
+                for h in range(order * order, (order + 1) * (order + 1)):
+                    write(out, n * len(points) + first, count, load(work.harmonics, 4 * h) * radial)
+                    n += 1
 
 
 @kernel
@@ -156,42 +175,37 @@ def potential(
     stop: int,
 ) -> None:
     """Fill `values (P,)` and `gradients (P, 3)` of `coefficients . phi`, or `. phi ** 2`."""
-    position, variables, harmonics = _workspace(tables)
-    adjoint = scratch(len(tables.links))
+    work, adjoint, gradient = _workspace(tables), scratch(len(tables.links)), scratch(3)
     for first in range(start, stop, LANES):
-        count = min(LANES, stop - first)
-        _fetch(points, first, count, position)
-        value = x = y = z = splat(0.0)
-        n = 0
+        count, n, value = min(LANES, stop - first), 0, splat(0.0)
+        _fetch(points, first, count, work.position)
         for run in range(len(tables.runs)):
-            _harmonics(tables, run, position, True, variables, harmonics)
-            outward = splat(0.0)
+            _factors(tables, run, True, work)
+            inward, size = splat(0.0), (tables.runs[run, 2] + 1) * (tables.runs[run, 2] + 1)
+            for h in range(size):
+                store(adjoint, h, splat(0.0))
             for shell in range(tables.runs[run, 0], tables.runs[run, 1]):
-                radial, decay = _radial(tables, shell, load(variables, 12))
+                radial, decay = _radial(tables, shell, work)
                 order, angular = tables.orders[shell], splat(0.0)
-                for h in range(order**2, (order + 1) ** 2):
-                    share = splat(coefficients[n])
+                for h in range(order * order, (order + 1) * (order + 1)):
+                    harmonic, share = load(work.harmonics, 4 * h), splat(coefficients[n])
                     if squared:
-                        share *= load(harmonics, 4 * h) * radial
-                    angular += share * load(harmonics, 4 * h)
+                        share *= harmonic * radial
+                    angular += share * harmonic
                     accumulate(adjoint, h, share * radial)
                     n += 1
                 value += angular * radial
-                outward += angular * decay
-            x += outward * load(variables, 0)
-            y += outward * load(variables, 4)
-            z += outward * load(variables, 8)
-            for h in range(1, (tables.runs[run, 2] + 1) ** 2):
-                share = load(adjoint, h)
-                x += share * load(harmonics, 4 * h + 1)
-                y += share * load(harmonics, 4 * h + 2)
-                z += share * load(harmonics, 4 * h + 3)
-                store(adjoint, h, splat(0.0))
+                inward -= angular * decay
+            factor = (2.0 if squared else 1.0) / tables.widths[tables.runs[run, 0]]
+            for axis in range(3):
+                slope = inward * load(work.powers, 1) * load(work.variables, 4 * axis)
+                for h in range(1, size):
+                    slope += load(adjoint, h) * load(work.harmonics, 4 * h + 1 + axis)
+                accumulate(gradient, axis, slope * factor)
         scatter(values, first, 1, count, value)
-        power = 2.0 if squared else 1.0
-        scatter(gradients, 3 * first, 3, count, x * power)
-        scatter(gradients, 3 * first + 1, 3, count, y * power)
-        scatter(gradients, 3 * first + 2, 3, count, z * power)
+        for axis in range(3):
+            scatter(gradients, 3 * first + axis, 3, count, load(gradient, axis))
+            store(gradient, axis, splat(0.0))
 
 
 @kernel
@@ -199,22 +213,22 @@ def jacobian(
     tables: Tables, points: Array, factors: Array, out: Array, start: int, stop: int
 ) -> None:
     """Fill `out[n, axis, p]` with `factors[p, axis] * d phi_n(points[p]) / d x_axis`."""
-    position, variables, harmonics = _workspace(tables)
-    factor, size = scratch(3), out.shape[2]
+    work, factor, size = _workspace(tables), scratch(3), out.shape[2]
     for first in range(start, stop, LANES):
-        count = min(LANES, stop - first)
-        _fetch(points, first, count, position)
+        count, n = min(LANES, stop - first), 0
+        _fetch(points, first, count, work.position)
         _fetch(factors, first, count, factor)
-        n = 0
         for run in range(len(tables.runs)):
-            _harmonics(tables, run, position, True, variables, harmonics)
+            _factors(tables, run, True, work)
+            inverse = 1.0 / tables.widths[tables.runs[run, 0]]
             for shell in range(tables.runs[run, 0], tables.runs[run, 1]):
-                radial, decay = _radial(tables, shell, load(variables, 12))
+                radial, decay = _radial(tables, shell, work)
+                radial, decay = radial * inverse, decay * load(work.powers, 1) * inverse
                 order = tables.orders[shell]
-                for h in range(order**2, (order + 1) ** 2):
-                    outward = load(harmonics, 4 * h) * decay
+                for h in range(order * order, (order + 1) * (order + 1)):
+                    outward = load(work.harmonics, 4 * h) * decay
                     for axis in range(3):
-                        slope = load(harmonics, 4 * h + 1 + axis) * radial
-                        slope += outward * load(variables, 4 * axis)
+                        slope = load(work.harmonics, 4 * h + 1 + axis) * radial
+                        slope -= outward * load(work.variables, 4 * axis)
                         write(out, (3 * n + axis) * size + first, count, slope * load(factor, axis))
                     n += 1

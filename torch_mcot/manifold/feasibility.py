@@ -25,24 +25,30 @@ def _excess(constraint: Constraint, point: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def gauss_newton(constraint: Constraint, point: Tensor, metric: Tensor | None = None) -> Flow:
-    """Levenberg-Marquardt steps of least norm, which need only the R x R Gram matrix."""
+    """Levenberg-Marquardt steps of least norm, which need only the R x R Gram matrix.
+
+    A step must lower the residual, or halve the step that would follow it. The second test is
+    Deuflhard's: with nearly dependent rows, the residual can rise on the way to the constraint.
+    """
     residual, excess = _excess(constraint, point)
     damping, norms = 1e-3, [float(excess.norm())]
-    while len(norms) <= _PATIENCE or norms[-1] < 0.98 * norms[-_PATIENCE]:
+    while len(norms) <= _PATIENCE or min(norms) < 0.9 * min(norms[:-_PATIENCE]):
         yield point, float(excess.abs().max())
         gram = constraint.gram(point, metric)
         while True:
-            change = MultiplierSystem(gram, constraint.has_inequality, damping).solve(residual)
+            system = MultiplierSystem(gram, constraint.has_inequality, damping)
+            change = system.solve(residual)
             trial = point + Directions(constraint, point, metric) @ change
             trial_residual, trial_excess = _excess(constraint, trial)
-            if trial_excess.norm() < norms[-1]:
+            nearer = -system.solve(trial_residual) @ trial_residual < -change @ residual / 4
+            if trial_excess.norm() < norms[-1] or (nearer and damping < 1e-4):
                 break
             if damping > 1e12:
                 return
-            damping = max(4 * damping, 1e-10)
+            damping = max(4 * damping, 1e-14)
         point, residual, excess = trial, trial_residual, trial_excess
         norms.append(float(excess.norm()))
-        damping /= 10 if norms[-1] < 0.5 * norms[-2] else 3
+        damping /= 10 if nearer else 3
 
 
 def runge_kutta(constraint: Constraint, point: Tensor, metric: Tensor | None = None) -> Flow:

@@ -25,18 +25,24 @@ class MultiplierSystem:
         size = len(matrix) - has_inequality
         root = diagonal[:size].rsqrt()
         scaling = torch.outer(root, root)
-        self._inverse = -scaling * torch.linalg.inv_ex(scaling * self.matrix[:size, :size]).inverse
+        factors = torch.linalg.lu_factor_ex(scaling * self.matrix[:size, :size])[:2]
+        self._inverse = -scaling * torch.linalg.lu_solve(
+            *factors, torch.diag(torch.ones_like(root))
+        )
         if has_inequality:
-            self._row = self.matrix[-1, :-1]
-            self._coupling = self._inverse @ self.matrix[:-1, -1]
-            schur = self.matrix[-1, -1] + self._row @ self._coupling
-            self._schur = torch.maximum(schur, eps * diagonal[-1])
+            # The last row may be all but a combination of the others. What is left of it then
+            # needs a stable solve, and a floor.
+            column, row = self.matrix[:-1, -1] * root, self.matrix[-1, :-1] * root
+            self._right = -root * torch.linalg.lu_solve(*factors, column[:, None])[:, 0]
+            self._left = -root * torch.linalg.lu_solve(*factors, row[:, None], adjoint=True)[:, 0]
+            schur = self.matrix[-1, -1] + self.matrix[-1, :-1] @ self._right
+            self._schur = torch.maximum(schur, eps**0.5 * diagonal[-1])
+            self.matrix[-1, -1] += self._schur - schur
 
     def solve(self, residual: Tensor, multipliers: Tensor | None = None) -> Tensor:
         """The change `(R,)` from `multipliers`, which default to zero."""
         if not self._has_inequality:
             return self._inverse @ residual
-        change = self._inverse @ residual[:-1]
-        tight = -(residual[-1:] + self._row @ change) / self._schur
+        tight = -(residual[-1:] + self._left @ residual[:-1]) / self._schur
         last = tight.clamp_max(0) if multipliers is None else tight.minimum(-multipliers[-1:])
-        return torch.cat([change + self._coupling * last, last])
+        return torch.cat([torch.addmv(self._right * last, self._inverse, residual[:-1]), last])

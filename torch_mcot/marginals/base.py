@@ -50,6 +50,15 @@ class Marginal(ABC):
             deviations.append((weights @ (points[:, 0] - means[-1]) ** 2).sqrt())
         return torch.stack(means), torch.stack(deviations)
 
+    def center_and_scale(self) -> tuple[Tensor, Tensor]:
+        """`mean_and_std`, with the largest deviation standing in along axes that have none."""
+        center, scale = self.mean_and_std()
+        return center, scale.masked_fill(scale <= 1e-14 * center.abs(), float(scale.max()) or 1)
+
+    def length_scales(self, points: Tensor) -> Tensor:
+        """The lengths over which the law changes near `points (..., d)`, broadcastable to them."""
+        return self.center_and_scale()[1].to(points)
+
     def sample_configurations(
         self, num_particles: int, num_marginals: int, generator: torch.Generator | None = None
     ) -> Tensor:

@@ -40,3 +40,8 @@ PRESETS = tuple(_LAWS)
 def preset(name: str) -> Marginal:
     """One of the paper's laws, by its name in `PRESETS`."""
     return _LAWS[_checks.one_of("The preset", name, PRESETS)]()
+
+
+def default_eps(marginal: Marginal) -> float:
+    """The paper's regularisation of the Coulomb cost."""
+    return 0.1 if marginal.dim == 1 else 1e-3

@@ -1,5 +1,6 @@
 """The empirical law of weighted points."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torch_mcot import _checks
 from torch_mcot.marginals.base import Marginal, draw_indices
+from torch_mcot.marginals.files import read_samples
 
 _JITTER = 1e-2
 
@@ -26,6 +28,15 @@ class Samples(Marginal):
         self.points = points.reshape(len(points), -1)[weights > 0]
         self.weights = weights[weights > 0]
         self.dim = self.points.shape[1]
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], **options: Any) -> "Samples":
+        """Read a text table or a `.npy` file with a point in each row, and perhaps a weight.
+
+        The options are `columns`, `weight_column`, `decimal` and `header`, like the flags of
+        `torch-mcot solve`.
+        """
+        return cls(*read_samples(path, **options))
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         return self.points[draw_indices(self.weights, num_samples, generator)]

@@ -18,9 +18,9 @@ from torch_mcot.solvers.lbfgs import MEMORY
 from torch_mcot.solvers.method import Outcome, Snapshot, Task, Watch
 from torch_mcot.solvers.search import search
 
-_ROUGH = 7e-4  # The tolerance at which plans are compared.
+_ROUGH = 7  # Plans are compared at this many times the tolerance.
 _NEAR = 1e-2  # Iterates closer than this to the constraints are projected and kept.
-_WORTHWHILE = 1e-5  # The least gain, in units of `Survey.size`, that an exchange should bring.
+_WORTHWHILE = 0.1  # The least gain of an exchange, in units of the tolerance times `Survey.size`.
 _MOST_SETBACKS = 2
 _ROUGH_LEGS = 25
 _FRUITLESS_LEGS = 40
@@ -90,7 +90,7 @@ class Auto:
             else:
                 break
         plan = _Plan(count, point, None, float(landscape.measure(point)[0]))
-        return _State(plan, plan)
+        return _State(plan, plan, Pace(rigid=True))
 
     def advance(self, watch: Watch) -> bool:
         state = self._state
@@ -105,8 +105,8 @@ class Auto:
         """Survey the point, keep its projection if that is the best so far, and run one leg."""
         plan, polish = state.current, state.phase == "polish"
         landscape, tolerance = self._landscape(plan.count), self._task.tolerance
-        tolerance = tolerance if polish else max(tolerance, _ROUGH)
-        survey = landscape.survey(plan.point, plan.multipliers)
+        tolerance = tolerance if polish else _ROUGH * tolerance
+        survey = landscape.survey(plan.point, plan.multipliers, state.pace.rigid)
         error = max(survey.stationarity, survey.infeasibility)
         if not math.isfinite(error):
             return self._conclude(state), True
@@ -174,10 +174,11 @@ class Auto:
             generator = generator_for(task.seed, plan.count, state.rounds)
             findings = search(task.problem, landscape, plan.point, survey.multipliers, generator)
             change = exchange(landscape.constraint, findings, survey.gram, state.setbacks)
-            if change.gain > _WORTHWHILE * survey.size:
+            worthwhile = _WORTHWHILE * task.tolerance * survey.size
+            if change.gain > worthwhile:
                 point = landscape.constraint.join(change.positions, change.weights)
                 trial = _Plan(plan.count, point, survey.multipliers)
-                to_beat = plan.cost - _WORTHWHILE * survey.size / 2
+                to_beat = plan.cost - worthwhile / 2
                 return replace(fresh, current=trial, to_beat=to_beat)
         return self._multiply(state, plan.count)
 

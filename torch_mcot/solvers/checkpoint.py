@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,7 +26,6 @@ class CheckpointFile:
 
     def __init__(self, path: _files.PathLike, shards: Shards) -> None:
         self.path, self._shards = Path(path), shards
-        self._sections = 0
         self._arrays = shards.on_first(self._open)
 
     def _open(self) -> dict[str, np.ndarray]:
@@ -38,10 +37,9 @@ class CheckpointFile:
         _files.require_writable(self.path)
         return arrays
 
-    def next_section(self, task: Task, settings: dict[str, Any]) -> "Checkpoint":
-        """The section of the next solve."""
-        self._sections += 1
-        return Checkpoint(self, f"{self._sections - 1}/", task, settings)
+    def section(self, index: int) -> "Section":
+        """The part of the file for solve number `index`."""
+        return Section(self, f"{index}/")
 
     def read(self, prefix: str) -> dict[str, np.ndarray]:
         """The arrays whose names start with `prefix`, without it."""
@@ -56,13 +54,18 @@ class CheckpointFile:
         )
 
 
+class Section(NamedTuple):
+    """The arrays of `file` whose names start with `prefix`."""
+
+    file: CheckpointFile
+    prefix: str
+
+
 class Checkpoint:
     """One solve's section. `settings` are those that decide its path, which budgets do not."""
 
-    def __init__(
-        self, file: CheckpointFile, prefix: str, task: Task, settings: dict[str, Any]
-    ) -> None:
-        self._file, self._prefix, self._task, self._settings = file, prefix, task, settings
+    def __init__(self, section: Section, task: Task, settings: dict[str, Any]) -> None:
+        (self._file, self._prefix), self._task, self._settings = section, task, settings
         self._signature = _signature(task)
         self._next_write = time.monotonic() + _LEAST_INTERVAL
 

@@ -20,6 +20,7 @@ from torch_mcot.solvers import lbfgs
 from torch_mcot.solvers.landscape import Landscape, Survey
 
 _REDUCTION = 0.1
+_RELAXED = 2e-2
 _LONGEST_LEG = 120
 _LEAST_PENALTY = 3.0
 _MOST_PENALTY = 1e6
@@ -32,11 +33,14 @@ class Pace:
     Attributes:
         length: Its most iterations. The first legs are short, since the metric changes fast.
         infeasibility: That at the start of the last leg.
+        rigid: Whether adaptive weights are still held. Let loose on particles that have not
+            relaxed yet, they would leave only the few that happened to start well.
     """
 
     penalty: float = _LEAST_PENALTY
     length: int = 10
     infeasibility: float = math.inf
+    rigid: bool = False
 
     def following(self, survey: Survey) -> "Pace":
         """The pace for a leg that starts at `survey`."""
@@ -51,6 +55,7 @@ class Pace:
             penalty=penalty,
             length=min(length, _LONGEST_LEG),
             infeasibility=survey.infeasibility,
+            rigid=self.rigid and survey.stationarity > _RELAXED,
         )
 
 

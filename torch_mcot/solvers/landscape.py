@@ -15,6 +15,7 @@ from torch_mcot.report import Report
 _PROBES = 4
 _SOFTEST = 0.1  # The least stiffness of a point, relative to the typical one.
 _LIGHTEST = 1e-2  # In the metric a particle weighs at least this much of the mean.
+_RIGID = 1e3
 _WEIGHT_STIFFNESS = 0.1  # The least stiffness of a weight, in units of `Survey.size`.
 
 
@@ -84,7 +85,9 @@ class Landscape:
         """`cost - multipliers . r + r . penalty^-1 r / 2`, at the best slack of an inequality."""
         cost, gradient, residual = self.measure(point)
         change = penalty.solve(residual, multipliers)
-        excess = -(penalty.matrix @ change) if self.constraint.has_inequality else residual
+        excess = residual
+        if self.constraint.has_inequality:
+            excess = torch.cat([residual[:-1], -penalty.matrix[-1:] @ change])
         value = cost - multipliers.add(change, alpha=0.5) @ excess
         gradient.sub_(self.constraint.pull(point, multipliers + change))
         return Evaluation(point, float(value), gradient, float(cost), residual)
@@ -117,8 +120,13 @@ class Landscape:
         typical = (logs[0] / logs[1]).exp().nan_to_num(self.length**-2)
         return values, stiffness.add_(_SOFTEST * typical)
 
-    def survey(self, point: Tensor, multipliers: Tensor | None = None) -> Survey:
-        """Look at `point`. Earlier `multipliers` add the potential's share to the curvature."""
+    def survey(
+        self, point: Tensor, multipliers: Tensor | None = None, rigid: bool = False
+    ) -> Survey:
+        """Look at `point`. Earlier `multipliers` add the potential's share to the curvature.
+
+        If `rigid`, the metric lets adaptive weights hardly move.
+        """
         constraint, shards = self.constraint, self.constraint.shards
         cost, gradient, residual = self.measure(point)
         if multipliers is None:
@@ -130,7 +138,9 @@ class Landscape:
         constraint.positions(metric).copy_((stiffness * masses).reciprocal_())
         size = float(shards.sum(gradient @ (gradient * metric))) or 1.0
         if constraint.weight_function is not None:
-            spread = (reduced - shards.sum(weights @ reduced)).abs() + _WEIGHT_STIFFNESS * size
+            spread = (reduced - shards.sum(weights @ reduced)).abs() + (
+                _RIGID if rigid else _WEIGHT_STIFFNESS
+            ) * size
             slopes = constraint.weight_slopes(point).square()
             tiny = torch.finfo(point.dtype).tiny ** 0.5
             constraint.weight_parameters(metric).copy_(

@@ -42,7 +42,7 @@ class Findings:
         return max(0.0, float(self.weights @ self.reduced / self.weights.sum() - lowest))
 
 
-class _Region:
+class Region:
     """The smallest box, cut by the smallest ball around the mean, that holds a plan's points."""
 
     def __init__(self, positions: Tensor, weights: Tensor) -> None:
@@ -53,6 +53,7 @@ class _Region:
         self._radius = (cloud - self._center).norm(dim=1).max()
 
     def nearest(self, positions: Tensor) -> Tensor:
+        """`positions`, with each point that is outside brought to the edge."""
         inside = positions.clamp(self._low, self._high)
         if positions.shape[2] == 1:
             return inside
@@ -75,10 +76,8 @@ def search(
     size = problem.num_marginals
     count = max(16, 4 * shards.count, min(256, int(_WORK / (size * (size + 8 * len(constraint))))))
     guesses = _vary(problem, positions, weights, count // 4, generator)
-    region = _Region(positions, weights)
-    candidates = region.nearest(guesses[shards.part(len(guesses))])
-    for steps in _REFRESHES:
-        candidates, values = _descend(landscape, candidates, multipliers, region, steps)
+    share = guesses[shards.part(len(guesses))]
+    candidates, values = relax(landscape, share, multipliers, Region(positions, weights))
     return Findings(
         positions,
         weights,
@@ -112,8 +111,18 @@ def _vary(
     return torch.cat([some(), moved, torch.where(below[..., None], first, second), fresh])
 
 
+def relax(
+    landscape: Landscape, positions: Tensor, multipliers: Tensor, region: Region
+) -> tuple[Tensor, Tensor]:
+    """Each configuration near a minimum of the reduced cost in `region`, and its value there."""
+    positions = region.nearest(positions)
+    for steps in _REFRESHES:
+        positions, values = _descend(landscape, positions, multipliers, region, steps)
+    return positions, values
+
+
 def _descend(
-    landscape: Landscape, positions: Tensor, multipliers: Tensor, region: _Region, steps: int
+    landscape: Landscape, positions: Tensor, multipliers: Tensor, region: Region, steps: int
 ) -> tuple[Tensor, Tensor]:
     """Projected gradient steps of Barzilai and Borwein, with a length for each configuration."""
     stiffness = landscape.curvature(positions, multipliers)[1]

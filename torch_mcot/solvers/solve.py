@@ -19,7 +19,7 @@ from torch_mcot.plan import require_fit
 from torch_mcot.problem import Problem
 from torch_mcot.solvers import interrupts
 from torch_mcot.solvers.auto import Auto
-from torch_mcot.solvers.checkpoint import CheckpointFile
+from torch_mcot.solvers.checkpoint import Checkpoint, CheckpointFile, Section
 from torch_mcot.solvers.langevin import Langevin
 from torch_mcot.solvers.method import Method, Task
 from torch_mcot.solvers.result import Interrupted, Result
@@ -57,7 +57,7 @@ def solve(
     noise: float = 0.0,
     noise_decay: str = "sqrt",
     callbacks: Iterable[Callback] = (),
-    checkpoint: _files.PathLike | CheckpointFile | None = None,
+    checkpoint: _files.PathLike | Section | None = None,
     dtype: torch.dtype = torch.float64,
     device: torch.device | str | None = None,
     process_group: Any = None,
@@ -90,7 +90,7 @@ def solve(
     if method != "langevin" and noise:
         raise ValueError('noise belongs to method="langevin". The default solver uses none.')
     if num_particles is None:
-        num_particles = max(1000, 10 * problem.num_constraints)
+        num_particles = default_num_particles(problem)
     dtype = _checks.floating_dtype("dtype", dtype)
     task = Task(
         problem=problem,
@@ -114,9 +114,9 @@ def solve(
     adaptive = task.weight_function is not None
     require_fit(problem, task.num_particles, adaptive, task.shards, task.device, kind.copies)
     settings = _describe(task, method, weights)
-    if checkpoint is not None and not isinstance(checkpoint, CheckpointFile):
-        checkpoint = CheckpointFile(checkpoint, task.shards)
-    section = checkpoint.next_section(task, settings) if checkpoint else None
+    if checkpoint is not None and not isinstance(checkpoint, Section):
+        checkpoint = CheckpointFile(checkpoint, task.shards).section(0)
+    section = Checkpoint(checkpoint, task, settings) if checkpoint else None
     settings = settings | {"tolerance": task.tolerance}
     monitor = Monitor(callbacks if task.shards.rank == 0 else (), settings, task.steps)
     with torch.no_grad(), interrupts.deferred() as signals, contextlib.ExitStack() as stack:
@@ -137,6 +137,11 @@ def solve(
             stacklevel=2,
         )
     return result
+
+
+def default_num_particles(problem: Problem) -> int:
+    """Enough that equal weights rarely limit the cost."""
+    return max(1000, 10 * problem.num_constraints)
 
 
 def _describe(task: Task, method: str, weights: Weights) -> dict[str, Any]:

@@ -1,0 +1,177 @@
+"""`sce`: from a density to its strictly correlated energy."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial.transform import Rotation
+from torch import Tensor, nn
+
+from torch_mcot import _checks, _files
+from torch_mcot._random import as_seed
+from torch_mcot._shards import Shards
+from torch_mcot.callbacks import Callback
+from torch_mcot.chem import ladder
+from torch_mcot.chem.density import Density
+from torch_mcot.chem.energy import SCE
+from torch_mcot.chem.law import ElectronLaw
+from torch_mcot.chem.potential import Potential
+from torch_mcot.chem.sources import load_density
+from torch_mcot.confinement import Confinement
+from torch_mcot.costs import Coulomb
+from torch_mcot.problem import Problem
+from torch_mcot.solvers.result import Interrupted, Result
+from torch_mcot.solvers.study import solve_in_turn
+
+
+@dataclass(frozen=True)
+class _Accuracy:
+    """`points` is the most electrons in all particles together, which sets K for large M."""
+
+    rungs: int
+    particles: int
+    points: int
+    tolerance: float
+    search_rounds: int
+    grid_level: int
+
+
+ACCURACIES = {
+    "fast": _Accuracy(2, 400, 6_000, 3e-4, 1, 3),
+    "normal": _Accuracy(3, 1000, 12_000, 1e-4, 3, 4),
+    "tight": _Accuracy(4, 2000, 30_000, 5e-5, 4, 5),
+}
+
+_FEWEST_PARTICLES = 150
+_SLACK = 1.5  # The true plan has 1. More keeps the bound idle once the basis confines by itself.
+
+
+class _SquaredDistance(nn.Module):
+    center: Tensor
+
+    def __init__(self, center: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("center", center)
+
+    def forward(self, points: Tensor) -> Tensor:
+        return (points - self.center).square().sum(-1)
+
+
+def sce(
+    source: Any,
+    density_matrix: Any = None,
+    *,
+    accuracy: str = "normal",
+    seed: int | None = 0,
+    num_electrons: int | None = None,
+    callbacks: Iterable[Callback] = (),
+    checkpoint: _files.PathLike | None = None,
+    device: torch.device | str | None = None,
+    process_group: Any = None,
+) -> SCE:
+    """The strictly correlated energy and potential of an electron density.
+
+    Args:
+        source: A PySCF mean-field object that has been run; a PySCF molecule, with
+            `density_matrix`; a `Density`; or the path of a PySCF checkpoint or a Molden, fchk, wfn,
+            wfx or cube file.
+        accuracy: "fast", "normal" or "tight".
+        num_electrons: The count, where the density's integral leaves it in doubt.
+        callbacks: As for `solve`, like `seed`, `checkpoint`, `device` and `process_group`.
+
+    Raises:
+        ValueError: The source is damaged, or is no total density on an adequate grid.
+        Interrupted: On Ctrl-C or SIGTERM, holding the `SCE` so far.
+
+    Warns:
+        UserWarning: For each of the result's `notes`.
+        ConvergenceWarning: A solve of the ladder did not converge.
+    """
+    level, shards = (
+        ACCURACIES[_checks.one_of("accuracy", accuracy, ACCURACIES)],
+        Shards.of(process_group),
+    )
+    seed, device = as_seed(seed, shards), _checks.device(device or "cpu")
+    reading: dict[str, Any] = {"grid_level": level.grid_level, "num_electrons": num_electrons}
+    density = shards.on_first(lambda: load_density(source, density_matrix, **reading))
+    for note in density.notes:
+        warnings.warn(note, stacklevel=2)
+    law, size = ElectronLaw(density), density.num_electrons
+    if size == 1:
+        return _one_electron(density, law, level.particles)
+    theta = _SquaredDistance(law.mean_and_std()[0])
+    confinement = Confinement(theta, _SLACK * float(law.weights @ theta(law.points)))
+    problems = [
+        Problem(law, size, basis, Coulomb(), confinement=confinement)
+        for basis in shards.on_first(lambda: ladder.bases(density, law, level.rungs))
+    ]
+    count = min(level.particles, max(_FEWEST_PARTICLES, level.points // size))
+    results: list[Result] = []
+    try:
+        # `extend` keeps the results that came before an interruption.
+        results.extend(
+            solve_in_turn(
+                [(problem.to(device), count) for problem in problems],
+                seed=seed,
+                tolerance=level.tolerance,
+                search_rounds=level.search_rounds,
+                callbacks=callbacks,
+                checkpoint=checkpoint,
+                process_group=process_group,
+            )
+        )
+    except Interrupted as interruption:
+        results.append(interruption.result)
+        raise Interrupted(_assemble(density, law, problems, results)) from None
+    return _assemble(density, law, problems, results)
+
+
+def _one_electron(density: Density, law: ElectronLaw, count: int) -> SCE:
+    levels = (torch.arange(count, dtype=torch.float64) + 0.5) / count
+    return SCE(
+        vee=0.0,
+        error_estimate=density.hartree_error,
+        converged=True,
+        density=density,
+        ladder=(),
+        configurations=law.points[law.at_levels(levels), None],
+        weights=torch.full_like(levels, 1 / count),
+        _potential=None,
+    )
+
+
+def _assemble(
+    density: Density, law: ElectronLaw, problems: list[Problem], results: list[Result]
+) -> SCE:
+    problem, result = problems[len(results) - 1].cpu(), results[-1]
+    positions = result.positions.cpu()
+    if len(density.nuclei) == 1 and not problem.basis.get_buffer("orders").any():
+        # Only radial moments were imposed, so the configurations may all face one way.
+        rng = np.random.default_rng(result.settings["seed"])
+        turns = torch.from_numpy(Rotation.random(len(positions), rng).as_matrix())
+        nucleus = torch.from_numpy(density.nuclei[0])
+        positions = (positions - nucleus) @ turns + nucleus
+        result = results[-1] = replace(result, positions=positions)
+    truncation = _remainder([each.cost for each in results])
+    return SCE(
+        vee=result.cost,
+        error_estimate=truncation + result.gap + density.hartree_error,
+        converged=len(results) == len(problems) and all(each.converged for each in results),
+        density=density,
+        ladder=tuple(results),
+        configurations=positions,
+        weights=result.weights.cpu(),
+        _potential=Potential(problem, law, result),
+    )
+
+
+def _remainder(costs: list[float]) -> float:
+    """What further rungs would add, if the rises shrink geometrically, by a factor of 2 at best."""
+    rises = np.abs(np.diff(costs))
+    if not len(rises):
+        return float("inf")
+    ratio = np.clip(rises[-1] / max(rises[-2], 1e-300), 0.5, 0.75) if len(rises) > 1 else 0.5
+    return float(rises[-1] * ratio / (1 - ratio))

@@ -1,0 +1,101 @@
+"""What a strictly correlated calculation returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_mcot import _checks, _files
+from torch_mcot.chem import cube
+from torch_mcot.chem.density import Density
+from torch_mcot.chem.grids import UniformGrid
+from torch_mcot.solvers.result import Result
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SCE:
+    """The strictly correlated limit of a density, in atomic units.
+
+    Attributes:
+        vee: The least electron-electron repulsion that the density allows.
+        error_estimate: Of `vee` and of `w_inf`: what a complete basis would add, judged from the
+            ladder, plus the duality gap and the error of the grid.
+        converged: Whether every solve of the ladder converged.
+        ladder: The solve for each basis, the largest last. Empty for one electron.
+        configurations: The electrons' positions `(K, M, 3)`, with `weights (K,)`.
+    """
+
+    vee: float
+    error_estimate: float
+    converged: bool
+    density: Density = field(repr=False)
+    ladder: tuple[Result, ...] = field(repr=False)
+    configurations: Tensor = field(repr=False)
+    weights: Tensor = field(repr=False)
+    _potential: Callable[[Tensor], Tensor] | None = field(repr=False)
+
+    @property
+    def num_electrons(self) -> int:
+        """M."""
+        return self.density.num_electrons
+
+    @property
+    def hartree(self) -> float:
+        """The Hartree energy U."""
+        return self.density.hartree
+
+    @property
+    def w_inf(self) -> float:
+        """`vee - hartree`."""
+        return self.vee - self.hartree
+
+    @property
+    def lieb_oxford_ratio(self) -> float:
+        """`-w_inf` over the integral of `density ** (4/3)`; no density exceeds 1.58."""
+        return -self.w_inf / self.density.lda_integral
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed or changed in reading the density, such as a renormalisation."""
+        return self.density.notes
+
+    def potential(self, points: Any) -> Tensor:
+        """The derivative of `vee` by the density at `points (..., 3)`, going to 0 at infinity."""
+        checked = _checks.finite_tensor("points", points)
+        if checked.shape[-1:] != (3,):
+            raise ValueError(f"points must have shape (..., 3), not {tuple(checked.shape)}.")
+        if isinstance(points, Tensor) and points.requires_grad:
+            checked = points.to(checked)
+        flat = checked.reshape(-1, 3)
+        values = self._potential(flat) if self._potential else torch.zeros_like(flat[:, 0])
+        return values.view(checked.shape[:-1])
+
+    def write_cube(self, path: _files.PathLike, spacing: float = 0.2, margin: float = 5.0) -> None:
+        """Write the potential as a cube file, on a box that extends `margin` beyond the nuclei."""
+        density = self.density
+        grid = UniformGrid.around(density.nuclei, spacing=spacing, margin=margin)
+        cube.write_cube(
+            path,
+            grid,
+            self.potential(grid.points()).numpy(),
+            density.nuclei,
+            density.atomic_numbers,
+            core_electrons=density.core_electrons,
+            title="SCE potential in hartree",
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """The results as plain numbers, words and lists."""
+        names = "num_electrons vee hartree w_inf error_estimate lieb_oxford_ratio converged"
+        rungs = [
+            {"num_constraints": each.num_constraints, "vee": each.cost, "gap": each.gap}
+            for each in self.ladder
+        ]
+        return {name: getattr(self, name) for name in names.split()} | {
+            "integrated_electrons": self.density.integrated_electrons,
+            "seconds": sum(each.seconds for each in self.ladder),
+            "ladder": rungs,
+            "notes": list(self.notes),
+        }

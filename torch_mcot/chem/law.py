@@ -1,0 +1,57 @@
+"""An electron density as a marginal."""
+
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from torch_mcot.chem.density import Density
+from torch_mcot.marginals import Samples
+
+_JITTER = 0.05
+
+
+class ElectronLaw(Samples):
+    """The law of one electron: the density over the number of electrons.
+
+    Attributes:
+        distances: From each point to the nearest nucleus, `(P,)`.
+    """
+
+    def __init__(self, density: Density) -> None:
+        super().__init__(density.points, density.masses)
+        self._nuclei = KDTree(density.nuclei)
+        self._core = max(density.spacing, 0.3 / density.atomic_numbers.max())
+        distances, owners = map(torch.from_numpy, self._nuclei.query(self.points))
+        order = distances.argsort()
+        order = order[owners[order].argsort(stable=True)]
+        self.points, self.weights = self.points[order], self.weights[order]
+        self.distances = distances[order]
+        self._blur = (_JITTER * self.distances).clamp_min(density.spacing / 4)
+
+    def distance_to_nuclei(self, points: Tensor) -> Tensor:
+        """From `points (..., 3)` to the nearest nucleus, shape `(...)`; differentiable."""
+        nearest = self._nuclei.data[self._nuclei.query(points.numpy(force=True))[1]]
+        return (points - torch.from_numpy(nearest).to(points)).norm(dim=-1)
+
+    def length_scales(self, points: Tensor) -> Tensor:
+        return self.distance_to_nuclei(points)[..., None] + self._core
+
+    def at_levels(self, levels: Tensor) -> Tensor:
+        """Indices of points by cumulative mass, going outwards from one nucleus after another."""
+        return torch.searchsorted(self.weights.cumsum(0), levels).clamp_max(len(self.weights) - 1)
+
+    def sample_configurations(
+        self, num_particles: int, num_marginals: int, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Configurations in which every atom and every shell holds its due number of electrons.
+
+        Each electron takes one of M equal slices of the mass. Neighbouring slices are run through
+        in opposite directions, as in the radial solution of Seidl, Gori-Giorgi and Savin (2007).
+        """
+        shape, slices = (num_particles, num_marginals), torch.arange(num_marginals)
+        within = torch.rand(shape, generator=generator, dtype=torch.float64)
+        ranks = (torch.arange(num_particles)[:, None] + within) / num_particles
+        levels = (slices + torch.where(slices % 2 == 0, ranks, 1 - ranks)) / num_marginals
+        chosen = self.at_levels(levels)
+        noise = torch.randn((*shape, 3), generator=generator, dtype=torch.float64)
+        return self.points[chosen] + self._blur[chosen, None] * noise

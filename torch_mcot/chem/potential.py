@@ -1,0 +1,73 @@
+"""The SCE potential, in the gauge where it vanishes at infinity."""
+
+import torch
+from torch import Tensor
+
+from torch_mcot._dispatch import chunks
+from torch_mcot.chem.law import ElectronLaw
+from torch_mcot.manifold.moments import MomentConstraint
+from torch_mcot.problem import Problem
+from torch_mcot.solvers.landscape import Landscape
+from torch_mcot.solvers.result import Result
+from torch_mcot.solvers.search import Region, relax
+
+_TAIL = (1e-2, 2e-3)  # Electrons outside the distances at which the tail begins and has taken over.
+_NUM_TRIED = 128
+_NUM_KEPT = 32
+
+
+class Potential:
+    """The derivative of V_ee by the density, at points `(P, 3)`.
+
+    Where there are electrons it is the multipliers' sum of test functions, which fixes it up to a
+    constant. The constant follows from the rule that sending one electron to infinity leaves the
+    reduced cost unchanged. In the tail, where the test functions know nothing, the potential is
+    the least reduced cost of the other electrons plus their repulsion, which falls as (M - 1) / r.
+    """
+
+    def __init__(self, problem: Problem, law: ElectronLaw, result: Result) -> None:
+        positions, weights = result.positions.cpu(), result.weights.cpu()
+        conditions = problem.conditions(False, positions.device)
+        assert conditions.bound is not None
+        self._law, self._constraint = law, MomentConstraint(conditions, *positions.shape[:2])
+        confinement = weights.new_tensor([result.confinement_multiplier * conditions.bound.limit])
+        self._multipliers = torch.cat([result.multipliers.cpu() * conditions.norms, confinement])
+        landscape = Landscape(problem.cost, self._constraint, float(problem.scale.mean()))
+
+        reach, order = law.distance_to_nuclei(positions).sort(1)
+        loosest = reach[:, -1].argsort(descending=True)[:_NUM_TRIED]
+        ions = positions.take_along_dim(order[:, :-1, None], 1)[loosest]
+        relaxed, values = relax(landscape, ions, self._multipliers, Region(positions, weights))
+        self._ions = torch.cat([relaxed[values.argsort()[:_NUM_KEPT]], ions[:_NUM_KEPT]])
+        values = landscape.reduced(self._ions, self._multipliers)[0]
+        self._excitations = values - values.min()
+        self._shift = weights @ landscape.reduced(positions, self._multipliers)[0] - values.min()
+
+        distances, order = law.distances.sort(descending=True)
+        outside = law.weights[order].cumsum(0) * problem.num_marginals
+        self._near, self._far = distances[torch.searchsorted(outside, outside.new_tensor(_TAIL))]
+
+    def __call__(self, points: Tensor) -> Tensor:
+        width = (self._far - self._near).clamp_min(1e-3 * self._far)
+        depth = ((self._law.distance_to_nuclei(points) - self._near) / width).clamp(0, 1)
+        share, values = depth**2 * (3 - 2 * depth), points.new_zeros(len(points))
+        inner, outer = share < 1, share > 0
+        values[inner] += (1 - share[inner]) * self._body(points[inner])
+        values[outer] += share[outer] * self._tail(points[outer])
+        return values
+
+    def _body(self, points: Tensor) -> Tensor:
+        conditions, size = self._constraint.conditions, self._constraint.num_marginals
+        assert conditions.bound is not None
+        coefficients = self._multipliers[:-1] / conditions.norms
+        pieces = chunks(len(points), len(coefficients))
+        total = torch.cat([conditions.basis(points[rows]) @ coefficients for rows in pieces])
+        wall = conditions.bound.theta(points)[:, 0] * self._multipliers[-1] / conditions.bound.limit
+        return (total + wall) / size + self._shift
+
+    def _tail(self, points: Tensor) -> Tensor:
+        values, electrons = [], self._ions.flatten(0, 1)
+        for rows in chunks(len(points), len(electrons)):
+            distances = torch.cdist(points[rows], electrons).unflatten(1, self._ions.shape[:2])
+            values.append((distances.reciprocal().sum(2) + self._excitations).amin(1))
+        return torch.cat(values)

@@ -1,0 +1,123 @@
+"""What the two solving commands share."""
+
+import argparse
+import contextlib
+import datetime
+import json
+import math
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from torch_mcot import Interrupted, _checks, _files, callbacks
+from torch_mcot._shards import Shards
+
+T = TypeVar("T")
+
+SUCCESS, UNFINISHED, BAD_INPUT = range(3)
+
+_SILENCE = datetime.timedelta(minutes=10)  # After this long without an answer, a rank is lost.
+
+
+def is_first_rank() -> bool:
+    """Whether this process speaks for a `torchrun` job, or runs alone."""
+    return os.environ.get("RANK", "0") == "0" or "WORLD_SIZE" not in os.environ
+
+
+def tell(message: str) -> None:
+    """Write a line to standard error, on the first rank."""
+    if is_first_rank():
+        print(f"torch-mcot: {message}", file=sys.stderr)
+
+
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags that `session` and `show` read."""
+    add = parser.add_argument
+    add("--seed", type=int, default=0, help="of all random choices (default 0)")
+    add("--device", default="cpu", help="a PyTorch device (default cpu)")
+    add("--logdir", metavar="DIR", help="write TensorBoard logs here")
+    add("--checkpoint", metavar="FILE", help="save the state here, and resume from it")
+    add("--out", metavar="FILE.npz", help="write the plan here")
+    add("--json", action="store_true", help="print the result as one JSON object")
+
+
+@contextlib.contextmanager
+def session(arguments: argparse.Namespace, *outputs: str | None) -> Iterator[dict[str, Any]]:
+    """Options for a solve, once its files are known to be writable and any ranks have met."""
+    device, group = _checks.device(arguments.device), None
+    if device.type == "meta":
+        raise ValueError("The meta device holds no values, so nothing can be solved on it.")
+    with contextlib.ExitStack() as stack:
+        if int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ:
+            if device.type == "cuda":
+                device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+                torch.cuda.set_device(device)
+            dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_SILENCE)
+            stack.callback(dist.destroy_process_group)
+            group = dist.group.WORLD
+        written = [
+            path for path in (arguments.checkpoint, arguments.out, *outputs) if path is not None
+        ]
+        Shards.of(group).on_first(lambda: check_outputs(arguments.source, written))
+        watchers: list[callbacks.Callback] = [callbacks.ProgressBar()]
+        if arguments.logdir:
+            watchers.append(callbacks.TensorBoard(arguments.logdir, figure=_figure()))
+        yield {
+            "seed": arguments.seed,
+            "callbacks": watchers,
+            "checkpoint": arguments.checkpoint,
+            "device": device,
+            "process_group": group,
+        }
+
+
+def check_outputs(source: str, paths: list[str]) -> None:
+    """Raise unless each of `paths` can be written without overwriting `source` or another."""
+    seen = {Path(source).resolve()} if Path(source).exists() else set()
+    for path in paths:
+        if Path(path).resolve() in seen:
+            raise ValueError(f"{path} is named twice. Each input and output needs its own file.")
+        seen.add(Path(path).resolve())
+        _files.require_writable(path)
+
+
+def _figure() -> Any:
+    if not find_spec("matplotlib"):
+        return None
+    from torch_mcot import plots
+
+    return plots.coupling
+
+
+def salvage(calculate: Callable[[], T]) -> T:
+    """What `calculate` returns or, if it is interrupted, its best result so far."""
+    try:
+        return calculate()
+    except Interrupted as interruption:
+        tell("interrupted; the best result so far follows")
+        return interruption.result
+
+
+def show(arguments: argparse.Namespace, summary: Mapping[str, Any]) -> None:
+    """Print `summary` on standard output, on the first rank."""
+    if not is_first_rank():
+        return
+    if arguments.json:
+        # JSON has no word for NaN or infinity.
+        plain = {
+            name: None if isinstance(value, float) and not math.isfinite(value) else value
+            for name, value in summary.items()
+        }
+        print(json.dumps(plain), flush=True)
+        return
+    width = max(map(len, summary))
+    for name, value in summary.items():
+        if not isinstance(value, list):
+            text = f"{value:.10g}" if isinstance(value, float) else value
+            print(f"{name:<{width}}  {text}", flush=True)

@@ -1,0 +1,25 @@
+"""Draw a stored result."""
+
+import argparse
+from pathlib import Path
+
+from torch_mcot import Result, _files
+from torch_mcot.cli import common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the flags."""
+    parser.add_argument("source", metavar="FILE.npz", help="written by solve or sce with --out")
+    parser.add_argument("--out", metavar="FILE.png", required=True, help="also .pdf or .svg")
+    parser.add_argument("--kind", choices=["coupling", "history"], default="coupling")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Draw and write."""
+    from torch_mcot import plots
+
+    common.check_outputs(arguments.source, [arguments.out])
+    figure = getattr(plots, arguments.kind)(Result.load(arguments.source))
+    with _files.replace(arguments.out) as stream:
+        figure.savefig(stream, format=Path(arguments.out).suffix[1:].lower() or "png", dpi=150)
+    return common.SUCCESS

@@ -1,0 +1,191 @@
+"""Plans as weighted measures: compression, paths between plans, and the symmetrised plan.
+
+A plan here is anything with `positions (K, M, d)` and `weights (K,)`: a `Result`, a `ParticlePlan`
+or a `Measure`.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mcot import _checks, _memory
+from torch_mcot._random import as_seed, generator_for
+from torch_mcot.manifold.moments import MomentConstraint
+from torch_mcot.manifold.weights import Squared
+from torch_mcot.marginals import Samples
+from torch_mcot.marginals.base import draw_indices
+from torch_mcot.problem import Problem
+
+__all__ = ["Measure", "MonotonePath", "compress", "one_point_marginal", "pair_marginal", "sample"]
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """Configurations `positions (K, M, d)` with `weights (K,)`."""
+
+    positions: Tensor
+    weights: Tensor
+
+
+def _measure(plan: Any) -> Measure:
+    if not (hasattr(plan, "positions") and hasattr(plan, "weights")):
+        raise TypeError(f"A plan has positions and weights, which a {type(plan).__name__} lacks.")
+    positions = _checks.finite_tensor("positions", plan.positions)
+    if positions.ndim != 3 or not positions.numel():
+        raise ValueError(f"positions must have shape (K, M, d), not {tuple(positions.shape)}.")
+    return Measure(positions, _checks.probabilities("weights", plan.weights, len(positions)))
+
+
+def sample(plan: Any, num_samples: int, seed: int | None = None) -> Tensor:
+    """Draws `(num_samples, M, d)` from the symmetrised plan: particles, each in a random order."""
+    measure, generator = _measure(plan), generator_for(as_seed(seed))
+    count = _checks.whole_number("num_samples", num_samples)
+    chosen = measure.positions[draw_indices(measure.weights, count, generator)]
+    keys = torch.rand((*chosen.shape[:2], 1), generator=generator, dtype=torch.float64)
+    return chosen.take_along_dim(keys.argsort(1), 1)
+
+
+def one_point_marginal(plan: Any) -> Samples:
+    """The law on R^d of any one point of the symmetrised plan."""
+    measure = _measure(plan)
+    size = measure.positions.shape[1]
+    return Samples(measure.positions.flatten(0, 1), measure.weights.repeat_interleave(size))
+
+
+def pair_marginal(plan: Any) -> Samples:
+    """The law of any two points of the symmetrised plan, side by side in R^(2 d)."""
+    measure = _measure(plan)
+    count, size, dim = measure.positions.shape
+    _memory.require(
+        8 * count * size**2 * (dim + 1),
+        f"The {count * size * (size - 1):,} pairs of this plan",
+        "Compress it first, or draw from it with sample().",
+    )
+    pairs = (~torch.eye(size, dtype=torch.bool)).nonzero()
+    points = measure.positions[:, pairs].reshape(-1, 2 * dim)
+    return Samples(points, measure.weights.repeat_interleave(len(pairs)))
+
+
+def _invariants(problem: Problem, measure: Measure) -> Tensor:
+    """For each particle: the N moments, the mass, the confinement moment, and the cost."""
+    expected = (problem.num_marginals, problem.marginal.dim)
+    if measure.positions.shape[1:] != expected:
+        raise ValueError(
+            f"The problem's particles have shape {expected}, but the plan's have "
+            f"{tuple(measure.positions.shape[1:])}."
+        )
+    constraint = MomentConstraint(problem.conditions(True), 1, problem.num_marginals, Squared())
+    with torch.no_grad():
+        costs = problem.cost(measure.positions)
+    table = torch.cat([constraint.features(measure.positions), costs[:, None]], dim=1)
+    if not table[measure.weights > 0].isfinite().all():
+        raise ValueError("The cost or a test function is NaN or infinite on this plan.")
+    return table
+
+
+def _caratheodory(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weights with the same `weights @ table`, of which at most `table.shape[1]` are positive."""
+    weights = weights.copy()
+    size = table.shape[1]
+    while len(support := np.flatnonzero(weights)) > size:
+        # Whole groups are reweighted at once, so each pass halves the support and the work is
+        # linear in K (Litterer and Lyons, 2012).
+        groups = np.array_split(support, min(2 * size, len(support)))
+        sums = np.stack([weights[group] @ table[group] for group in groups])
+        scale = np.abs(sums).sum(0)
+        for group, factor in zip(groups, _eliminate(sums / np.where(scale, scale, 1)), strict=True):
+            weights[group] *= factor
+    return weights
+
+
+def _eliminate(rows: np.ndarray) -> np.ndarray:
+    """Non-negative factors that keep the sum of `rows`, with no more non-zero than columns."""
+    factors = np.ones(len(rows))
+    null = np.linalg.qr(rows, mode="complete")[0][:, rows.shape[1] :]
+    while null.shape[1]:
+        direction = null[:, 0] if null[:, 0].max() >= -null[:, 0].min() else -null[:, 0]
+        ratios = np.where(direction > 0, factors, np.inf) / np.where(direction > 0, direction, 1)
+        leaving = ratios.argmin()
+        factors = (factors - ratios[leaving] * direction).clip(min=0)
+        # A reflection takes the leaving row out of the null space and keeps it orthonormal.
+        mirror = null[leaving].copy()
+        mirror[0] += np.copysign(np.linalg.norm(mirror), mirror[0])
+        null = (null - np.outer(null @ mirror, mirror * (2 / (mirror @ mirror))))[:, 1:]
+        factors[leaving] = null[leaving] = 0
+    return factors
+
+
+def _sparse_weights(problem: Problem, measure: Measure) -> Tensor:
+    table = _invariants(problem, measure)
+    return torch.from_numpy(_caratheodory(table.numpy(), measure.weights.numpy()))
+
+
+def compress(problem: Problem, plan: Any) -> Measure:
+    """At most N + 3 of the particles, reweighted to keep the moments, cost and confinement moment."""
+    measure = _measure(plan)
+    weights = _sparse_weights(problem, measure)
+    return Measure(measure.positions[weights > 0], weights[weights > 0])
+
+
+class MonotonePath:
+    """A polygonal path of feasible plans from `start` to `end`, along which the cost is monotone.
+
+    This is Theorem 1 of the paper. Call it with `t` in `[0, 1]` to get a `Measure`. Each segment
+    changes either the weights, or the positions of particles without weight. The cost changes on
+    one segment only, and there linearly.
+
+    Attributes:
+        vertices: The corners, evenly spaced in `t`.
+
+    Raises:
+        ValueError: There are fewer than 2 N + 6 particles, or an end is not feasible.
+    """
+
+    def __init__(self, problem: Problem, start: Any, end: Any) -> None:
+        first, last = _measure(start), _measure(end)
+        count, least = len(first.weights), 2 * problem.num_constraints + 6
+        if len(last.weights) != count:
+            raise ValueError(
+                f"The ends have {count} and {len(last.weights)} particles, not as many."
+            )
+        if count < least:
+            raise ValueError(
+                f"A monotone path needs K >= 2 N + 6 = {least} particles, but these plans have "
+                f"{count}. Use more particles or a lower degree."
+            )
+        _require_feasible(problem, first, "start")
+        _require_feasible(problem, last, "end")
+        leaving, arriving = _sparse_weights(problem, first), _sparse_weights(problem, last)
+        self.vertices = [first, Measure(first.positions, leaving)]
+        # Particles that both ends need hand their weight to copies in places that neither needs.
+        shared = ((leaving > 0) & (arriving > 0)).nonzero()[:, 0]
+        spare = ((leaving == 0) & (arriving == 0)).nonzero()[: len(shared), 0]
+        copied, moved = first.positions.clone(), leaving.clone()
+        copied[spare], moved[spare], moved[shared] = copied[shared], leaving[shared], 0
+        both = torch.where(arriving[:, None, None] > 0, last.positions, copied)
+        corners = [(copied, leaving), (copied, moved), (both, moved), (both, arriving)]
+        self.vertices += [Measure(*corner) for corner in corners]
+        self.vertices += [Measure(last.positions, arriving), last]
+
+    def __call__(self, t: float) -> Measure:
+        if not 0 <= t <= 1:
+            raise ValueError(f"t must lie between 0 and 1, not {t}.")
+        place = float(t) * (len(self.vertices) - 1)
+        index = min(int(place), len(self.vertices) - 2)
+        before, after = self.vertices[index : index + 2]
+        return Measure(
+            before.positions.lerp(after.positions, place - index),
+            before.weights.lerp(after.weights, place - index),
+        )
+
+
+def _require_feasible(problem: Problem, measure: Measure, name: str) -> None:
+    _invariants(problem, measure)
+    conditions = problem.conditions(adaptive=False)
+    constraint = MomentConstraint(conditions, *measure.positions.shape[:2], measure.weights)
+    residual = float(constraint.violation(constraint.residual(measure.positions.flatten())).max())
+    if residual > 1e-5:
+        raise ValueError(f"The {name} of the path is not feasible: its residual is {residual:.1e}.")
