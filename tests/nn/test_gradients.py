@@ -13,7 +13,9 @@ def test_gradcheck_away_from_the_manifold(case):
     layer, x = MomentProjection(case.basis), 1.5 * case.sample(size) + 0.4
     inputs = [each.requires_grad_() for each in (x, case.target(), case.weights(size))]
     assert (layer(*inputs) - x).abs().max() > 0.3
-    assert gradcheck(layer, inputs, atol=1e-6, rtol=1e-5)
+    # Second derivatives by autograd are slow, so those bases are checked along random directions.
+    slow = type(case.basis).hessians is bases.Basis.hessians
+    assert gradcheck(layer, inputs, atol=1e-6, rtol=1e-5, fast_mode=slow)
 
 
 def test_gradcheck_of_a_batch_of_plans(cross):
