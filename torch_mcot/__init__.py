@@ -1,6 +1,6 @@
 """Symmetric multi-marginal optimal transport by moment constraints, in PyTorch."""
 
-from torch_mcot import bases, callbacks, chem, costs, exact, marginals, measures, optim
+from torch_mcot import bases, callbacks, chem, costs, exact, marginals, measures, nn, optim, plots
 from torch_mcot._dispatch import plain_pytorch
 from torch_mcot.confinement import Confinement
 from torch_mcot.errors import ConvergenceWarning, InfeasibleError, ProjectionError
@@ -30,7 +30,9 @@ __all__ = [
     "exact",
     "marginals",
     "measures",
+    "nn",
     "optim",
     "plain_pytorch",
+    "plots",
     "solve",
 ]

@@ -1,9 +1,11 @@
 """Derivatives of users' functions that work in every autograd mode and leave no graph behind."""
 
+import contextlib
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from torch_mcot._dispatch import is_traced
 
@@ -11,13 +13,14 @@ from torch_mcot._dispatch import is_traced
 def value_and_pullback(
     function: Callable[[Tensor], Tensor], x: Tensor
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """`function(x)`, and the map from a tensor `v` of its shape to the gradient of `v . function`."""
+    """`function(x)`, and the map from `v` of that shape to the gradient of `v . function`."""
     if torch.is_inference_mode_enabled() or is_traced():
         value, pull = torch.func.vjp(function, x.detach())[:2]
         return value.detach(), lambda v: pull(v)[0].detach()
     # Plain autograd is quicker to start, and accepts every `autograd.Function`.
     leaf = (x.clone() if x.is_inference() else x).detach().requires_grad_()
-    with torch.enable_grad():
+    # This graph is ours alone: a caller's activation checkpointing must not count its tensors.
+    with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda tensor: tensor):
         value = function(leaf)
 
     def pullback(v: Tensor) -> Tensor:
@@ -26,6 +29,23 @@ def value_and_pullback(
         return torch.autograd.grad(value, leaf, v, retain_graph=True, materialize_grads=True)[0]
 
     return value.detach(), pullback
+
+
+def gradient_of(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """The gradient of a scalar function, in a form that `value_and_pullback` can differentiate."""
+    if torch.is_inference_mode_enabled() or is_traced():
+        return torch.func.grad(function)
+    return lambda x: torch.autograd.grad(function(x), x, create_graph=True)[0]
+
+
+def dense_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The Jacobian `(R, n)` of a function from `(n,)` to `(R,)`."""
+    value, pullback = value_and_pullback(function, x)
+    picks = torch.eye(len(value), dtype=x.dtype, device=x.device)
+    if len(picks) > 4:
+        with contextlib.suppress(RuntimeError):  # Some backward passes cannot be vectorised.
+            return torch.func.vmap(pullback)(picks)
+    return torch.stack([pullback(pick) for pick in picks])
 
 
 def call_like(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:

@@ -124,7 +124,7 @@ def _sparse_weights(problem: Problem, measure: Measure) -> Tensor:
 
 
 def compress(problem: Problem, plan: Any) -> Measure:
-    """At most N + 3 of the particles, reweighted to keep the moments, cost and confinement moment."""
+    """At most N + 3 of the particles, with the same moments, cost and confinement moment."""
     measure = _measure(plan)
     weights = _sparse_weights(problem, measure)
     return Measure(measure.positions[weights > 0], weights[weights > 0])

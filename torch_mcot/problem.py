@@ -1,6 +1,7 @@
 """What is to be solved."""
 
 import contextlib
+import copy
 from typing import Any
 
 import torch
@@ -63,13 +64,7 @@ class Problem(nn.Module):
         # Distinct polynomials are independent under any law that has a density.
         if isinstance(marginal, Samples) or not isinstance(basis, Polynomials):
             _require_independent(basis, marginal)
-        if target is not None:
-            means = _checks.finite_tensor("target", target)
-            if means.shape != norms.shape:
-                raise ValueError(
-                    f"target must have shape ({len(norms)},), not {tuple(means.shape)}."
-                )
-        self.register_buffer("target", means)
+        self.register_buffer("target", means if target is None else self._checked(target))
         # A function can vanish on a law without a density while its gradient does not.
         self.register_buffer("norms", norms.masked_fill(norms == 0, 1))
         default = MeanSquare(basis, self.norms, self.center, self.scale)
@@ -80,6 +75,18 @@ class Problem(nn.Module):
     def num_constraints(self) -> int:
         """N, the number of test functions."""
         return self.basis.num_functions
+
+    def _checked(self, target: Any) -> Tensor:
+        moments, size = _checks.finite_tensor("target", target), self.num_constraints
+        if moments.shape != (size,):
+            raise ValueError(f"target must have shape ({size},), not {tuple(moments.shape)}.")
+        return moments
+
+    def with_target(self, target: Any) -> "Problem":
+        """The same problem, sharing its basis and cost, with other moments `(N,)`."""
+        other = copy.copy(self)
+        other._buffers = self._buffers | {"target": self._checked(target).to(self.target)}
+        return other
 
     def conditions(self, adaptive: bool, device: torch.device | None = None) -> Conditions:
         """The constraints on plans with fixed or `adaptive` weights, held on `device`."""

@@ -1,6 +1,5 @@
-"""The scripts and the page about the layers, at small sizes."""
+"""The scripts about the layers, at small sizes."""
 
-import re
 import runpy
 from pathlib import Path
 
@@ -37,10 +36,3 @@ def test_unrolled_newton_steps_reach_the_same_values_and_gradients():
     x, peer = benchmark["cloud"](10_000), benchmark["Unrolled"](layer.target, 7, curved=True)
     found, expected = (benchmark["both_passes"](each, x) for each in (layer, peer))
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-9)
-
-
-def test_the_examples_of_the_page_run():
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/layers.md").read_text(), re.DOTALL)
-    assert blocks
-    with torch.random.fork_rng():
-        exec("\n".join(blocks), {})

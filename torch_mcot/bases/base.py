@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_mcot._autodiff import value_and_pullback
+from torch_mcot._autodiff import gradient_of, value_and_pullback
 from torch_mcot._dispatch import chunks
 from torch_mcot.marginals import Marginal
 
@@ -85,23 +85,29 @@ class Basis(nn.Module):
         picks = torch.eye(self.num_functions, dtype=points.dtype, device=points.device)
         return torch.stack([(pullback(pick.expand_as(value)) * factors).T for pick in picks])
 
-    def gram(self, left: Side, right: Side) -> Tensor:
-        """The inner products `(N + E, N + E)` of the rows of `left` with those of `right`."""
+    def gram(self, left: Side, right: Side, blocks: Tensor | None = None) -> Tensor:
+        """The inner products `(N + E, N + E)` of the rows of `left` with those of `right`.
+
+        With `blocks (d, d, P)`, each point's part is in the inner product of its symmetric block.
+        """
 
         def block(side: Side, rows: slice) -> Tensor:
             jacobian = self.jacobian(side.points[rows], side.factors[rows])
-            return torch.cat([jacobian, side.extra[..., rows]]).flatten(1)
+            return torch.cat([jacobian, side.extra[..., rows]])
 
         size = self.num_functions + len(left.extra)
         total = left.points.new_zeros(size, size)
         for rows in chunks(len(left.points), size * self.dim):
             first = block(left, rows)
-            total.addmm_(first, (first if right is left else block(right, rows)).T)
+            second = first if right is left else block(right, rows)
+            if blocks is not None:
+                second = sum(blocks[:, j, rows] * second[:, j, None] for j in range(self.dim))
+            total.addmm_(first.flatten(1), second.flatten(1).T)
         return total
 
     def hessians(self, points: Tensor, coefficients: Tensor) -> Tensor:
         """The second derivatives `(P, d, d)` of `sum_n coefficients[n] * phi_n`."""
-        gradient = torch.func.grad(lambda x: (self(x) @ coefficients).sum())
+        gradient = gradient_of(lambda x: (self(x) @ coefficients).sum())
         picks = torch.eye(self.dim, dtype=points.dtype, device=points.device)
         blocks = []
         for rows in self._pieces(points):

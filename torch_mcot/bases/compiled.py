@@ -68,14 +68,15 @@ class CompiledBasis(Basis):
         self._launch(self.kernels.jacobian, points, as_array(factors.expand_as(points)), out)
         return as_tensor(out, points)
 
-    def gram(self, left: Side, right: Side) -> Tensor:
+    def gram(self, left: Side, right: Side, blocks: Tensor | None = None) -> Tensor:
         points = left.points
         if not self._is_compiled(points):
-            return super().gram(left, right)
+            return super().gram(left, right, blocks)
         self.check_points(points)
         shapes = (points.shape, points.shape, (len(left.extra), self.dim, len(points)))
         first = tuple(map(as_array, left, shapes))
         second = first if right is left else tuple(map(as_array, right, shapes))
-        arguments = (self._tables(), self.num_functions, first, second, right is left)
+        metric = None if blocks is None else as_array(blocks, (self.dim, *points.T.shape))
+        arguments = (self._tables(), self.num_functions, first, second, metric, right is left)
         sums = launch(gram.gram, arguments, len(points), self.dim * self.num_functions**2 // 30 + 9)
         return as_tensor(sum(sums[1:], sums[0]), points)

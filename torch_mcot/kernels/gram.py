@@ -6,6 +6,7 @@ import numpy as np
 from numba.extending import overload
 
 from torch_mcot.kernels import multipoles, polynomials
+from torch_mcot.kernels.blocks import multiply_tile
 from torch_mcot.kernels.simd import LANES, kernel, lane_sum, load, scratch, splat
 
 Array = np.ndarray
@@ -67,24 +68,36 @@ def _add_products(left: Array, right: Array, symmetric: bool, total: Array) -> N
 
 @kernel
 def gram(
-    tables: Any, size: int, left: Side, right: Side, symmetric: bool, start: int, stop: int
+    tables: Any,
+    size: int,
+    left: Side,
+    right: Side,
+    blocks: Array | None,
+    symmetric: bool,
+    start: int,
+    stop: int,
 ) -> Array:
     """The inner products of the rows of two sides, shape `(N + E, N + E)`.
 
     A side is `points (P, d)`, `factors (P, d)` and `extra (E, d, P)`. Its rows are the Jacobians of
-    the `size` functions in `tables`, times `factors`, and then `extra`.
+    the `size` functions in `tables`, times `factors`, and then `extra`. The inner product is
+    that of the symmetric `blocks (d, d, P)`, if they are given.
     """
     dim, num_rows = left[0].shape[1], size + len(left[2])
     padded = -(-num_rows // _BLOCK) * _BLOCK if stop > start else 0
     shape, vectors = (padded, dim, _TILE), padded * dim * _TILE // LANES
     one = scratch(vectors).reshape(shape)
-    other = one if symmetric else scratch(vectors).reshape(shape)
+    other = one if symmetric and blocks is None else scratch(vectors).reshape(shape)
     total = np.zeros((padded, padded))
     for first in range(start, stop, _TILE):
         last = min(first + _TILE, stop)
-        _fill(tables, size, left, first, last, one)
-        if not symmetric:
+        if blocks is None:
             _fill(tables, size, right, first, last, other)
+        else:
+            _fill(tables, size, right, first, last, one)
+            multiply_tile(blocks, first, last, one, other)
+        if not symmetric:
+            _fill(tables, size, left, first, last, one)
         _add_products(one, other, symmetric, total)
     out = np.zeros((num_rows, num_rows))
     for i in range(min(num_rows, padded)):

@@ -203,14 +203,6 @@ def lane_sum(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def sqrt(typing: Any, value: Any) -> Any:
-    """The processor's square root."""
-    return _lanes(_lanes), lambda context, builder, _, args: _call(
-        builder, "llvm.sqrt.v8f64", *args
-    )
-
-
-@intrinsic
 def rsqrt(typing: Any, value: Any) -> Any:
     """`1 / sqrt(value)` for positive values, to rounding.
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_mcot._autodiff import value_and_pullback
+from torch_mcot._autodiff import dense_jacobian
 from torch_mcot._shards import WHOLE, Shards
 
 
@@ -57,7 +57,7 @@ class FunctionConstraint(Constraint):
         self._function = function
         self._parameters = parameters
         # A projection needs the Jacobian at its fixed origin and at its moving iterate.
-        self._jacobian = functools.lru_cache(maxsize=3)(self._differentiate)
+        self._jacobian = functools.lru_cache(maxsize=3)(lambda x: dense_jacobian(self._call, x))
 
     def _call(self, point: Tensor) -> Tensor:
         output = self._function(*unflatten(point, self._parameters))
@@ -70,11 +70,6 @@ class FunctionConstraint(Constraint):
                 "It must return at least one, and no more than there are coordinates."
             )
         return output.reshape(-1).to(point.dtype)
-
-    def _differentiate(self, point: Tensor) -> Tensor:
-        value, pullback = value_and_pullback(self._call, point)
-        picks = torch.eye(len(value), dtype=point.dtype, device=point.device)
-        return torch.stack([pullback(pick) for pick in picks])
 
     @torch.no_grad()
     def residual(self, point: Tensor) -> Tensor:

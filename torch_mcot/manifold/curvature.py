@@ -4,11 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot._dispatch import as_array, as_tensor, chunks, fits_kernels, launch
-from torch_mcot.bases.base import Basis, Side
-from torch_mcot.bases.compiled import CompiledBasis
+from torch_mcot._dispatch import as_array, as_tensor, fits_kernels, launch
+from torch_mcot.bases.base import Side
 from torch_mcot.errors import ProjectionError
-from torch_mcot.manifold import curvature_kernels
+from torch_mcot.kernels import blocks as kernels
 from torch_mcot.manifold.constraint import Constraint
 from torch_mcot.manifold.linear import MultiplierSystem
 from torch_mcot.manifold.moments import MomentConstraint
@@ -30,7 +29,7 @@ def _invert(hessians: Tensor, weights: Tensor, shift: Tensor) -> tuple[Tensor, T
     inverse, pivots = hessians.new_empty(dim, dim, size), hessians.new_empty(dim, size)
     if fits_kernels(hessians):
         arrays = as_array(hessians), as_array(weights, (size,)), as_array(shift, (size,))
-        launch(curvature_kernels.invert, (*arrays, inverse.numpy(), pivots.numpy()), size, dim**3)
+        launch(kernels.invert, (*arrays, inverse.numpy(), pivots.numpy()), size, dim**3)
         return inverse, pivots
     inverse.copy_(_blocks(hessians, weights, shift).permute(1, 2, 0))
     for k in range(dim):
@@ -40,32 +39,6 @@ def _invert(hessians: Tensor, weights: Tensor, shift: Tensor) -> tuple[Tensor, T
         inverse[k] /= pivots[k]
         inverse.addcmul_(column[:, None], inverse[k].clone(), value=-1)
     return inverse, pivots
-
-
-def _gram(basis: Basis, left: Side, right: Side, blocks: Tensor) -> Tensor:
-    """`Basis.gram` in the inner product of `blocks`, for sides that differ only in their points."""
-    points, size = left.points, basis.num_functions
-    if isinstance(basis, CompiledBasis) and basis._is_compiled(points):
-        first = tuple(map(as_array, left))
-        second = first if right is left else (as_array(right.points, points.shape), *first[1:])
-        arguments = (basis._tables(), size, first, second, as_array(blocks), right is left)
-        work = basis.dim * size**2 // 20 + 9
-        sums = launch(curvature_kernels.gram, arguments, len(points), work)
-        return as_tensor(sum(sums[1:], sums[0]), points)
-
-    def block(side: Side, rows: slice) -> Tensor:
-        jacobian = basis.jacobian(side.points[rows], side.factors[rows])
-        return torch.cat([jacobian, side.extra[..., rows]])
-
-    total = points.new_zeros(size + len(left.extra), size + len(left.extra))
-    for rows in chunks(len(points), size * basis.dim):
-        one = block(left, rows)
-        other = one if right is left else block(right, rows)
-        product = torch.zeros_like(other)
-        for axis in range(basis.dim):
-            product.addcmul_(blocks[:, axis, rows], other[:, axis, None])
-        total.addmm_(one.flatten(1), product.flatten(1).T)
-    return total
 
 
 class Curved(Constraint):
@@ -114,7 +87,7 @@ class Curved(Constraint):
             return (self._inverse * rows.T).sum(1).T.reshape(-1)
         out = np.empty(rows.shape)
         arguments = as_array(self._inverse), as_array(rows, (self._inverse.shape[2], rows.shape[1]))
-        launch(curvature_kernels.multiply, (*arguments, out), len(rows), rows.shape[1] ** 2)
+        launch(kernels.multiply, (*arguments, out), len(rows), rows.shape[1] ** 2)
         return as_tensor(out, rows).view(-1)
 
     def _products(self, point: Tensor, other: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,7 +97,7 @@ class Curved(Constraint):
         factors = self._cloud.weights(point)[:, None].expand(shape)
         left = Side(point.view(shape), factors, vector.view(shape).T[None])
         right = left if other is point else left._replace(points=other.view(shape))
-        total = _gram(basis, left, right, self._inverse)[:-1] / norms[:, None]
+        total = basis.gram(left, right, self._inverse)[:-1] / norms[:, None]
         return total[:, :-1] / norms, total[:, -1]
 
     def residual(self, point: Tensor) -> Tensor:

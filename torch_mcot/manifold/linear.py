@@ -21,7 +21,7 @@ class MultiplierSystem:
         diagonal = diagonal.masked_fill(diagonal == 0, 1)
         # A rounding's worth on the diagonal lets redundant rows through.
         self.matrix = matrix + torch.diag(ridge + 4 * eps * diagonal)
-        self._has_inequality = has_inequality
+        self._given, self._has_inequality = matrix, has_inequality
         size = len(matrix) - has_inequality
         root = diagonal[:size].rsqrt()
         scaling = torch.outer(root, root)
@@ -46,3 +46,7 @@ class MultiplierSystem:
         tight = -(residual[-1:] + self._left @ residual[:-1]) / self._schur
         last = tight.clamp_max(0) if multipliers is None else tight.minimum(-multipliers[-1:])
         return torch.cat([torch.addmv(self._right * last, self._inverse, residual[:-1]), last])
+
+    def leftover(self, residual: Tensor) -> Tensor:
+        """What of `residual` the matrix, as it was given, cannot remove."""
+        return residual + self._given @ self.solve(residual)

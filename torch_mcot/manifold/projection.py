@@ -75,6 +75,9 @@ def project(
         if not math.isfinite(error) or error > _DIVERGED * best + 1e-9:
             break
         stalled = move is not None and error > last / 2 and is_rounding(constraint, move, point)
+        # A vanishing gradient gives tiny corrections too, but they would not remove the residual.
+        if stalled and system and constraint.violation(system.leftover(residual)).max() > error / 2:
+            break
         if stalled or bool((errors <= tolerance).all()):
             return Projection(point, multipliers, residual, iterations)
         if system is None or error > _REUSE * last:
@@ -89,6 +92,6 @@ def project(
         last, best = error, min(best, error)
     reached = best if math.isfinite(best) else error
     raise ProjectionError(
-        f"Newton's projection stopped at a residual of {reached:.2e} after {iterations} iterations.",
+        f"The projection stopped at a residual of {reached:.2e} after {iterations} iterations.",
         reached,
     )

@@ -49,7 +49,7 @@ class ConstrainedLangevin(Optimizer):
         noise: The noise level `beta` of the first step.
         noise_decay: "sqrt" for `beta / sqrt(1 + step)`, or "constant".
         adapt_lr: Whether to multiply `lr` by a factor that grows while projections are easy and
-            shrinks when they fail or the iterates oscillate. Turn it off to let a scheduler
+            shrinks when they fail or a step overshoots. Turn it off to let a scheduler
             alone set the step.
         max_newton_iterations: After this many, a projection has failed and the step is retried.
         seed: Of the noise. None draws one from PyTorch's global generator.
@@ -69,7 +69,7 @@ class ConstrainedLangevin(Optimizer):
     ) -> None:
         if not callable(constraint):
             raise TypeError(
-                f"constraint must be plan.constraint or a function, not {type(constraint).__name__}."
+                f"constraint must be plan.constraint or a function, not {constraint!r}."
             )
         super().__init__(params, {"lr": lr, "noise": noise, "noise_decay": noise_decay})
         self.constraint = constraint
@@ -160,7 +160,6 @@ class ConstrainedLangevin(Optimizer):
                 "loss at the current parameters."
             )
         metric = spread([rate / lr for rate in rates]) if min(rates) < lr else None
-        drift = gradient.mul_(-lr if metric is None else -lr * metric)
         widths = [self._noise(g, step) * math.sqrt(r) for g, r in zip(groups, rates, strict=True)]
 
         def kick(attempt: int) -> Tensor:
@@ -172,7 +171,7 @@ class ConstrainedLangevin(Optimizer):
         moves = [self.state.get(p, {}).get("last_move") for p in parameters]
         each_move = zip(parameters, moves, strict=True)
         last = flatten([torch.zeros_like(p) if move is None else move for p, move in each_move])
-        return Proposal(point, drift, kick if any(widths) else None, lr, metric, last.to(point))
+        return Proposal(point, gradient, kick if any(widths) else None, lr, metric, last.to(point))
 
     def report(self, cost: float | Tensor) -> Report:
         """The last step, for callbacks. `cost` is the loss to show with it."""

@@ -22,7 +22,8 @@ _LARGEST_TOLERANCE = 2.0**10
 _LARGEST_FACTOR = 2.0**60
 _MOST_HALVINGS = 200
 _MOST_ATTEMPTS = 40
-_OVERSHOOT = -0.5
+_CAREFUL = 1.1  # Doubling near the limit of stability would undo what the stable steps gain.
+_DECREASE = 0.1  # The share of its first-order gain that a step must keep.
 
 
 @dataclass(frozen=True)
@@ -31,16 +32,19 @@ class Control:
 
     Attributes:
         factor: The time step over the learning rate.
+        growth: What the factor grows by: 2 until a step has overshot.
         tolerance: The paper's tau: how far off the constraint a step may land before projection.
         forces: The last multipliers per unit of time, which start the next projection.
-        overshot: Whether the last move undid the one before it.
+        steepest: The largest product of the next gradient with the last move that would show
+            that move to have gained enough.
     """
 
     factor: float = 1.0
+    growth: float = 2.0
     tolerance: float = 1e-2
     forces: Tensor | None = None
     residuals: Tensor | None = None
-    overshot: bool = False
+    steepest: float = math.inf
     steps: int = 0
     rejected_steps: int = 0
     newton_iterations: int = 0
@@ -58,7 +62,7 @@ class Control:
 
 @dataclass(frozen=True)
 class Proposal:
-    """The step `factor * drift + sqrt(factor) * kick(attempt)` from `point`.
+    """The step `-factor * lr * metric * gradient + sqrt(factor) * kick(attempt)` from `point`.
 
     Attributes:
         lr: The largest learning rate.
@@ -67,7 +71,7 @@ class Proposal:
     """
 
     point: Tensor
-    drift: Tensor
+    gradient: Tensor
     kick: Callable[[int], Tensor] | None
     lr: float
     metric: Tensor | None
@@ -94,16 +98,23 @@ def take_step(
     point, metric = proposal.point, proposal.metric
     if control.residuals is None:
         point = _restore(constraint, point, metric)
+    drift = proposal.gradient * (-proposal.lr if metric is None else -proposal.lr * metric)
+    slope = constraint.shards.sum(proposal.gradient @ proposal.last_move) if adapt else -math.inf
+    overshot = bool(slope > control.steepest)
+    if overshot:
+        control = replace(
+            control, factor=max(control.factor / 2, 1 / _LARGEST_FACTOR), growth=_CAREFUL
+        )
     for attempt in range(_MOST_ATTEMPTS):
         # An adaptive step shrinks under the same noise; a fixed one can only draw again.
         kick = proposal.kick(0 if adapt else attempt) if proposal.kick else None
 
         def trial(factor: float, point: Tensor = point, kick: Tensor | None = kick) -> Tensor:
-            moved = point.add(proposal.drift, alpha=factor)
+            moved = point.add(drift, alpha=factor)
             return moved if kick is None else moved.add_(kick, alpha=math.sqrt(factor))
 
         if adapt:
-            factor = _adapt_factor(constraint, trial, control, may_grow=attempt == 0)
+            factor = _adapt_factor(constraint, trial, control, may_grow=not (attempt or overshot))
             control = replace(control, factor=factor)
         time = control.factor * proposal.lr
         warm = None if control.forces is None or attempt else control.forces.to(point) * time
@@ -117,7 +128,7 @@ def take_step(
         except ProjectionError as error:
             failure = error
         else:
-            return landed.point, _after(constraint, proposal, control, landed, adapt)
+            return landed.point, _after(constraint, proposal, control, landed, kick, adapt)
         control = replace(control, rejected_steps=control.rejected_steps + 1)
         if adapt and attempt + (warm is None) > 0:
             control = replace(control, tolerance=control.tolerance / 2, factor=control.factor / 2)
@@ -151,17 +162,15 @@ def _restore(constraint: Constraint, point: Tensor, metric: Tensor | None) -> Te
 def _adapt_factor(
     constraint: Constraint, trial: Callable[[float], Tensor], control: Control, may_grow: bool
 ) -> float:
-    """Algorithm 2: double the step if it lands within the tolerance, else halve until it does."""
+    """Algorithm 2: lengthen the step if it lands within the tolerance, else halve until it does."""
 
     def lands(factor: float) -> bool:
         errors = constraint.violation(constraint.residual(trial(factor)))
         return bool(errors.norm() <= control.tolerance)
 
     factor = control.factor
-    if may_grow and control.overshot:
-        factor /= 2
-    elif may_grow and factor < _LARGEST_FACTOR and lands(2 * factor):
-        return 2 * factor
+    if may_grow and factor < _LARGEST_FACTOR and lands(control.growth * factor):
+        return control.growth * factor
     for halvings in range(_MOST_HALVINGS):
         if lands(factor / 2**halvings):
             return factor / 2**halvings
@@ -169,20 +178,34 @@ def _adapt_factor(
 
 
 def _after(
-    constraint: Constraint, proposal: Proposal, control: Control, landed: Projection, adapt: bool
+    constraint: Constraint,
+    proposal: Proposal,
+    control: Control,
+    landed: Projection,
+    kick: Tensor | None,
+    adapt: bool,
 ) -> Control:
-    tolerance, overshot = control.tolerance, False
+    tolerance, steepest = control.tolerance, math.inf
     if adapt:
         if landed.iterations <= _QUICK_PROJECTION:
             tolerance = min(2 * tolerance, _LARGEST_TOLERANCE)
-        move, last = landed.point - proposal.point, proposal.last_move
-        dots = constraint.shards.sum(torch.stack([move @ last, move @ move, last @ last]))
-        across, new, old = dots.tolist()
-        overshot = across < _OVERSHOOT * math.sqrt(new) * math.sqrt(old)
+        # The paper lets the step grow until the iterates oscillate. This is Armijo's test, with
+        # the change of the loss taken from the gradients at both ends, less the noise's share.
+        move, gradient = landed.point - proposal.point, proposal.gradient
+        wanted = (
+            -_DECREASE * move
+            if kick is None
+            else math.sqrt(control.factor) * kick - _DECREASE * move
+        )
+        if proposal.metric is not None:
+            wanted = (wanted / proposal.metric).nan_to_num(0, 0, 0)
+        rounding = 16 * torch.finfo(move.dtype).eps * (gradient.abs() @ landed.point.abs())
+        share = 2 * (wanted @ move) / (control.factor * proposal.lr) - gradient @ move + rounding
+        steepest = float(constraint.shards.sum(share))
     return replace(
         control,
         tolerance=tolerance,
-        overshot=overshot,
+        steepest=steepest,
         forces=landed.multipliers / (control.factor * proposal.lr),
         residuals=constraint.violation(landed.residual),
         steps=control.steps + 1,

@@ -89,7 +89,11 @@ class Auto:
                     raise
             else:
                 break
-        plan = _Plan(count, point, None, float(landscape.measure(point)[0]))
+        if self._task.start.positions is None:
+            plan = _Plan(count, point, None, float(landscape.measure(point)[0]))
+        else:  # A given plan may be nearly optimal, and then its multipliers shape the metric.
+            survey = landscape.survey(point)
+            plan = _Plan(count, point, survey.multipliers, survey.cost)
         return _State(plan, plan, Pace(rigid=True))
 
     def advance(self, watch: Watch) -> bool:
@@ -140,7 +144,7 @@ class Auto:
     def _keep(
         self, state: _State, survey: Survey, far: bool, watch: Watch
     ) -> tuple[_State, _Plan | None, bool]:
-        """Project the current plan, as one step. Also returns the projection and whether to stop."""
+        """Project the current plan, as one step. Also: the projection, and whether to stop."""
         landscape = self._landscape(state.current.count)
         point = descent.settle(landscape, state.current.point, survey, far)
         if point is None:
@@ -166,7 +170,9 @@ class Auto:
 
     def _exchange(self, state: _State) -> _State:
         task, plan = self._task, state.best
-        fresh = replace(state, pace=Pace(), legs=0, rounds=state.rounds + 1, phase="descend")
+        fresh = replace(
+            state, pace=Pace(state.pace.penalty), legs=0, rounds=state.rounds + 1, phase="descend"
+        )
         allowed = schedule.search_rounds(task, plan.count)
         if state.rounds < allowed and state.setbacks < _MOST_SETBACKS:
             landscape = self._landscape(plan.count)
@@ -192,7 +198,7 @@ class Auto:
         following = min((each for each in self._counts if each > count), default=count)
         searched = following > count and schedule.search_rounds(task, following) > 0
         if not searched and state.phase != "polish" and best.count == count:
-            return _State(best, best, Pace(length=40), "polish", state.steps)
+            return _State(best, best, Pace(state.pace.penalty, 40), "polish", state.steps)
         point, constraint = self._copies(best, following), self._landscape(following).constraint
         if searched:
             # Exact copies feel the same forces and would never part.
@@ -203,8 +209,11 @@ class Auto:
             noise = torch.randn(shape, generator=generator, dtype=task.dtype)[constraint.rows]
             positions = constraint.positions(point)
             positions += _JITTER * schedule.spacing(positions) * noise.to(point)
-        copies = _Plan(following, point, best.multipliers)
-        return _State(copies, best, Pace(), "descend" if searched else "polish", state.steps)
+        copies, phase = (
+            _Plan(following, point, best.multipliers),
+            "descend" if searched else "polish",
+        )
+        return _State(copies, best, Pace(state.pace.penalty), phase, state.steps)
 
     def _copies(self, plan: _Plan, count: int) -> Tensor:
         gathered = self._landscape(plan.count).constraint.gather(plan.point)

@@ -21,6 +21,7 @@ from torch_mcot.solvers.landscape import Landscape, Survey
 
 _REDUCTION = 0.1
 _RELAXED = 2e-2
+_LEASH = 2.0
 _LONGEST_LEG = 120
 _LEAST_PENALTY = 3.0
 _MOST_PENALTY = 1e6
@@ -72,9 +73,14 @@ def leg(
         constraint.shards,
     )
     goal = max(_REDUCTION * next(iterates).slope, tolerance / 2 * math.sqrt(survey.size))
+    # Too weak a penalty lets the iterates slide off the constraints and into another basin.
+    leash = _LEASH * max(survey.stationarity, survey.infeasibility)
     for _, iterate in zip(range(pace.length), iterates, strict=False):
         yield iterate
-        if iterate.slope < goal:
+        if (
+            iterate.slope < goal
+            or iterate.evaluation.strain > pace.penalty * survey.size * leash**2
+        ):
             return
 
 

@@ -21,12 +21,17 @@ _WEIGHT_STIFFNESS = 0.1  # The least stiffness of a weight, in units of `Survey.
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The augmented Lagrangian's `value` and `gradient` at `point`, and their ingredients."""
+    """The augmented Lagrangian's `value` and `gradient` at `point`, and their ingredients.
+
+    Attributes:
+        strain: Twice the penalty term.
+    """
 
     point: Tensor
     value: float
     gradient: Tensor
     cost: float
+    strain: float
     residual: Tensor
 
 
@@ -88,9 +93,9 @@ class Landscape:
         excess = residual
         if self.constraint.has_inequality:
             excess = torch.cat([residual[:-1], -penalty.matrix[-1:] @ change])
-        value = cost - multipliers.add(change, alpha=0.5) @ excess
+        mean, tilt, strain = torch.stack([cost, multipliers @ excess, -change @ excess]).tolist()
         gradient.sub_(self.constraint.pull(point, multipliers + change))
-        return Evaluation(point, float(value), gradient, float(cost), residual)
+        return Evaluation(point, mean - tilt + strain / 2, gradient, mean, strain, residual)
 
     def report(self, step: int, cost: float, point: Tensor, residual: Tensor) -> Report:
         """What every method tells of a step."""
@@ -136,7 +141,10 @@ class Landscape:
         masses = weights.clamp_min(_LIGHTEST / constraint.num_particles)[:, None, None]
         metric = torch.zeros_like(point)
         constraint.positions(metric).copy_((stiffness * masses).reciprocal_())
-        size = float(shards.sum(gradient @ (gradient * metric))) or 1.0
+        # Where the cost's own gradient vanishes, the softest point's stiffness supplies a unit.
+        softest = -shards.max(-stiffness.min())
+        least = torch.finfo(point.dtype).eps ** 0.4 * float(softest) * self.length**2
+        size = float(shards.sum(gradient @ (gradient * metric))) + least * constraint.num_marginals
         if constraint.weight_function is not None:
             spread = (reduced - shards.sum(weights @ reduced)).abs() + (
                 _RIGID if rigid else _WEIGHT_STIFFNESS

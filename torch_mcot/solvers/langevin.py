@@ -57,8 +57,9 @@ class Langevin:
             draw = torch.empty_like(self._point).normal_(generator=generator)
             return draw * (noise * math.sqrt(task.lr))
 
-        drift = self._gradient * -task.lr
-        proposal = Proposal(self._point, drift, kick if noise else None, task.lr, None, self._move)
+        proposal = Proposal(
+            self._point, self._gradient, kick if noise else None, task.lr, None, self._move
+        )
         try:
             point, control = take_step(landscape.constraint, proposal, self._control)
         except ProjectionError:

@@ -48,7 +48,8 @@ class Region:
     def __init__(self, positions: Tensor, weights: Tensor) -> None:
         self._center = weights @ positions.mean(1) / weights.sum()
         # A particle that has lost its weight no longer feels the potential, and may be anywhere.
-        cloud = positions[weights > 1e-6 * weights.mean()].flatten(0, 1)
+        alive = weights > 1e-6 * weights.mean()
+        cloud = torch.where(alive[:, None, None], positions, self._center).flatten(0, 1)
         self._low, self._high = cloud.amin(0), cloud.amax(0)
         self._radius = (cloud - self._center).norm(dim=1).max()
 

@@ -72,7 +72,8 @@ def solve(
         steps: The most steps; by default 20,000. Given a number, "langevin" takes that many.
         time_limit: The most seconds of stepping in this call.
         search_rounds: For "auto": the most attempts to leave a local minimum, at each number of
-            particles. The default is up to 8, and fewer for large plans.
+            particles. The default is up to 8, and fewer for large plans. With 0, the gap is not
+            estimated either, and is infinite.
         lr: For "langevin": as for `ConstrainedLangevin`, like `noise` and `noise_decay`.
         checkpoint: A file to save the state to as the solve goes, and to resume from if it exists.
         process_group: A `torch.distributed` group to divide the particles over. Every rank calls
@@ -129,10 +130,10 @@ def solve(
         raise Interrupted(result)
     if not result.converged:
         warnings.warn(
-            f"The solve did not converge ({result.status} after {result.steps} steps): stationarity "
-            f"is {result.stationarity:.1e} against a tolerance of {task.tolerance:.1e}, and the "
-            f"residual {result.residual:.1e}. The best feasible plan is returned. "
-            + _ADVICE[result.status],
+            f"The solve did not converge ({result.status} after {result.steps} steps): "
+            f"stationarity is {result.stationarity:.1e} against a tolerance of "
+            f"{task.tolerance:.1e}, and the residual {result.residual:.1e}. The best feasible plan "
+            "is returned. " + _ADVICE[result.status],
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -169,8 +170,11 @@ def _conclude(task: Task, supervisor: Supervisor, settings: dict[str, Any]) -> R
     problem, outcome = task.problem, supervisor.method.outcome()
     landscape, constraint = outcome.landscape, outcome.landscape.constraint
     survey = landscape.survey(outcome.point, outcome.multipliers)
-    generator = generator_for(task.seed, 0, 0)
-    findings = search(problem, landscape, outcome.point, survey.multipliers, generator)
+    positions, weights = constraint.gather(outcome.point)
+    gap = math.inf
+    if task.search_rounds != 0:
+        generator = generator_for(task.seed, 0, 0)
+        gap = search(problem, landscape, outcome.point, survey.multipliers, generator).gap
     residual = float(constraint.violation(survey.residual).max())
     ran_its_course = supervisor.stop is None or (
         supervisor.stop == "step limit" and isinstance(supervisor.method, Langevin)
@@ -191,12 +195,12 @@ def _conclude(task: Task, supervisor: Supervisor, settings: dict[str, Any]) -> R
         status="converged" if converged else supervisor.stop or "stalled",
         residual=residual,
         stationarity=survey.stationarity,
-        gap=findings.gap,
+        gap=gap,
         confinement_multiplier=float(survey.multipliers[-1]) / bound.limit if bound else 0.0,
         steps=len(history["step"]),
         seconds=supervisor.seconds,
-        positions=findings.positions,
-        weights=findings.weights,
+        positions=positions,
+        weights=weights,
         multipliers=survey.multipliers[: problem.num_constraints] / problem.norms.to(outcome.point),
         target=problem.target.to(outcome.point, copy=True),
         quantiles=quantiles,

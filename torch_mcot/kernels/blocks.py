@@ -1,13 +1,7 @@
 """Compiled products with a block-diagonal matrix, stored as `blocks (d, d, P)`."""
 
-# The signatures of Numba intrinsics have a first argument that callers do not pass.
-# mypy: disable-error-code="call-arg, var-annotated"
-
-from typing import Any
-
 import numpy as np
 
-from torch_mcot.kernels.gram import _BLOCK, _TILE, Side, _add_products, _fill
 from torch_mcot.kernels.simd import (
     LANES,
     accumulate,
@@ -72,9 +66,10 @@ def multiply(blocks: Array, vectors: Array, out: Array, start: int, stop: int) -
 
 
 @kernel
-def _multiply_tile(blocks: Array, first: int, last: int, tile: Array, out: Array) -> None:
+def multiply_tile(blocks: Array, first: int, last: int, tile: Array, out: Array) -> None:
+    """Fill `out` with the blocks of points `first:last` times each row of `tile (R, d, T)`."""
     dim, _, size = blocks.shape
-    width, entries = _TILE // LANES, scratch(dim)
+    width, entries = tile.shape[2] // LANES, scratch(dim)
     for i in range(dim):
         for k in range(width):
             # Beyond the last point the tile is zero, so any block will do.
@@ -87,34 +82,3 @@ def _multiply_tile(blocks: Array, first: int, last: int, tile: Array, out: Array
                 for j in range(dim):
                     total += load(entries, j) * load(tile, (row * dim + j) * width + k)
                 store(out, (row * dim + i) * width + k, total)
-
-
-@kernel
-def gram(
-    tables: Any,
-    size: int,
-    left: Side,
-    right: Side,
-    blocks: Array,
-    symmetric: bool,
-    start: int,
-    stop: int,
-) -> Array:
-    """`kernels.gram.gram`, in the inner product of the symmetric `blocks`."""
-    dim, num_rows = len(blocks), size + len(left[2])
-    padded = -(-num_rows // _BLOCK) * _BLOCK
-    shape, vectors = (padded, dim, _TILE), padded * dim * _TILE // LANES
-    one, product = scratch(vectors).reshape(shape), scratch(vectors).reshape(shape)
-    total = np.zeros((padded, padded))
-    for first in range(start, stop, _TILE):
-        last = min(first + _TILE, stop)
-        _fill(tables, size, right, first, last, one)
-        _multiply_tile(blocks, first, last, one, product)
-        if not symmetric:
-            _fill(tables, size, left, first, last, one)
-        _add_products(one, product, symmetric, total)
-    if symmetric:
-        for i in range(num_rows):
-            for j in range(i):
-                total[j, i] = total[i, j]
-    return total[:num_rows, :num_rows].copy()

@@ -1,0 +1,82 @@
+"""Time `plan().backward()` beside plain autograd, and beside the processor's divider."""
+
+import argparse
+import functools
+
+import numba
+import numpy as np
+import torch
+from measuring import (
+    PLAIN_FORMS,
+    describe_machine,
+    least_seconds,
+    plain_gradient,
+    preset_problem,
+    seconds,
+)
+
+import torch_mcot as mcot
+
+
+def compare(num_marginals: int, count: int, repeats: int) -> None:
+    """Print the best time of each plain form, whole and in its best chunks, over ours."""
+    plan = mcot.ParticlePlan(preset_problem("gaussian-3d", num_marginals, 2), count)
+
+    def fused() -> None:
+        plan.positions.grad = None
+        plan().backward()
+
+    first = seconds(fused)
+    runs = {}
+    for form in PLAIN_FORMS:
+        for chunk in count, count // 4, count // 16, count // 50:
+            run = functools.partial(plain_gradient, form, plan.positions, 1e-3, max(1, chunk))
+            torch.testing.assert_close(run(), plan.positions.grad, rtol=1e-6, atol=1e-9)
+            runs |= {f"{form}, {chunk} particles at a time": run, f"fused {form} {chunk}": fused}
+    times = least_seconds(runs, repeats)
+    ours = float(np.median([times.pop(name) for name in list(times) if name.startswith("fused")]))
+    pairs = count * num_marginals * (num_marginals - 1) / 2
+    print(
+        f"M = {num_marginals}, K = {count}: {1e3 * ours:.2f} ms, {1e9 * ours / pairs:.2f} ns a pair"
+    )
+    print(f"  (the first call took {1e3 * first:.1f} ms)")
+    whole = min((name for name in times if f" {count} " in name), key=times.get)
+    for label, name in ("unchunked", whole), ("of all", min(times, key=times.get)):
+        print(
+            f"  fastest {label}: {name}, {1e3 * times[name]:.1f} ms, {times[name] / ours:.0f} times"
+        )
+
+
+@numba.njit(error_model="numpy")
+def _roots_and_quotients(values: np.ndarray, out: np.ndarray, passes: int) -> None:
+    for shift in range(passes):
+        for i in range(len(values)):
+            out[i] = 1.0 / (shift + np.sqrt(values[i]))
+
+
+def against_the_divider(repeats: int) -> None:
+    """On one thread: a pair's cost and gradient, against a bare square root and division."""
+    torch.set_num_threads(1)
+    x, cost = torch.randn(200, 100, 3, dtype=torch.float64), mcot.costs.Coulomb(1e-3)
+    values, ones = np.linspace(1, 2, 990), torch.ones(200, dtype=torch.float64)
+    runs = {
+        "kernel": lambda: cost.values_and_gradients(x, ones),
+        "divider": lambda: _roots_and_quotients(values, np.empty(990), 1000),
+    }
+    kernel, divider = (1e9 * t / 990_000 for t in least_seconds(runs, 40 * repeats).values())
+    print(f"One thread: {kernel:.2f} ns a pair; a root and a division alone take {divider:.2f} ns")
+    print(f"  the kernel takes {kernel / divider:.2f} times as long")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=5)
+    repeats = parser.parse_args().repeats
+    describe_machine()
+    compare(100, 1000, repeats)
+    compare(10, 10_000, repeats)
+    against_the_divider(repeats)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,71 @@
+import os
+
+import numpy as np
+import pytest
+import torch
+from support import preset_problem, randn, run_python
+
+import torch_mcot as mcot
+from torch_mcot.kernels import threads
+
+RUNTIMES = [None, threads.openmp_entry(torch._C.__file__)]
+
+
+@pytest.mark.parametrize("openmp", RUNTIMES)
+@pytest.mark.parametrize("size", [0, 1, 8, 9, 100])
+def test_slices_cover_each_item_once(openmp, size):
+    slices = threads.run(range, (), size, 3, openmp)
+    assert [item for piece in slices for item in piece] == list(range(size))
+
+
+@pytest.mark.parametrize("openmp", RUNTIMES)
+def test_a_failure_in_any_slice_is_raised(openmp):
+    def fail_late(start, stop):
+        if start:
+            raise MemoryError("second slice")
+
+    with pytest.raises(MemoryError, match="second slice"):
+        threads.run(fail_late, (), 64, 2, openmp)
+
+
+def test_threaded_kernels_agree_with_pytorch_and_keep_its_thread_count(two_threads):
+    problem = preset_problem("gaussian-3d", 10, 6)
+    constraint = mcot.ParticlePlan(problem, 3001).constraint.constraint
+    point, multipliers = randn(3001 * 30), randn(27)
+
+    def everything():
+        cost = problem.cost(point.view(-1, 10, 3))
+        pull, gram = constraint.pull(point, multipliers), constraint.gram(point, None)
+        return cost, constraint.residual(point), pull, gram
+
+    fused = everything()
+    with mcot.plain_pytorch():
+        torch.testing.assert_close(fused, everything(), rtol=1e-11, atol=1e-14)
+    assert torch.get_num_threads() == 2
+
+
+class _Costs(torch.utils.data.Dataset):
+    def __len__(self):
+        return 2
+
+    def __getitem__(self, index):
+        return mcot.costs.Coulomb(0.1)(randn(2000, 20, 3, seed=index)).sum()
+
+
+def test_kernels_run_in_a_forked_data_loader_worker(two_threads):
+    expected = [float(_Costs()[index]) for index in range(2)]
+    loader = torch.utils.data.DataLoader(
+        _Costs(), num_workers=1, timeout=120, multiprocessing_context="fork"
+    )
+    np.testing.assert_allclose([float(value) for value in loader], expected, rtol=1e-13)
+
+
+def test_kernels_compile_for_a_processor_without_wide_vectors(tmp_path, monkeypatch):
+    monkeypatch.setitem(os.environ, "NUMBA_CPU_NAME", "generic")
+    monkeypatch.setitem(os.environ, "NUMBA_CACHE_DIR", str(tmp_path))
+    code = (
+        "import torch, torch_mcot as m; x = torch.tensor([[0., 0], [3, 4]]).double();"
+        "print(m.costs.Riesz(2.0)(x).item())"
+    )
+    assert float(run_python("-c", code).stdout) == pytest.approx(1 / 25, rel=1e-14)
+    assert list(tmp_path.rglob("*.nbi")), "the kernel was not cached on disk"

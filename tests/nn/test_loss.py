@@ -1,0 +1,106 @@
+import copy
+import io
+import math
+import pickle
+
+import pytest
+import torch
+from support import preset_problem, randn
+from torch import nn
+
+import torch_mcot as mcot
+from torch_mcot.nn import MCOTLoss, Moments
+
+
+def two_charges(**options):
+    """With variance v they sit at -sqrt(v) and sqrt(v), and cost 1 / (eps + 2 sqrt(v))."""
+    cost = mcot.costs.Coulomb(nn.Parameter(torch.tensor(0.5, dtype=torch.float64)))
+    return MCOTLoss(mcot.bases.MeanCovariance(1), cost, 2, 6, **options)
+
+
+@pytest.mark.parametrize("weights", ["fixed", "squared"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_values_and_gradients_match_the_closed_form(dtype, weights):
+    layer = two_charges(weights=weights)
+    target = torch.tensor([[[0.0, 0.5, -0.3]], [[1.0, 1.5, 0.4]]], dtype=dtype).permute(2, 1, 0)
+    inputs = (target.requires_grad_(), layer.cost.eps)
+    found = layer(target)
+    expected = 1 / (layer.cost.eps + 2 * (target[..., 1] - target[..., 0] ** 2).sqrt())
+    torch.testing.assert_close(found, expected)
+    gradients = (torch.autograd.grad(each.square().sum(), inputs) for each in (found, expected))
+    torch.testing.assert_close(*gradients, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "degree"), [("cosine-1d", 4, 6), ("two-gaussians-3d", 4, 4)]
+)
+def test_the_gradient_matches_finite_differences_of_solves(name, size, degree):
+    problem = preset_problem(name, size, degree)
+    layer = MCOTLoss(problem.basis, problem.cost, size, 200)
+    target = (problem.target + 0.02 * randn(problem.num_constraints)).requires_grad_()
+    layer(target).backward()
+    cold = layer.results[0].steps
+    step = 1e-3 * (target.grad / target.grad.norm() + 0.2 * randn(len(target), seed=1))
+    with torch.no_grad():
+        difference = (layer(target + step) - layer(target - step)) / 2
+    assert difference == pytest.approx(float(target.grad @ step), rel=1e-3)
+    assert layer.results[0].steps < cold / 2
+
+
+def test_gradients_reach_samples_and_a_learned_basis():
+    class Shifted(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.shift = nn.Parameter(torch.tensor(0.3))
+
+        def forward(self, x):
+            return torch.cat([x, (x - self.shift) ** 2], dim=1)
+
+    basis, x = mcot.bases.Custom(Shifted(), 1), randn(30, 1).requires_grad_()
+    MCOTLoss(basis, mcot.costs.Coulomb(), 2, 6)(Moments(basis)(x)).backward()
+    expected = torch.autograd.grad(1 / (2 * x.std(correction=0)), x)[0]
+    torch.testing.assert_close(x.grad, expected, rtol=1e-3, atol=1e-6)
+    # The shift leaves the span alone: its paths through the target and the plan must cancel.
+    assert abs(basis.function.shift.grad) < 1e-5
+
+
+def test_second_derivatives_raise():
+    layer, target = two_charges(), torch.tensor([0.0, 1.0], requires_grad=True)
+    for first in target, layer.cost.eps:
+        gradient = torch.autograd.grad(layer(target), first, create_graph=True)[0]
+        with pytest.raises(RuntimeError, match="first derivatives only"):
+            torch.autograd.grad(gradient.sum(), target)
+
+
+def test_modes_copies_and_stored_warm_starts():
+    layer, target = two_charges(), torch.tensor([0.0, 1.0])
+    for mode in torch.inference_mode, torch.no_grad, torch.enable_grad:
+        with mode():
+            value = layer(target)
+        assert value.item() == pytest.approx(0.4) and value.requires_grad == (
+            mode is torch.enable_grad
+        )
+    stream, loaded = io.BytesIO(), two_charges()
+    torch.save(layer.state_dict(), stream)
+    loaded.load_state_dict(torch.load(io.BytesIO(stream.getvalue()), weights_only=True))
+    for twin in loaded, copy.deepcopy(layer).float(), pickle.loads(pickle.dumps(layer)):
+        twin.cost.eps.data.fill_(2)
+        assert twin(target).item() == pytest.approx(0.25)
+        assert twin.results[0].settings["start"] == "given"
+    assert layer(target).item() == pytest.approx(0.4)
+
+
+def test_inside_a_compiled_model():
+    layer, x = two_charges(), randn(20, 1).requires_grad_()
+    model = nn.Sequential(nn.Tanh(), Moments(layer.basis), layer)
+    compiled = torch.compile(model, backend="aot_eager")
+    torch.testing.assert_close(*(torch.autograd.grad(each(x), x) for each in (compiled, model)))
+
+
+def test_a_bad_element_is_named():
+    with pytest.raises(mcot.ProjectionError, match=r"Element \[1\].*residual"):
+        two_charges()(torch.tensor([[0.0, 1.0], [2.0, 1.0]]))
+    with pytest.raises(ValueError, match=r"NaN or infinity at index \[1, 0\]"):
+        two_charges()(torch.tensor([[0.0, 1.0], [math.nan, 1.0]]))
+    with pytest.raises(ValueError, match=r"shape \(..., 2\)"):
+        two_charges()(torch.zeros(3))

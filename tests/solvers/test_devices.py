@@ -1,0 +1,67 @@
+"""On the meta device, which stands in for a GPU, no operation may touch a tensor on the CPU."""
+
+import pytest
+import torch
+from support import preset_problem
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torch_mcot as mcot
+from torch_mcot.manifold.linear import MultiplierSystem
+from torch_mcot.manifold.moments import MomentConstraint
+from torch_mcot.manifold.weights import weight_function
+from torch_mcot.solvers.landscape import Landscape
+from torch_mcot.solvers.search import Region, _descend
+
+
+class Strays(TorchDispatchMode):
+    """Records operations that mix devices. As on a GPU, copies and CPU scalars are allowed."""
+
+    def __init__(self):
+        super().__init__()
+        self.found, self.count = [], 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+        self.count += any(t.is_meta for t in tensors)
+        if len({t.device for t in tensors if t.ndim}) > 1 and "copy" not in str(function):
+            self.found.append(function)
+        return function(*args, **kwargs or {})
+
+
+def test_the_check_catches_a_stray_tensor():
+    with Strays() as strays:
+        torch.ones(2, device="meta")[torch.tensor([0])]
+    assert strays.found
+
+
+@pytest.mark.parametrize("weights", ["fixed", "exponential"])
+@pytest.mark.parametrize("multipoles", [False, True])
+def test_the_pytorch_path_stays_on_the_device(weights, multipoles):
+    problem = preset_problem("gaussian-3d", 3, 3, confinement=mcot.Confinement())
+    if multipoles:
+        law = mcot.marginals.Samples(problem.marginal.sample(99, torch.Generator().manual_seed(0)))
+        basis = mcot.bases.Multipoles([[0, 0, 0]] * 2, [1, 1], [0, 2], [1, 2])
+        problem = mcot.Problem(law, 3, basis, mcot.costs.Riesz(2), confinement=mcot.Confinement())
+    plan = mcot.ParticlePlan(problem, 12, weights=weights).to("meta")
+    problem.to("meta")
+    assert all(t.is_meta for t in [*problem.buffers(), *plan.parameters()])
+    with Strays() as strays:
+        plan().backward()
+        constraint = MomentConstraint(problem.conditions(True), 12, 3, weight_function(weights))
+        landscape = Landscape(problem.cost, constraint, 1.0)
+        point = torch.cat([p.detach().flatten() for p in plan.parameters()])
+        cost, gradient, residual = landscape.measure(point)
+        change = MultiplierSystem(constraint.gram(point, point, gradient), True).solve(residual)
+        region = Region(plan.positions.detach(), plan.weights.detach())
+        outputs = [
+            plan.positions.grad,
+            plan.constraint(),
+            cost,
+            constraint.pull(point, change),
+            constraint.bordered_gram(point, point, gradient),
+            constraint.violation(residual, change),
+            *_descend(landscape, constraint.positions(point), change, region, 1),
+        ]
+    assert all(output.is_meta for output in outputs) and strays.count > 100
+    assert not strays.found

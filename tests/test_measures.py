@@ -1,0 +1,83 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import moment_error, preset_problem, randn
+
+import torch_mcot as mcot
+from torch_mcot import measures
+from torch_mcot.measures import Measure
+
+PROBLEMS = [preset_problem("cosine-1d", 4, 8), preset_problem("two-gaussians-3d", 3, 4)]
+
+
+def invariants(problem, plan):
+    x, theta = plan.positions.detach(), problem.conditions(True).bound.theta
+    columns = [problem.basis(x).mean(1), theta(x).mean(1), problem.cost(x)[:, None]]
+    return plan.weights.detach() @ torch.cat(columns, dim=1)
+
+
+@given(
+    problem=st.sampled_from(PROBLEMS),
+    count=st.integers(1, 2000),
+    distinct=st.integers(1, 2000),
+    seed=st.integers(0, 99),
+)
+def test_compression_keeps_moments_cost_and_confinement(problem, count, distinct, seed):
+    generator = torch.Generator().manual_seed(seed)
+    pool = problem.marginal.sample_configurations(distinct, problem.num_marginals, generator)
+    weights = (5 * randn(count, seed=seed)).exp()
+    plan = Measure(pool[torch.arange(count) % distinct], weights / weights.sum())
+    small = measures.compress(problem, plan)
+    assert len(small.weights) <= problem.num_constraints + 3 and small.weights.min() > 0
+    assert small.weights.sum() == pytest.approx(1, abs=1e-12)
+    np.testing.assert_allclose(invariants(problem, small), invariants(problem, plan), atol=1e-11)
+
+
+@settings(max_examples=8)
+@given(problem=st.sampled_from(PROBLEMS), spare=st.integers(0, 9), seed=st.integers(0, 99))
+def test_the_path_is_feasible_monotone_and_continuous(problem, spare, seed):
+    count = 2 * problem.num_constraints + 6 + spare
+    start = mcot.ParticlePlan(problem, count, weights="squared", seed=seed)
+    end = mcot.ParticlePlan(problem, count, weights="exponential", seed=seed + 1)
+    path = measures.MonotonePath(problem, start, end)
+    plans = [path(t) for t in np.linspace(0, 1, 59)]
+    for plan in plans:
+        assert moment_error(problem, plan) < 1e-10 and plan.weights.min() >= 0
+        assert plan.weights.sum() == pytest.approx(1, abs=1e-12)
+        assert invariants(problem, plan)[-2] <= problem.conditions(True).bound.limit + 1e-10
+    costs = np.array([invariants(problem, plan)[-1] for plan in plans])
+    assert (np.diff(costs) * np.sign(costs[-1] - costs[0]) >= -1e-10).all()
+    for plan, expected in (plans[0], start), (plans[-1], end):
+        torch.testing.assert_close(plan.positions, expected.positions.detach())
+        torch.testing.assert_close(plan.weights, expected.weights.detach())
+    for t in np.linspace(0, 1, len(path.vertices))[1:-1]:
+        assert (path(t - 1e-9).positions - path(t + 1e-9).positions).abs().max() < 1e-6
+
+
+def test_the_path_needs_enough_particles_and_feasible_ends():
+    problem = PROBLEMS[0]
+    few, enough = mcot.ParticlePlan(problem, 21), mcot.ParticlePlan(problem, 22)
+    with pytest.raises(ValueError, match=r"K >= 2 N \+ 6 = 22"):
+        measures.MonotonePath(problem, few, few)
+    with pytest.raises(ValueError, match="end of the path is not feasible"):
+        measures.MonotonePath(problem, enough, Measure(enough.positions + 1, enough.weights))
+
+
+def test_the_symmetrised_plan_matches_the_enumeration_of_permutations():
+    plan = Measure(torch.arange(6.0).view(2, 3, 1), torch.tensor([0.25, 0.75]))
+    exact = {
+        order: weight / 6
+        for row, weight in [((0, 1, 2), 0.25), ((3, 4, 5), 0.75)]
+        for order in itertools.permutations(row)
+    }
+    rows, counts = measures.sample(plan, 40_000, seed=0)[..., 0].unique(dim=0, return_counts=True)
+    drawn = dict(zip(map(tuple, rows.tolist()), (counts / 40_000).tolist(), strict=True))
+    assert drawn == pytest.approx(exact, abs=0.007)
+    for law, size in (measures.one_point_marginal(plan), 1), (measures.pair_marginal(plan), 2):
+        for point, weight in zip(law.points.tolist(), law.weights.tolist(), strict=True):
+            expected = sum(w for order, w in exact.items() if list(order[:size]) == point)
+            assert weight == pytest.approx(expected)
