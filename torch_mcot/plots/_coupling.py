@@ -177,8 +177,7 @@ def _draw_laws(
         axes.set(xlim=(across.low, across.high), xlabel=f"${across.name}$")
         axes.set(ylim=(up.low, up.high), ylabel=f"${up.name}{prime}$")
         if hidden := law.weights @ (~(across.visible & up.visible)).mean(1):
-            note = f"out of view: {hidden:.1g} of the mass"
-            axes.text(0.02, 0.02, note, transform=axes.transAxes, fontsize="x-small")
+            axes.set(xlabel=f"${across.name}$ ({hidden:.1g} of the points out of view)")
     if images:
         most = max(image.get_clim()[1] for image in images)
         least = min(image.get_clim()[0] for image in images)

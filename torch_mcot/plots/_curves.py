@@ -38,7 +38,7 @@ def history(result: Result) -> "Figure":
         lower.text(0.5, 0.5, "no steps were taken", transform=lower.transAxes, ha="center")
     label = f"result: {result.cost:.7g}"
     upper.axhline(result.cost, color=ACCENT, linestyle="--", linewidth=1, label=label)
-    upper.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    figure.legend(handles=upper.lines, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -79,5 +79,5 @@ def convergence(results: Study | Iterable[Result]) -> "Figure":
         axes.plot(sizes[short], costs[short], "x", color=ACCENT, ms=12, label="not converged")
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.locator_params(axis="x", integer=True)
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure

@@ -30,7 +30,7 @@ def potential(sce: SCE) -> "Figure":
     u, v = np.meshgrid(*(np.linspace(-each, each, 81) for each in reach))
     values = sce.potential(centre + np.stack([u, v], axis=-1) @ directions).numpy(force=True)
     filled = plane.contourf(u, v, values, levels=12, cmap=shades())
-    figure.colorbar(filled, ax=plane, label="potential (hartree)")
+    figure.colorbar(filled, ax=plane, location="left", label="potential (hartree)")
     plane.plot(*nuclei.T, "o", color="white", markeredgecolor="black", label="nuclei")
     plane.set(xlabel="$u$ (bohr)", ylabel="$v$ (bohr)", aspect="equal")
 
@@ -40,8 +40,7 @@ def potential(sce: SCE) -> "Figure":
     line.set(xlabel="$u$ (bohr)", ylabel="potential (hartree)", ylim=(0, line.get_ylim()[1]))
     tail = (sce.num_electrons - 1) / np.abs(along)
     line.plot(along, tail, color=ACCENT, linestyle="--", linewidth=1, label="$(M - 1) / r$")
-    for axes in (plane, line):
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
