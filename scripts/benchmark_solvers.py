@@ -6,13 +6,16 @@ The problem is `gaussian-3d` with M = 10 and N = 27. IPOPT and Cooper need the `
 import argparse
 import functools
 import statistics
+import time
 import warnings
 
 import peers
-from measuring import describe_machine, preset_problem, seconds
+from measuring import describe_machine, preset_problem
 from torch import Tensor
 
 import torch_mcot as mcot
+
+_ADAM = [{"lr": lr, "penalty": penalty} for lr in (0.2, 0.1, 0.4) for penalty in (3.0, 1.0, 10.0)]
 
 PEERS = {
     "the paper's algorithm, plain PyTorch": (
@@ -24,10 +27,8 @@ PEERS = {
         [{"lr": lr, "plain": False} for lr in (1e-4, 10.0)],
     ),
     "SciPy trust-constr": (peers.trust_constr, [{"sparse": False}, {"sparse": True}]),
-    "Cooper": (
-        peers.cooper,
-        [{"lr": lr, "penalty": c} for lr, c in ((0.1, 3.0), (0.1, 10.0), (0.03, 3.0), (0.2, 3.0))],
-    ),
+    "Cooper, plain PyTorch": (peers.cooper, [each | {"plain": True} for each in _ADAM]),
+    "Cooper, our kernels": (peers.cooper, [each | {"plain": False} for each in _ADAM]),
     "IPOPT": (peers.ipopt, [{"hessian": "limited-memory"}, {"hessian": "exact"}]),
 }
 
@@ -35,16 +36,22 @@ PEERS = {
 def ours(
     problem: mcot.Problem, count: int, target: float, start: Tensor | None, seed: int
 ) -> float:
-    """Seconds for the whole call of `solve`, stopped at the first feasible cost on target."""
-    results = []
-    options = {"start": mcot.Start(positions=start), "seed": seed, "search_rounds": 0}
-    stop = mcot.callbacks.EarlyStopping(None, target=target)
+    """Seconds from the call of `solve`, with its defaults, to its first feasible plan on target."""
+    reached = [float("inf")]
+
+    class Finish(mcot.callbacks.Callback):
+        def on_step(self, report: mcot.callbacks.Report) -> bool:
+            if report.feasible and report.cost <= target and report.residual <= 1e-10:
+                reached.append(time.perf_counter())
+            return len(reached) > 1
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mcot.ConvergenceWarning)
-        taken = seconds(
-            lambda: results.append(mcot.solve(problem, count, callbacks=[stop], **options))
+        began = time.perf_counter()
+        mcot.solve(
+            problem, count, start=mcot.Start(positions=start), seed=seed, callbacks=[Finish()]
         )
-    return taken if results[0].cost <= target and results[0].residual <= 1e-10 else float("inf")
+    return min(reached) - began
 
 
 def main() -> None:
@@ -62,10 +69,11 @@ def main() -> None:
     starts = [
         mcot.ParticlePlan(problem, count, seed=s).positions.detach() for s in range(options.seeds)
     ]
-    for label, given in ("its own start", [None] * len(starts)), ("the common start", starts):
-        times = [min(race_to(start, s) for _ in range(5)) for s, start in enumerate(given)]
-        default = statistics.median(times)
-        print(f"Default solver from {label}: {default:.3f} s")
+    common, own = (
+        statistics.median(min(race_to(start, s) for _ in range(5)) for s, start in enumerate(given))
+        for given in (starts, [None] * len(starts))
+    )
+    print(f"Default solver: {common:.3f} s from the common start, {own:.3f} s from its own")
 
     for name, (peer, choices) in PEERS.items():
         if options.only not in name:
@@ -89,7 +97,10 @@ def main() -> None:
         taken = statistics.median(
             [first, *(run(s, settings, options.limit)[0] for s in starts[1:])]
         )
-        print(f"{name} {settings}: {taken:.2f} s, {taken / default:.1f} times as long", flush=True)
+        print(
+            f"{name} {settings}: {taken:.2f} s, {taken / common:.1f} and {taken / own:.1f} times",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

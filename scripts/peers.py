@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 import torch
+from measuring import PLAIN_FORMS
 from scipy.optimize import NonlinearConstraint, minimize
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
@@ -112,7 +113,7 @@ def trust_constr(problem: mcot.Problem, start: Tensor, race: Race, sparse: bool)
 
 
 def ipopt(problem: mcot.Problem, start: Tensor, race: Race, hessian: str) -> None:
-    """IPOPT through CasADi, with compiled-out sparse derivatives. Building them is not timed."""
+    """IPOPT through CasADi, with sparse symbolic derivatives. Building them is not timed."""
     import casadi
 
     (count, size, dim), basis = start.shape, problem.basis
@@ -159,11 +160,22 @@ def ipopt(problem: mcot.Problem, start: Tensor, race: Race, hessian: str) -> Non
     solver(x0=start.numpy().ravel(), lbg=target, ubg=target)
 
 
-def cooper(problem: mcot.Problem, start: Tensor, race: Race, lr: float, penalty: float) -> None:
-    """Cooper's augmented Lagrangian with Adam, on our cost kernel and moment layer."""
+def cooper(
+    problem: mcot.Problem, start: Tensor, race: Race, lr: float, penalty: float, plain: bool
+) -> None:
+    """Cooper's augmented Lagrangian with Adam, on plain PyTorch or on our kernels."""
     import cooper
 
-    x, moments = torch.nn.Parameter(start.clone()), mcot.nn.Moments(problem.basis)
+    x, layer = torch.nn.Parameter(start.clone()), mcot.nn.Moments(problem.basis, plans=True)
+
+    def moments() -> Tensor:
+        return problem.basis(x.flatten(0, 1)).mean(0) if plain else layer(x)
+
+    def cost() -> Tensor:
+        total = (
+            PLAIN_FORMS["shifts"](x, float(problem.cost.eps)) if plain else problem.cost(x).sum()
+        )
+        return total / len(x)
 
     class Transport(cooper.ConstrainedMinimizationProblem):
         def __init__(self) -> None:
@@ -180,8 +192,8 @@ def cooper(problem: mcot.Problem, start: Tensor, race: Race, lr: float, penalty:
             )
 
         def compute_cmp_state(self) -> cooper.CMPState:
-            state = cooper.ConstraintState(violation=moments(x.flatten(0, 1)) - problem.target)
-            return cooper.CMPState(problem.cost(x).mean(), {self.moments: state})
+            state = cooper.ConstraintState(violation=moments() - problem.target)
+            return cooper.CMPState(cost(), {self.moments: state})
 
     transport = Transport()
     optimizer = cooper.optim.SimultaneousOptimizer(

@@ -50,7 +50,9 @@ def as_array(tensor: Tensor, shape: tuple[int, ...] | None = None) -> np.ndarray
     """
     if shape is not None and tensor.shape != shape:
         raise ValueError(f"Expected a tensor of shape {shape}, not {tuple(tensor.shape)}.")
-    return np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64)
+    return np.ascontiguousarray(
+        tensor.numpy(force=tensor.requires_grad or not tensor.is_cpu), float
+    )
 
 
 def as_tensor(array: np.ndarray, like: Tensor) -> Tensor:
@@ -62,6 +64,8 @@ def as_tensor(array: np.ndarray, like: Tensor) -> Tensor:
 def launch(function: Callable[..., T], arguments: tuple, size: int, work: int) -> list[T]:
     """Run a kernel over `size` items of about `work` nanoseconds, on PyTorch's thread count."""
     num_threads = min(torch.get_num_threads(), size * work // _WORK_PER_THREAD)
+    if num_threads <= 1:
+        return [function(*arguments, 0, size)]
     openmp = threads.openmp_entry(torch._C.__file__)
     return threads.run(function, arguments, size, num_threads, openmp)
 

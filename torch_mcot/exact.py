@@ -15,6 +15,8 @@ from torch_mcot import _checks
 from torch_mcot.costs import Cost
 from torch_mcot.marginals import Marginal, Samples
 
+__all__ = ["configurations", "cost"]
+
 
 def configurations(marginal: Marginal, num_marginals: int, levels: Any) -> Tensor:
     """The optimal configurations `(..., M, 1)`, in rising order, at `levels (...)` in `(0, 1)`.

@@ -185,7 +185,9 @@ class MonotonePath:
 def _require_feasible(problem: Problem, measure: Measure, name: str) -> None:
     _invariants(problem, measure)
     conditions = problem.conditions(adaptive=False)
-    constraint = MomentConstraint(conditions, *measure.positions.shape[:2], measure.weights)
+    constraint = MomentConstraint(
+        conditions, len(measure.weights), problem.num_marginals, measure.weights
+    )
     residual = float(constraint.violation(constraint.residual(measure.positions.flatten())).max())
     if residual > 1e-5:
         raise ValueError(f"The {name} of the path is not feasible: its residual is {residual:.1e}.")

@@ -1,5 +1,6 @@
 """The interface of a basis, and its plain PyTorch path."""
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -101,7 +102,8 @@ class Basis(nn.Module):
             first = block(left, rows)
             second = first if right is left else block(right, rows)
             if blocks is not None:
-                second = sum(blocks[:, j, rows] * second[:, j, None] for j in range(self.dim))
+                terms = (blocks[:, j, rows] * second[:, j, None] for j in range(self.dim))
+                second = functools.reduce(torch.add, terms)
             total.addmm_(first.flatten(1), second.flatten(1).T)
         return total
 

@@ -30,13 +30,17 @@ class CompiledBasis(Basis):
     def _tables(self) -> tuple:
         raise NotImplementedError
 
+    def _arrays(self, *names: str) -> list[np.ndarray]:
+        buffers: dict[str, Any] = self._buffers  # Attribute access would cost more than the rest.
+        return [as_array(buffers[name]) for name in names]
+
     def _is_compiled(self, points: Tensor) -> bool:
         return self._kernels_match and fits_kernels(points)
 
     def _launch(self, function: Any, points: Tensor, *arguments: Any) -> list:
         self.check_points(points)
         arguments = (self._tables(), as_array(points), *arguments)
-        return launch(function, arguments, len(points), 2 + self.num_functions // 4)
+        return launch(function, arguments, points.shape[0], 2 + self.num_functions // 4)
 
     def values(self, points: Tensor) -> Tensor:
         if not self._is_compiled(points):

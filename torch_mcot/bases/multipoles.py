@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from typing import Any
+from types import ModuleType
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mcot import _checks
-from torch_mcot._dispatch import as_array
 from torch_mcot.bases.compiled import CompiledBasis
 from torch_mcot.kernels import multipoles
 
@@ -32,7 +32,7 @@ class Multipoles(CompiledBasis):
         degrees: Each shell's n, shape `(S,)`.
     """
 
-    kernels = multipoles
+    kernels: ClassVar[ModuleType] = multipoles
     centers: Tensor
     widths: Tensor
     orders: Tensor
@@ -63,7 +63,8 @@ class Multipoles(CompiledBasis):
         self._structure = [*(np.array(each, dtype=np.int64) for each in integers), factors]
 
     def _tables(self) -> tuple:
-        return multipoles.Tables(as_array(self.centers), as_array(self.widths), *self._structure)
+        centers, widths = self._arrays("centers", "widths")
+        return multipoles.Tables(centers, widths, *self._structure)
 
     def forward(self, points: Tensor) -> Tensor:
         """Points `(..., 3)` to values `(..., N)`."""

@@ -1,6 +1,8 @@
 """Products of one-dimensional polynomials that follow a three-term recurrence."""
 
 from collections import defaultdict
+from types import ModuleType
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -22,7 +24,7 @@ class Polynomials(CompiledBasis):
         exponents: Shape `(N, d)`.
     """
 
-    kernels = polynomials
+    kernels: ClassVar[ModuleType] = polynomials
     center: Tensor
     scale: Tensor
     recurrence: Tensor
@@ -47,7 +49,7 @@ class Polynomials(CompiledBasis):
         self._structure = _product_tree(exponents.numpy(), self.degree)
 
     def _tables(self) -> tuple:
-        center, scale, recurrence = map(as_array, (self.center, self.scale, self.recurrence))
+        center, scale, recurrence = self._arrays("center", "scale", "recurrence")
         return polynomials.Tables(center, scale, recurrence, *self._structure)
 
     def _factors(self, points: Tensor, order: int = 0) -> list[Tensor]:

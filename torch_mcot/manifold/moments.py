@@ -75,7 +75,8 @@ class MomentConstraint(Constraint):
 
     def positions(self, point: Tensor) -> Tensor:
         """The view `(K, M, d)` of `point`."""
-        return point[: self._num_coordinates].view(self.shape)
+        fixed = self.weight_function is None
+        return (point if fixed else point[: self._num_coordinates]).view(self.shape)
 
     def weight_parameters(self, point: Tensor) -> Tensor:
         """The view `(K,)` of `point`; empty with fixed weights."""
@@ -122,7 +123,7 @@ class MomentConstraint(Constraint):
 
     def local_sums(self, point: Tensor) -> Tensor:
         """This rank's share of the sums that `normalise` turns into the residual."""
-        cloud = point[: self._num_coordinates].view(-1, self.shape[2])
+        cloud = self.positions(point).view(-1, self.shape[2])
         fixed = self.weight_function is None
         weights = self._fixed_by_point.to(point) if fixed else self._by_point(self.weights(point))
         sums = [self.conditions.basis.moments(cloud, weights)]
@@ -167,7 +168,7 @@ class MomentConstraint(Constraint):
 
     def pull(self, point: Tensor, multipliers: Tensor) -> Tensor:
         shares, gradients = self.potential(self.positions(point), multipliers)
-        flat = gradients.mul_(self.weights(point)[:, None, None]).reshape(-1)
+        flat = gradients.mul_(self.weights(point).view(-1, 1, 1)).reshape(-1)
         if self.weight_function is None:
             return flat
         return torch.cat([flat, shares.sum(1) * self.weight_slopes(point)])

@@ -118,7 +118,8 @@ class MCOTLoss(nn.Module):
         self, target: Tensor, index: int, device: torch.device
     ) -> tuple[Result, dict[str, Tensor]]:
         """The result, and the warm start that it leaves."""
-        problem, options = self._problem.with_target(target), self._options | {"device": device}
+        problem = self._problem.with_target(target)
+        options: dict[str, Any] = self._options | {"device": device}
         result, searched = None, target
         if index < len(self._plans):
             plan = self._plans[index]
@@ -132,8 +133,8 @@ class MCOTLoss(nn.Module):
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 result = solve(problem, self.num_particles, start=start, **options)
         if result is None or not result.converged:
-            searched = target
-            result = solve(problem, self.num_particles, **options | {"search_rounds": None})
+            searched, options["search_rounds"] = target, None
+            result = solve(problem, self.num_particles, **options)
         plan = {"positions": result.positions, "weights": result.weights, "searched": searched}
         return result, plan
 

@@ -135,8 +135,8 @@ class Auto:
         for iterate in descent.leg(landscape, point, survey, pace, tolerance):
             steps, found = steps + 1, iterate.evaluation
             point = found.point
-            report = landscape.report(steps, found.cost, point, found.residual)
-            if stop := watch(replace(report, feasible=False, stationarity=iterate.slope / unit)):
+            more = {"feasible": False, "stationarity": iterate.slope / unit}
+            if stop := watch(landscape.report(steps, found.cost, point, found.residual, **more)):
                 break
         moved = _Plan(plan.count, point, survey.multipliers)
         return replace(state, current=moved, pace=pace, steps=steps), not stop

@@ -137,13 +137,13 @@ def _signature(task: Task) -> dict[str, np.ndarray]:
     problem = task.problem
     shape = (3, problem.num_marginals, problem.marginal.dim)
     unit = torch.rand(shape, generator=generator_for(0), dtype=torch.float64) - 0.5
-    probes = problem.center + problem.scale * unit
+    probes = (problem.center + problem.scale * unit).to(task.device)
     point = probes[0, :2]
     bound = problem.conditions(task.weight_function is not None).bound
     values = {
         "marginal": torch.cat([problem.center, problem.scale]),
         "basis": problem.basis.values(point),
-        "target": torch.cat([problem.target / problem.norms, torch.ones(1)]),
+        "target": torch.cat([problem.target / problem.norms, problem.target.new_ones(1)]),
         "cost": problem.cost.values_and_gradients(probes, probes.new_ones(3))[0],
         "confinement": bound.theta.values(point) / bound.limit if bound else point[:0],
         "weight function": task.weight_function(unit[0, 0]) if task.weight_function else point[:0],

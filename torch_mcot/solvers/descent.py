@@ -50,7 +50,7 @@ class Pace:
             penalty = min(3 * penalty, _MOST_PENALTY)
         elif survey.infeasibility < survey.stationarity / 30:
             penalty = max(penalty / 2, _LEAST_PENALTY)
-        length = self.length if self.infeasibility == math.inf else 2 * self.length
+        length = self.length if self.infeasibility == math.inf else 3 * self.length // 2
         return replace(
             self,
             penalty=penalty,

@@ -20,7 +20,10 @@ def deferred() -> Iterator[list[float]]:
         if number == signal.SIGINT and arrivals[-1] - arrivals[0] > _INSISTENCE:
             raise KeyboardInterrupt
 
-    defaults = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    defaults: dict[int, Any] = {
+        signal.SIGINT: signal.default_int_handler,
+        signal.SIGTERM: signal.SIG_DFL,
+    }
     main = threading.current_thread() is threading.main_thread()
     taken = [number for number in defaults if main and signal.getsignal(number) == defaults[number]]
     for number in taken:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch_mcot.manifold.moments import MomentConstraint
 from torch_mcot.report import Report
 
 _PROBES = 4
-_SOFTEST = 0.1  # The least stiffness of a point, relative to the typical one.
+_SOFTEST = 0.2  # The least stiffness of a point, relative to the typical one.
 _LIGHTEST = 1e-2  # In the metric a particle weighs at least this much of the mean.
 _RIGID = 1e3
 _WEIGHT_STIFFNESS = 0.1  # The least stiffness of a weight, in units of `Survey.size`.
@@ -97,12 +98,14 @@ class Landscape:
         gradient.sub_(self.constraint.pull(point, multipliers + change))
         return Evaluation(point, mean - tilt + strain / 2, gradient, mean, strain, residual)
 
-    def report(self, step: int, cost: float, point: Tensor, residual: Tensor) -> Report:
+    def report(
+        self, step: int, cost: float, point: Tensor, residual: Tensor, **more: Any
+    ) -> Report:
         """What every method tells of a step."""
         constraint = self.constraint
         positions, weights = constraint.positions(point), constraint.weights(point)
         errors = constraint.violation(residual)
-        return Report(step, cost, errors, positions=positions, weights=weights)
+        return Report(step, cost, errors, positions=positions, weights=weights, **more)
 
     def curvature(self, positions: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         """The reduced costs `(K,)`, and how stiff they are at each point `(K, M, 1)`.

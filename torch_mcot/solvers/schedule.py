@@ -15,7 +15,7 @@ def particle_counts(task: Task) -> list[int]:
     counts = [task.num_particles]
     if task.start.positions is not None:
         return counts
-    least = max(64, 2 * task.problem.num_constraints + 6, 8 * task.shards.count)
+    least = max(128, 6 * task.problem.num_constraints, 8 * task.shards.count)
     while counts[0] >= 3 * least:
         usable = [ratio for ratio in _GROWTH if counts[0] >= ratio * least]
         ratio = next((ratio for ratio in usable if counts[0] % ratio == 0), usable[0])

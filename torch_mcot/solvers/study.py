@@ -79,9 +79,9 @@ def solve_in_turn(
     options["callbacks"] = list(options.get("callbacks", ()))
     result = None
     for index, (problem, count) in enumerate(stages):
-        section = file and file.section(index)
+        section = file.section(index) if file else None
         try:
-            warm = {} if result is None else {"start": _loosened(result, count)}
+            warm: dict[str, Any] = {} if result is None else {"start": _loosened(result, count)}
             result = solve(problem, count, checkpoint=section, **options | warm)
         except InfeasibleError:
             if result is None:
