@@ -44,7 +44,11 @@ def carry_out(lab: Lab, name: str, experiment: Experiment) -> str:
             row = measure(lab, run, axes, style | {"label": label, "linewidth": 1.2})
             rows.append({"case": title, "run": label, "K": lab.sized(run).num_particles} | row)
         axes.set_title(title, fontsize="medium")
-        axes.legend(fontsize="x-small", handlelength=3.5)
+    if len({tuple(runs) for runs in experiment.panels.values()}) == 1:
+        figure.legend(handles=axes.lines, loc="outside lower center", ncols=4, handlelength=3.5)
+    else:
+        for axes in figure.axes:
+            axes.legend(fontsize="x-small", handlelength=3.5)
     figure.savefig(lab.file("figures", f"{name}.png"), dpi=_DPI)
     for label, run in experiment.pictured.items():
         if result := lab.solve(run):

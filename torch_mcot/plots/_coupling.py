@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_DOTS = 25_000
+_MOST_DOTS_1D = 25_000  # They lie along curves, so more of them stay apart.
+_MOST_DOTS = 4000
 _MOST_AXES = 9
 _DECADES = 4
 _SIDE_BINS = 40
@@ -83,7 +84,9 @@ def _on_the_line(values: np.ndarray, weights: np.ndarray, quantiles: np.ndarray)
     top = figure.add_subplot(grid[0, 0], sharex=main)
     right = figure.add_subplot(grid[1, 1], sharey=main)
     x = Coordinate.framed("x", values, weights)
-    _draw_laws(figure, [main], [PairLaw(x, weights)], bins=160, bar_beside=[right])
+    _draw_laws(
+        figure, [main], [PairLaw(x, weights)], most_dots=_MOST_DOTS_1D, bins=160, bar_beside=[right]
+    )
 
     edges = x.edges(_SIDE_BINS)
     masses = np.histogram(values, edges, weights=np.broadcast_to(weights[:, None], values.shape))[0]
@@ -143,7 +146,7 @@ def _in_space(positions: np.ndarray, weights: np.ndarray) -> "Figure":
         figure.add_subplot(rows, columns, index + 1, title=title, box_aspect=1)
         for index, title in enumerate(titles)
     ]
-    _draw_laws(figure, panels, laws, bins=96, bar_beside=panels)
+    _draw_laws(figure, panels, laws, most_dots=_MOST_DOTS, bins=96, bar_beside=panels)
     return figure
 
 
@@ -151,6 +154,7 @@ def _draw_laws(
     figure: "Figure",
     panels: list["Axes"],
     laws: list[PointLaw],
+    most_dots: int,
     bins: int,
     bar_beside: list["Axes"],
 ) -> None:
@@ -160,7 +164,7 @@ def _draw_laws(
     images = []
     for axes, law in zip(panels, laws, strict=True):
         across, up = law.across, law.up
-        if law.size <= _MOST_DOTS:
+        if law.size <= most_dots:
             _draw_dots(axes, law)
         else:
             images.append(
