@@ -67,7 +67,9 @@ def launch(function: Callable[..., T], arguments: tuple, size: int, work: int) -
     if num_threads <= 1:
         return [function(*arguments, 0, size)]
     openmp = threads.openmp_entry(torch._C.__file__)
-    return threads.run(function, arguments, size, num_threads, openmp)
+    # Long work is cut finer, so that a core which is slower or busier takes less of it.
+    num_slices = num_threads * max(1, min(8, size * work // (num_threads * 5 * _WORK_PER_THREAD)))
+    return threads.run(function, arguments, size, num_slices, num_threads, openmp)
 
 
 def chunks(size: int, elements_per_item: int) -> Iterator[slice]:

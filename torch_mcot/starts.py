@@ -52,12 +52,10 @@ def as_start(start: str | Start) -> Start:
 
 def draw(problem: Problem, count: int, stratified: bool, generator: torch.Generator) -> Tensor:
     """`count` configurations `(count, M, d)` whose points follow the marginal."""
-    size = problem.num_marginals
-    positions = problem.marginal.sample_configurations(count, size, generator)
+    marginal, size = problem.marginal, problem.num_marginals
     if stratified:
-        return positions
-    order = torch.randperm(count * size, generator=generator)
-    return positions.flatten(0, 1)[order].view(positions.shape)
+        return marginal.sample_configurations(count, size, generator)
+    return marginal.starting_points(count * size, False, generator).view(count, size, -1)
 
 
 def first_point(

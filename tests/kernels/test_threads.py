@@ -14,7 +14,7 @@ RUNTIMES = [None, threads.openmp_entry(torch._C.__file__)]
 @pytest.mark.parametrize("openmp", RUNTIMES)
 @pytest.mark.parametrize("size", [0, 1, 8, 9, 100])
 def test_slices_cover_each_item_once(openmp, size):
-    slices = threads.run(range, (), size, 3, openmp)
+    slices = threads.run(range, (), size, 6, 3, openmp)
     assert [item for piece in slices for item in piece] == list(range(size))
 
 
@@ -25,7 +25,7 @@ def test_a_failure_in_any_slice_is_raised(openmp):
             raise MemoryError("second slice")
 
     with pytest.raises(MemoryError, match="second slice"):
-        threads.run(fail_late, (), 64, 2, openmp)
+        threads.run(fail_late, (), 64, 2, 2, openmp)
 
 
 def test_threaded_kernels_agree_with_pytorch_and_keep_its_thread_count(two_threads):

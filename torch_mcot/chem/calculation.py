@@ -130,15 +130,14 @@ def sce(
 
 
 def _one_electron(density: Density, law: ElectronLaw, count: int) -> SCE:
-    levels = (torch.arange(count, dtype=torch.float64) + 0.5) / count
     return SCE(
         vee=0.0,
         error_estimate=density.hartree_error,
         converged=True,
         density=density,
         ladder=(),
-        configurations=law.points[law.at_levels(levels), None],
-        weights=torch.full_like(levels, 1 / count),
+        configurations=law.even_points(count)[:, None],
+        weights=law.weights.new_full((count,), 1 / count),
         _potential=None,
     )
 

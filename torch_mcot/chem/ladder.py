@@ -46,8 +46,7 @@ def bases(density: Density, law: ElectronLaw, num_rungs: int) -> list[Multipoles
     if len(density.nuclei) == 1 and _is_spherical(build([s for s in rungs if s.order]), law):
         rungs = {shell: rung for shell, rung in rungs.items() if not shell.order}
     grouped = sorted(rungs)
-    levels = (torch.arange(_NUM_PROBES, dtype=torch.float64) + 0.5) / _NUM_PROBES
-    points = law.points[law.at_levels(levels)]
+    points = law.even_points(_NUM_PROBES)
     side = Side(
         points, law.length_scales(points).expand(-1, 3), points.new_zeros(0, 3, len(points))
     )

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torch_mcot.chem.density import Density
 from torch_mcot.marginals import Samples
+from torch_mcot.marginals.base import even_levels, indices_at
 
 _JITTER = 0.05
 
@@ -36,9 +37,9 @@ class ElectronLaw(Samples):
     def length_scales(self, points: Tensor) -> Tensor:
         return self.distance_to_nuclei(points)[..., None] + self._core
 
-    def at_levels(self, levels: Tensor) -> Tensor:
-        """Indices of points by cumulative mass, going outwards from one nucleus after another."""
-        return torch.searchsorted(self.weights.cumsum(0), levels).clamp_max(len(self.weights) - 1)
+    def even_points(self, count: int) -> Tensor:
+        """`count` of the points, at equal steps of mass outwards from one nucleus after another."""
+        return self.points[indices_at(self.weights, even_levels(count))]
 
     def sample_configurations(
         self, num_particles: int, num_marginals: int, generator: torch.Generator | None = None
@@ -52,6 +53,6 @@ class ElectronLaw(Samples):
         within = torch.rand(shape, generator=generator, dtype=torch.float64)
         ranks = (torch.arange(num_particles)[:, None] + within) / num_particles
         levels = (slices + torch.where(slices % 2 == 0, ranks, 1 - ranks)) / num_marginals
-        chosen = self.at_levels(levels)
+        chosen = indices_at(self.weights, levels)
         noise = torch.randn((*shape, 3), generator=generator, dtype=torch.float64)
         return self.points[chosen] + self._blur[chosen, None] * noise

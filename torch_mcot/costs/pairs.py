@@ -81,19 +81,23 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, positions: Tensor, cost: _RadialPairs) -> Tensor:
-        values, gradients = cost.values_and_gradients(positions, positions.new_ones(len(positions)))
+        ones = positions.new_ones(len(positions))
+        values, ctx.gradients = cost.values_and_gradients(positions, ones)
         ctx.cost = cost
-        ctx.save_for_backward(positions, gradients)
+        ctx.save_for_backward(positions)
         return values
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        positions, gradients = ctx.saved_tensors
-        if not torch.is_grad_enabled():
-            return gradients * upstream[:, None, None], None
-        # A higher derivative may follow, and the kernel's gradient has no graph.
-        values = Cost._batch(ctx.cost, positions)
-        return torch.autograd.grad(values, positions, upstream, create_graph=True)[0], None
+        # The buffer is given away, so that it can become `positions.grad` without a copy.
+        (positions,), gradients, ctx.gradients = ctx.saved_tensors, ctx.gradients, None
+        higher = torch.is_grad_enabled()
+        if gradients is not None and not higher and fits_kernels(upstream):
+            return gradients.mul_(upstream[:, None, None]), None
+        # A further pass, or a higher derivative, for which the kernel's gradient has no graph.
+        with torch.enable_grad():
+            values = Cost._batch(ctx.cost, positions)
+        return torch.autograd.grad(values, positions, upstream, create_graph=higher)[0], None
 
 
 class Coulomb(_RadialPairs):

@@ -31,22 +31,28 @@ def openmp_entry(library: str) -> Any:
 
 
 def run(
-    function: Callable[..., T], arguments: tuple, size: int, num_threads: int, openmp: Any
+    function: Callable[..., T],
+    arguments: tuple,
+    size: int,
+    num_slices: int,
+    num_threads: int,
+    openmp: Any,
 ) -> list[T]:
     """Call `function(*arguments, start, stop)` on slices of `range(size)`, in parallel.
 
-    The slices depend on `size` and `num_threads` alone, so sums over the results are repeatable.
+    The slices depend on `size` and `num_slices` alone, not on the thread that takes them, so sums
+    over the results are repeatable.
     """
     blocks = -(-size // LANES)
-    num_threads = min(num_threads, blocks)
+    num_slices, num_threads = min(num_slices, blocks), min(num_threads, blocks)
     if num_threads <= 1:
         return [function(*arguments, 0, size)]
-    edges = [min(size, blocks * i // num_threads * LANES) for i in range(num_threads + 1)]
+    edges = [min(size, blocks * i // num_slices * LANES) for i in range(num_slices + 1)]
     # The empty slice compiles the kernel here, where Ctrl-C is not lost in a C callback.
     function(*arguments, 0, 0)
-    results: list[Any] = [None] * num_threads
+    results: list[Any] = [None] * num_slices
     failures: list[BaseException] = []
-    pending = iter(range(num_threads))
+    pending = iter(range(num_slices))
 
     def work(_: object) -> None:
         try:

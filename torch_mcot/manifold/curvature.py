@@ -122,10 +122,7 @@ class Curved(Constraint):
         """
         schur, drift = self._products(self._point, self._point, force)
         system = MultiplierSystem(schur, has_inequality=False)
-        # The system's explicit inverse would spoil `move` when the test functions are dependent.
-        root = system.matrix.diagonal().abs().rsqrt()
-        scaled = system.matrix * root * root[:, None]
-        change = -root * torch.linalg.solve_ex(scaled, root * (drift + residual)).result
+        change = system.solve(drift + residual)
         return self.divide(force + self._cloud.pull(self._point, change)), change, system
 
     @property

@@ -4,7 +4,6 @@ import contextlib
 import math
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from torch_mcot.errors import ProjectionError
@@ -16,6 +15,7 @@ Flow = Iterator[tuple[Tensor, float]]
 """Iterates, each with its largest constraint error. A flow ends when it can gain no more."""
 
 _PATIENCE = 30
+_CLOSE = 1e-3
 
 
 def _excess(constraint: Constraint, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,16 +87,16 @@ def reach(constraint: Constraint, flow: Flow, metric: Tensor | None = None) -> T
     Raises:
         ProjectionError: The flow ended away from the constraint.
     """
-    point, error = next(flow)
-    threshold = math.sqrt(torch.finfo(point.dtype).eps)
-    while math.isfinite(error):
-        following = next(flow, None) if error > threshold else (point, error)
-        if following is None or error <= threshold:
+    threshold = _CLOSE
+    for point, error in flow:
+        directions = Directions(constraint, point, metric)
+        if not math.isfinite(error):
+            break
+        if error <= threshold:
             with contextlib.suppress(ProjectionError):
-                return project(point, Directions(constraint, point, metric)).point
-            if following is None:
-                break
-            threshold = error / 100 - math.ulp(0)
-        else:
-            point, error = following
+                return project(point, directions, max_iterations=3).point
+            threshold = error / 100
+    else:
+        with contextlib.suppress(ProjectionError):
+            return project(point, directions).point
     raise ProjectionError(f"The constraints could be met only to a residual of {error:.2e}.", error)

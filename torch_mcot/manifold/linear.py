@@ -23,29 +23,29 @@ class MultiplierSystem:
         self.matrix = matrix + torch.diag(ridge + 4 * eps * diagonal)
         self._given, self._has_inequality = matrix, has_inequality
         size = len(matrix) - has_inequality
-        root = diagonal[:size].rsqrt()
-        scaling = torch.outer(root, root)
-        factors = torch.linalg.lu_factor_ex(scaling * self.matrix[:size, :size])[:2]
-        self._inverse = -scaling * torch.linalg.lu_solve(
-            *factors, torch.diag(torch.ones_like(root))
-        )
+        self._root = root = diagonal[:size, None].rsqrt()
+        # Factors, not an inverse: with nearly dependent rows, the errors in an inverse's huge
+        # entries would swamp the well-determined part of every solution.
+        self._factors = torch.linalg.lu_factor_ex(root * self.matrix[:size, :size] * root.T)[:2]
         if has_inequality:
-            # The last row may be all but a combination of the others. What is left of it then
-            # needs a stable solve, and a floor.
-            column, row = self.matrix[:-1, -1] * root, self.matrix[-1, :-1] * root
-            self._right = -root * torch.linalg.lu_solve(*factors, column[:, None])[:, 0]
-            self._left = -root * torch.linalg.lu_solve(*factors, row[:, None], adjoint=True)[:, 0]
-            schur = self.matrix[-1, -1] + self.matrix[-1, :-1] @ self._right
+            self._coupling = self._cancel(self.matrix[:-1, -1])
+            schur = self.matrix[-1, -1] + self.matrix[-1, :-1] @ self._coupling
+            # The last row may be all but a combination of the others.
             self._schur = torch.maximum(schur, eps**0.5 * diagonal[-1])
             self.matrix[-1, -1] += self._schur - schur
+
+    def _cancel(self, residual: Tensor) -> Tensor:
+        solution = torch.linalg.lu_solve(*self._factors, self._root * residual.unsqueeze(1))
+        return solution.mul_(self._root).neg_().squeeze(1)
 
     def solve(self, residual: Tensor, multipliers: Tensor | None = None) -> Tensor:
         """The change `(R,)` from `multipliers`, which default to zero."""
         if not self._has_inequality:
-            return self._inverse @ residual
-        tight = -(residual[-1:] + self._left @ residual[:-1]) / self._schur
+            return self._cancel(residual)
+        change = self._cancel(residual[:-1])
+        tight = -(residual[-1:] + self.matrix[-1, :-1] @ change) / self._schur
         last = tight.clamp_max(0) if multipliers is None else tight.minimum(-multipliers[-1:])
-        return torch.cat([torch.addmv(self._right * last, self._inverse, residual[:-1]), last])
+        return torch.cat([change + self._coupling * last, last])
 
     def leftover(self, residual: Tensor) -> Tensor:
         """What of `residual` the matrix, as it was given, cannot remove."""

@@ -1,5 +1,6 @@
 """What the library needs from a probability law."""
 
+import contextlib
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -59,6 +60,17 @@ class Marginal(ABC):
         """The lengths over which the law changes near `points (..., d)`, broadcastable to them."""
         return self.center_and_scale()[1].to(points)
 
+    def starting_points(self, count: int, even: bool, generator: torch.Generator | None) -> Tensor:
+        """`count` distinct points that follow the law: independent ones, or `even` ones.
+
+        Even points give each mode of the law its due share. A surplus could not cross to another
+        mode, where polynomials of high degree are huge in between.
+        """
+        if even and self.dim == 1:
+            with contextlib.suppress(NotImplementedError):
+                return self.quantile(even_levels(count, generator))[:, None]
+        return self.sample(count, generator)
+
     def sample_configurations(
         self, num_particles: int, num_marginals: int, generator: torch.Generator | None = None
     ) -> Tensor:
@@ -67,7 +79,7 @@ class Marginal(ABC):
         Space is cut into M cells of equal mass, and each configuration has a point in each.
         In one dimension it takes the same rank in each cell, as the optimal repulsive plan does.
         """
-        cells = [self.sample(num_particles * num_marginals, generator)]
+        cells = [self.starting_points(num_particles * num_marginals, True, generator)]
         strata = []
         while cells:
             cell = cells.pop()
@@ -139,13 +151,24 @@ def product_rule(rules: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[Tensor
     return torch.from_numpy(points.reshape(size, -1)), torch.from_numpy(weights)
 
 
+def even_levels(count: int, generator: torch.Generator | None = None) -> Tensor:
+    """A level in each of `count` equal parts of (0, 1): at random or, with no generator, midway."""
+    within: Tensor | float = 0.5
+    if generator is not None:
+        within = 0.25 + torch.rand(count, generator=generator, dtype=torch.float64) / 2
+    return (torch.arange(count, dtype=torch.float64) + within) / count
+
+
+def indices_at(weights: Tensor, levels: Tensor) -> Tensor:
+    """The index in whose share of the cumulative `weights` each of `levels` in [0, 1) falls."""
+    cumulative = weights.cumsum(0)
+    found = torch.searchsorted(cumulative, levels.to(weights) * cumulative[-1], right=True)
+    return found.clamp_max(len(weights) - 1)
+
+
 def draw_indices(weights: Tensor, size: int, generator: torch.Generator | None) -> Tensor:
     """`size` independent indices with probabilities `weights`, however many those are."""
-    cumulative = weights.cumsum(0)
-    levels = torch.rand(size, generator=generator, dtype=torch.float64).to(weights)
-    return torch.searchsorted(cumulative, levels * cumulative[-1], right=True).clamp_max(
-        len(weights) - 1
-    )
+    return indices_at(weights, torch.rand(size, generator=generator, dtype=torch.float64))
 
 
 def invert(

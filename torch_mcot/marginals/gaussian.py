@@ -8,7 +8,14 @@ from scipy.special import roots_hermitenorm
 from torch import Tensor
 
 from torch_mcot import _checks
-from torch_mcot.marginals.base import Marginal, draw_indices, invert, product_rule
+from torch_mcot.marginals.base import (
+    Marginal,
+    draw_indices,
+    even_levels,
+    indices_at,
+    invert,
+    product_rule,
+)
 
 
 class GaussianMixture(Marginal):
@@ -47,8 +54,15 @@ class GaussianMixture(Marginal):
         self.weights = _checks.probabilities("weights", weights, count)
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
-        components = draw_indices(self.weights, num_samples, generator)
-        points = torch.randn(num_samples, self.dim, generator=generator, dtype=torch.float64)
+        return self._sample_from(draw_indices(self.weights, num_samples, generator), generator)
+
+    def starting_points(self, count: int, even: bool, generator: torch.Generator | None) -> Tensor:
+        if even and self.dim > 1:
+            return self._sample_from(indices_at(self.weights, even_levels(count)), generator)
+        return super().starting_points(count, even, generator)
+
+    def _sample_from(self, components: Tensor, generator: torch.Generator | None) -> Tensor:
+        points = torch.randn(len(components), self.dim, generator=generator, dtype=torch.float64)
         for index, root in enumerate(torch.linalg.cholesky(self.covariances)):
             chosen = components == index
             points[chosen] = self.means[index] + points[chosen] @ root.T

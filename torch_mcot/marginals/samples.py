@@ -1,14 +1,16 @@
 """The empirical law of weighted points."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from torch_mcot import _checks
-from torch_mcot.marginals.base import Marginal, draw_indices
+from torch_mcot.marginals.base import Marginal, draw_indices, even_levels, indices_at
 from torch_mcot.marginals.files import read_samples
 
 _JITTER = 1e-2
@@ -48,16 +50,23 @@ class Samples(Marginal):
         if self.dim != 1:
             return super().quantile(levels)
         points, order = self.points[:, 0].sort()
-        index = torch.searchsorted(self.weights[order].cumsum(0), levels.contiguous())
-        return points[index.clamp_max(len(points) - 1)]
+        return points[indices_at(self.weights[order], levels)]
 
-    def sample_configurations(
-        self, num_particles: int, num_marginals: int, generator: torch.Generator | None = None
-    ) -> Tensor:
-        positions = super().sample_configurations(num_particles, num_marginals, generator)
+    @functools.cached_property
+    def _neighbourly_order(self) -> Tensor:
+        return torch.from_numpy(KDTree(self.points.numpy(), leafsize=1).indices)
+
+    def starting_points(self, count: int, even: bool, generator: torch.Generator | None) -> Tensor:
+        if even:
+            order = self._neighbourly_order
+            points = self.points[
+                order[indices_at(self.weights[order], even_levels(count, generator))]
+            ]
+        else:
+            points = self.sample(count, generator)
         # Repeated draws of one point would sit on a singularity of the cost, and never part.
-        noise = torch.randn(positions.shape, generator=generator, dtype=torch.float64)
-        return positions + _JITTER * self.mean_and_std()[1] * noise
+        noise = torch.randn(points.shape, generator=generator, dtype=torch.float64)
+        return points + _JITTER * self.length_scales(points) * noise
 
     def rule(self, degree: int) -> tuple[Tensor, Tensor]:
         return self.points, self.weights

@@ -131,15 +131,17 @@ class Auto:
         if over or (arrived and not polish):
             return self._conclude(state), True
         pace, steps, point = state.pace.following(survey), state.steps, plan.point
-        stop, unit = False, math.sqrt(survey.size)
-        for iterate in descent.leg(landscape, point, survey, pace, tolerance):
+        stop, strayed, unit = False, False, math.sqrt(survey.size)
+        for iterate, strayed in descent.leg(landscape, point, survey, pace, tolerance):  # noqa: B007
             steps, found = steps + 1, iterate.evaluation
             point = found.point
             more = {"feasible": False, "stationarity": iterate.slope / unit}
             if stop := watch(landscape.report(steps, found.cost, point, found.residual, **more)):
                 break
         moved = _Plan(plan.count, point, survey.multipliers)
-        return replace(state, current=moved, pace=pace, steps=steps), not stop
+        return replace(
+            state, current=moved, pace=replace(pace, strayed=strayed), steps=steps
+        ), not stop
 
     def _keep(
         self, state: _State, survey: Survey, far: bool, watch: Watch

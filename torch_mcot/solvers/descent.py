@@ -22,6 +22,8 @@ from torch_mcot.solvers.landscape import Landscape, Survey
 _REDUCTION = 0.1
 _RELAXED = 2e-2
 _LEASH = 2.0
+_WORST = 1.0  # In units of the test functions' norms.
+_SHORTEST_LEG = 10
 _LONGEST_LEG = 120
 _LEAST_PENALTY = 3.0
 _MOST_PENALTY = 1e6
@@ -34,19 +36,21 @@ class Pace:
     Attributes:
         length: Its most iterations. The first legs are short, since the metric changes fast.
         infeasibility: That at the start of the last leg.
+        strayed: Whether the last leg did.
         rigid: Whether adaptive weights are still held. Let loose on particles that have not
             relaxed yet, they would leave only the few that happened to start well.
     """
 
     penalty: float = _LEAST_PENALTY
-    length: int = 10
+    length: int = _SHORTEST_LEG
     infeasibility: float = math.inf
     rigid: bool = False
+    strayed: bool = False
 
     def following(self, survey: Survey) -> "Pace":
         """The pace for a leg that starts at `survey`."""
         penalty = self.penalty
-        if survey.infeasibility > max(self.infeasibility / 2, survey.stationarity):
+        if self.strayed or survey.infeasibility > max(self.infeasibility / 2, survey.stationarity):
             penalty = min(3 * penalty, _MOST_PENALTY)
         elif survey.infeasibility < survey.stationarity / 30:
             penalty = max(penalty / 2, _LEAST_PENALTY)
@@ -62,8 +66,11 @@ class Pace:
 
 def leg(
     landscape: Landscape, point: Tensor, survey: Survey, pace: Pace, tolerance: float
-) -> Iterator[lbfgs.Iterate]:
-    """The iterates of one minimisation at fixed multipliers, metric and Gram matrix."""
+) -> Iterator[tuple[lbfgs.Iterate, bool]]:
+    """The iterates of one minimisation at fixed multipliers, metric and Gram matrix.
+
+    With each comes whether it has strayed too far from the constraints, which ends the leg.
+    """
     constraint = landscape.constraint
     penalty = MultiplierSystem(survey.gram / pace.penalty, constraint.has_inequality)
     iterates = lbfgs.minimise(
@@ -72,14 +79,20 @@ def leg(
         survey.metric,
         constraint.shards,
     )
-    goal = max(_REDUCTION * next(iterates).slope, tolerance / 2 * math.sqrt(survey.size))
-    # Too weak a penalty lets the iterates slide off the constraints and into another basin.
-    leash = _LEASH * max(survey.stationarity, survey.infeasibility)
-    for _, iterate in zip(range(pace.length), iterates, strict=False):
-        yield iterate
-        if (
-            iterate.slope < goal
-            or iterate.evaluation.strain > pace.penalty * survey.size * leash**2
+    reduced, arrived = _REDUCTION * next(iterates).slope, tolerance / 2 * math.sqrt(survey.size)
+    # Too weak a penalty lets the iterates slide off the constraints and into another basin. A
+    # single runaway point shows in the plain residual only, since its gradient is as huge.
+    leash = (
+        pace.penalty * survey.size * (_LEASH * max(survey.stationarity, survey.infeasibility)) ** 2
+    )
+    worst = max(_WORST, _LEASH * float(constraint.violation(survey.residual).max()))
+    for count, iterate in zip(range(1, pace.length + 1), iterates, strict=False):
+        found = iterate.evaluation
+        strayed = found.strain > leash or float(constraint.violation(found.residual).max()) > worst
+        yield iterate, strayed
+        # One stiff point can account for the whole slope, so a quick reduction proves little.
+        if strayed or iterate.slope < (
+            max(reduced, arrived) if count >= _SHORTEST_LEG else arrived
         ):
             return
 

@@ -108,7 +108,7 @@ class Landscape:
         return Report(step, cost, errors, positions=positions, weights=weights, **more)
 
     def curvature(self, positions: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        """The reduced costs `(K,)`, and how stiff they are at each point `(K, M, 1)`.
+        """The reduced costs `(K,)`, and how stiff they are in each coordinate `(K, M, d)`.
 
         The stiffness is the norm of the Hessian's rows, from differences along a few fixed
         directions. It spans decades near an atom or the edge of a law, and it carries the units.
@@ -121,12 +121,13 @@ class Landscape:
         for probe in probes.to(positions):
             change = self.reduced(positions.add(probe, alpha=step), multipliers)[1].sub_(gradients)
             total.addcmul_(change, change)
-        stiffness = total.mean(2, keepdim=True).div_(_PROBES).sqrt_().div_(step)
-        stiffness = stiffness.nan_to_num_(0, 0, 0)
-        logs = torch.stack([stiffness.log().nan_to_num_(0, 0, 0).sum(), (stiffness > 0).sum()])
-        logs = self.constraint.shards.sum(logs)
-        typical = (logs[0] / logs[1]).exp().nan_to_num(self.length**-2)
-        return values, stiffness.add_(_SOFTEST * typical)
+        total = total.div_(_PROBES * step**2).nan_to_num_(0, 0, 0)
+        # So few probes are noisy. The model is a factor for each axis times one for each point.
+        sums = [total.log().nan_to_num_(0, 0, 0).sum((0, 1)), (total > 0).sum((0, 1))]
+        logs, counts = self.constraint.shards.sum(torch.stack(sums))
+        axes = (logs / counts).exp().nan_to_num(self.length**-4)
+        points = (total @ (1 / (len(axes) * axes))).sqrt_().add_(_SOFTEST)
+        return values, points[..., None] * axes.sqrt()
 
     def survey(
         self, point: Tensor, multipliers: Tensor | None = None, rigid: bool = False

@@ -14,6 +14,7 @@ from torch_mcot._shards import Shards
 from torch_mcot.callbacks import Callback, Monitor
 from torch_mcot.errors import ConvergenceWarning
 from torch_mcot.manifold.weights import Weights, weight_function
+from torch_mcot.marginals.base import even_levels
 from torch_mcot.optim.step import NOISE_DECAYS
 from torch_mcot.plan import require_fit
 from torch_mcot.problem import Problem
@@ -186,8 +187,7 @@ def _conclude(task: Task, supervisor: Supervisor, settings: dict[str, Any]) -> R
     )
     quantiles = torch.zeros(0, dtype=torch.float64)
     with contextlib.suppress(NotImplementedError):
-        levels = (torch.arange(_NUM_QUANTILES, dtype=torch.float64) + 0.5) / _NUM_QUANTILES
-        quantiles = problem.marginal.quantile(levels)
+        quantiles = problem.marginal.quantile(even_levels(_NUM_QUANTILES))
     history, bound = supervisor.history, constraint.conditions.bound
     return Result(
         cost=survey.cost,

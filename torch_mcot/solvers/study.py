@@ -13,6 +13,7 @@ from torch_mcot.bases import Basis, HyperbolicCross
 from torch_mcot.costs import Cost
 from torch_mcot.errors import InfeasibleError
 from torch_mcot.marginals import Marginal
+from torch_mcot.marginals.base import even_levels, indices_at
 from torch_mcot.problem import Problem
 from torch_mcot.solvers import schedule
 from torch_mcot.solvers.checkpoint import CheckpointFile
@@ -95,12 +96,7 @@ def _loosened(result: Result, count: int) -> Start:
 
     An optimal plan gathers on few configurations, which could not meet further constraints.
     """
-    weights, generator = (
-        result.weights.cpu().double(),
-        generator_for(result.settings["seed"], count),
-    )
-    levels = (torch.arange(count, dtype=torch.float64) + 0.5) / count
-    chosen = torch.searchsorted(weights.cumsum(0), levels).clamp_max(len(weights) - 1)
-    positions = result.positions.cpu().double()[chosen]
+    generator = generator_for(result.settings["seed"], count)
+    positions = result.positions[indices_at(result.weights, even_levels(count))].cpu().double()
     noise = torch.randn(positions.shape, generator=generator, dtype=torch.float64)
     return Start(positions=positions + _LOOSENING * schedule.spacing(positions) * noise)
