@@ -12,7 +12,6 @@ from measuring import (
     least_seconds,
     plain_gradient,
     preset_problem,
-    seconds,
 )
 
 import torch_mcot as mcot
@@ -26,7 +25,7 @@ def compare(num_marginals: int, count: int, repeats: int) -> None:
         plan.positions.grad = None
         plan().backward()
 
-    first = seconds(fused)
+    fused()
     runs = {}
     for form in PLAIN_FORMS:
         for chunk in count, count // 4, count // 16, count // 50:
@@ -34,17 +33,16 @@ def compare(num_marginals: int, count: int, repeats: int) -> None:
             torch.testing.assert_close(run(), plan.positions.grad, rtol=1e-6, atol=1e-9)
             runs |= {f"{form}, {chunk} particles at a time": run, f"fused {form} {chunk}": fused}
     times = least_seconds(runs, repeats)
+    # Ours ran beside every form. Its median turn counts, against each form's best.
     ours = float(np.median([times.pop(name) for name in list(times) if name.startswith("fused")]))
     pairs = count * num_marginals * (num_marginals - 1) / 2
     print(
         f"M = {num_marginals}, K = {count}: {1e3 * ours:.2f} ms, {1e9 * ours / pairs:.2f} ns a pair"
     )
-    print(f"  (the first call took {1e3 * first:.1f} ms)")
-    whole = min((name for name in times if f" {count} " in name), key=times.get)
-    for label, name in ("unchunked", whole), ("of all", min(times, key=times.get)):
-        print(
-            f"  fastest {label}: {name}, {1e3 * times[name]:.1f} ms, {times[name] / ours:.0f} times"
-        )
+    for form in PLAIN_FORMS:
+        whole = times[f"{form}, {count} particles at a time"] / ours
+        best = min(taken for name, taken in times.items() if name.startswith(form)) / ours
+        print(f"  {form}: {whole:.1f} times as long, and {best:.1f} in its best chunks")
 
 
 @numba.njit(error_model="numpy")
@@ -70,7 +68,7 @@ def against_the_divider(repeats: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=2)
     repeats = parser.parse_args().repeats
     describe_machine()
     compare(100, 1000, repeats)

@@ -29,7 +29,11 @@ def seconds(function: Callable[[], object]) -> float:
 
 def least_seconds(functions: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
     """Each function's best time. They take turns, so that a busy moment favours none."""
-    rounds = [{name: seconds(each) for name, each in functions.items()} for _ in range(repeats)]
+    # Each turn has three calls, so that all run with warm caches, as they would in a loop.
+    rounds = [
+        {name: min(seconds(each) for _ in range(3)) for name, each in functions.items()}
+        for _ in range(repeats)
+    ]
     return {name: min(times[name] for times in rounds) for name in functions}
 
 

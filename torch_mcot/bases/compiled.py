@@ -40,7 +40,7 @@ class CompiledBasis(Basis):
     def _launch(self, function: Any, points: Tensor, *arguments: Any) -> list:
         self.check_points(points)
         arguments = (self._tables(), as_array(points), *arguments)
-        return launch(function, arguments, points.shape[0], 2 + self.num_functions // 4)
+        return launch(function, arguments, points.shape[0], 4 + self.num_functions // 2)
 
     def values(self, points: Tensor) -> Tensor:
         if not self._is_compiled(points):

@@ -90,10 +90,8 @@ def sce(
         UserWarning: For each of the result's `notes`.
         ConvergenceWarning: A solve of the ladder did not converge.
     """
-    level, shards = (
-        ACCURACIES[_checks.one_of("accuracy", accuracy, ACCURACIES)],
-        Shards.of(process_group),
-    )
+    level = ACCURACIES[_checks.one_of("accuracy", accuracy, ACCURACIES)]
+    shards = Shards.of(process_group)
     seed, device = as_seed(seed, shards), _checks.device(device or "cpu")
     reading: dict[str, Any] = {"grid_level": level.grid_level, "num_electrons": num_electrons}
     density = shards.on_first(lambda: load_density(source, density_matrix, **reading))

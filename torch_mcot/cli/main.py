@@ -1,7 +1,6 @@
 """The entry point: subcommands, and every failure as one line and an exit status."""
 
 import argparse
-import contextlib
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,8 +8,10 @@ from importlib.metadata import version
 from typing import Any
 
 from torch_mcot.cli import plot, sce, solve
-from torch_mcot.cli.common import BAD_INPUT, UNFINISHED, is_first_rank, tell
+from torch_mcot.cli.common import BAD_INPUT, UNFINISHED, tell
 from torch_mcot.errors import ProjectionError
+
+_EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, ProjectionError)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -48,13 +49,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         tell("interrupted")
         return UNFINISHED
-    except ConnectionError as error:
-        with contextlib.suppress(OSError):
-            print(f"torch-mcot: error: {error}", file=sys.stderr)
-        return UNFINISHED
-    except (ValueError, TypeError, OSError, ImportError, MemoryError, ProjectionError) as error:
-        named = isinstance(error, OSError) and error.filename and error.strerror
-        cause = f"{error.filename}: {error.strerror}." if named else str(error)  # type: ignore[union-attr]
-        if is_first_rank():
-            tell(f"error: {cause or 'out of memory'}")
-        return UNFINISHED if type(error) is ProjectionError else BAD_INPUT
+    except _EXPECTED as error:
+        cause = str(error) or "out of memory"
+        if isinstance(error, OSError) and error.filename and error.strerror:
+            cause = f"{error.filename}: {error.strerror}."
+        # Every rank speaks, since the cause may lie with one machine.
+        print(f"torch-mcot: error: {cause}", file=sys.stderr)
+        midway = isinstance(error, ConnectionError) or type(error) is ProjectionError
+        return UNFINISHED if midway else BAD_INPUT

@@ -47,7 +47,7 @@ class _RadialPairs(Cost):
         first, second = pair_up(positions)
         squared = (first - second).square().sum(-1)
         together = squared == 0
-        # The mask comes before the root, whose infinite slope at 0 would survive a later one as NaN.
+        # Mask before the root, whose infinite slope at 0 would survive a later mask as NaN.
         distance = squared.masked_fill(together, 1).sqrt().masked_fill(together, 0)
         return self._profile(self.eps.to(positions) + distance).sum(1)
 
@@ -67,7 +67,12 @@ class _RadialPairs(Cost):
         count, size, dim = positions.shape
         values, gradients = np.empty(count), np.empty(positions.shape)
         inputs = (self._law(), (0,) * dim, as_array(positions), as_array(factors, (count,)))
-        launch(pairs.values_and_gradients, (*inputs, values, gradients), count, size * size // 2)
+        launch(
+            pairs.values_and_gradients,
+            (*inputs, values, gradients),
+            count,
+            size * (size + 5 * dim) // 2,
+        )
         return as_tensor(values, positions), as_tensor(gradients, positions)
 
     def _batch(self, positions: Tensor) -> Tensor:

@@ -131,17 +131,15 @@ class Auto:
         if over or (arrived and not polish):
             return self._conclude(state), True
         pace, steps, point = state.pace.following(survey), state.steps, plan.point
-        stop, strayed, unit = False, False, math.sqrt(survey.size)
-        for iterate, strayed in descent.leg(landscape, point, survey, pace, tolerance):  # noqa: B007
+        stop, unit = False, math.sqrt(survey.size)
+        for iterate, strayed in descent.leg(landscape, point, survey, pace, tolerance):
             steps, found = steps + 1, iterate.evaluation
-            point = found.point
+            point, pace = found.point, replace(pace, strayed=True) if strayed else pace
             more = {"feasible": False, "stationarity": iterate.slope / unit}
             if stop := watch(landscape.report(steps, found.cost, point, found.residual, **more)):
                 break
         moved = _Plan(plan.count, point, survey.multipliers)
-        return replace(
-            state, current=moved, pace=replace(pace, strayed=strayed), steps=steps
-        ), not stop
+        return replace(state, current=moved, pace=pace, steps=steps), not stop
 
     def _keep(
         self, state: _State, survey: Survey, far: bool, watch: Watch
@@ -204,17 +202,13 @@ class Auto:
         point, constraint = self._copies(best, following), self._landscape(following).constraint
         if searched:
             # Exact copies feel the same forces and would never part.
-            generator, shape = (
-                generator_for(task.seed, following),
-                (following, *constraint.shape[1:]),
-            )
+            generator = generator_for(task.seed, following)
+            shape = (following, *constraint.shape[1:])
             noise = torch.randn(shape, generator=generator, dtype=task.dtype)[constraint.rows]
             positions = constraint.positions(point)
             positions += _JITTER * schedule.spacing(positions) * noise.to(point)
-        copies, phase = (
-            _Plan(following, point, best.multipliers),
-            "descend" if searched else "polish",
-        )
+        copies = _Plan(following, point, best.multipliers)
+        phase = "descend" if searched else "polish"
         return _State(copies, best, Pace(state.pace.penalty), phase, state.steps)
 
     def _copies(self, plan: _Plan, count: int) -> Tensor:

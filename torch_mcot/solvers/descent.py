@@ -58,6 +58,7 @@ class Pace:
         return replace(
             self,
             penalty=penalty,
+            strayed=False,
             length=min(length, _LONGEST_LEG),
             infeasibility=survey.infeasibility,
             rigid=self.rigid and survey.stationarity > _RELAXED,
