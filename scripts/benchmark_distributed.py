@@ -24,9 +24,9 @@ def work(rank: int, folder: str, count: int, repeats: int) -> None:
     def per_step(method: str, steps: int, group: object) -> float:
         options = {"method": method, "steps": steps, "search_rounds": 0, "process_group": group}
         times = mcot.solve(problem, count, start=start, **options).history["seconds"]
-        return float(np.diff(times).mean())
+        return float(np.median(np.diff(times)))
 
-    for method, steps in ("auto", 60), ("langevin", 8):
+    for method, steps in ("auto", 10), ("langevin", 4):
         pairs = []
         for _ in range(repeats):
             alone = per_step(method, steps, None) if rank == 0 else 0.0
@@ -40,7 +40,7 @@ def work(rank: int, folder: str, count: int, repeats: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--particles", type=int, default=2000)
+    parser.add_argument("--particles", type=int, default=10_000)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
