@@ -10,6 +10,13 @@ from torch.autograd.graph import saved_tensors_hooks
 from torch_mcot._dispatch import is_traced
 
 
+def _unobserved() -> contextlib.AbstractContextManager:
+    """Hide the tensors that a private graph saves from a caller's activation checkpointing."""
+    if not torch._C._autograd._saved_tensors_hooks_is_enabled():  # As inside `torch.func.grad`.
+        return contextlib.nullcontext()
+    return saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+
+
 def value_and_pullback(
     function: Callable[[Tensor], Tensor], x: Tensor
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
@@ -19,8 +26,7 @@ def value_and_pullback(
         return value.detach(), lambda v: pull(v)[0].detach()
     # Plain autograd is quicker to start, and accepts every `autograd.Function`.
     leaf = (x.clone() if x.is_inference() else x).detach().requires_grad_()
-    # This graph is ours alone: a caller's activation checkpointing must not count its tensors.
-    with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda tensor: tensor):
+    with torch.enable_grad(), _unobserved():
         value = function(leaf)
 
     def pullback(v: Tensor) -> Tensor:

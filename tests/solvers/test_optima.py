@@ -211,7 +211,7 @@ def test_a_solve_that_stops_short_warns_and_is_feasible(method, budget, status):
 def test_a_problem_without_a_minimum_is_not_called_converged(method, cost):
     problem = mcot.Problem(mcot.marginals.Gaussian(0.0), 2, mcot.bases.Legendre(1), cost)
     with pytest.warns(mcot.ConvergenceWarning):
-        result = mcot.solve(problem, 8, method=method, steps=300)
+        result = mcot.solve(problem, 8, method=method, steps=300 if method == "langevin" else None)
     assert not result.converged and math.isfinite(result.cost)
 
 

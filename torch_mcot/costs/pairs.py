@@ -97,9 +97,11 @@ class _Fused(torch.autograd.Function):
         # The buffer is given away, so that it can become `positions.grad` without a copy.
         (positions,), gradients, ctx.gradients = ctx.saved_tensors, ctx.gradients, None
         higher = torch.is_grad_enabled()
-        if gradients is not None and not higher and fits_kernels(upstream):
+        if not higher and fits_kernels(upstream):
+            if gradients is None:  # A further pass through a retained graph.
+                gradients = ctx.cost.values_and_gradients(positions, torch.ones_like(upstream))[1]
             return gradients.mul_(upstream[:, None, None]), None
-        # A further pass, or a higher derivative, for which the kernel's gradient has no graph.
+        # The kernel's gradient has no graph for a higher derivative.
         with torch.enable_grad():
             values = Cost._batch(ctx.cost, positions)
         return torch.autograd.grad(values, positions, upstream, create_graph=higher)[0], None

@@ -107,6 +107,13 @@ class Landscape:
         errors = constraint.violation(residual)
         return Report(step, cost, errors, positions=positions, weights=weights, **more)
 
+    def has_escaped(self, positions: Tensor, weights: Tensor) -> bool:
+        """Whether a whole plan has spread so far that rounding makes any cost look flat."""
+        shares = (weights / positions.shape[1]).repeat_interleave(positions.shape[1])
+        cloud = positions.flatten(0, 1)
+        variance = float(shares @ (cloud - shares @ cloud).square_().sum(1))
+        return not variance * torch.finfo(positions.dtype).eps < self.length**2
+
     def curvature(self, positions: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         """The reduced costs `(K,)`, and how stiff they are in each coordinate `(K, M, d)`.
 

@@ -184,6 +184,7 @@ def _conclude(task: Task, supervisor: Supervisor, settings: dict[str, Any]) -> R
         ran_its_course
         and survey.stationarity <= task.tolerance
         and residual <= _FEASIBLE[task.dtype]
+        and not landscape.has_escaped(positions, weights)
     )
     quantiles = torch.zeros(0, dtype=torch.float64)
     with contextlib.suppress(NotImplementedError):
