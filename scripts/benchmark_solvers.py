@@ -5,6 +5,7 @@ The problem is `gaussian-3d` with M = 10 and N = 27. IPOPT and Cooper need the `
 
 import argparse
 import functools
+import math
 import statistics
 import time
 import warnings
@@ -36,22 +37,23 @@ PEERS = {
 def ours(
     problem: mcot.Problem, count: int, target: float, start: Tensor | None, seed: int
 ) -> float:
-    """Seconds from the call of `solve`, with its defaults, to its first feasible plan on target."""
-    reached = [float("inf")]
+    """Seconds from the call of `solve`, with its defaults, until it wins the same race as a peer."""
+    races = functools.cache(lambda size: peers.Race(problem, size, target, math.inf))
+    taken, since = 0.0, time.perf_counter()
 
-    class Finish(mcot.callbacks.Callback):
+    class Judge(mcot.callbacks.Callback):
         def on_step(self, report: mcot.callbacks.Report) -> bool:
-            if report.feasible and report.cost <= target and report.residual <= 1e-10:
-                reached.append(time.perf_counter())
-            return len(reached) > 1
+            nonlocal taken, since
+            taken += time.perf_counter() - since
+            self.won = races(len(report.positions)).is_on_target(report.positions)
+            since = time.perf_counter()
+            return self.won
 
+    judge = Judge()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mcot.ConvergenceWarning)
-        began = time.perf_counter()
-        mcot.solve(
-            problem, count, start=mcot.Start(positions=start), seed=seed, callbacks=[Finish()]
-        )
-    return min(reached) - began
+        mcot.solve(problem, count, start=mcot.Start(positions=start), seed=seed, callbacks=[judge])
+    return taken if judge.won else math.inf
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ stamp=".venv/installed-$1-$(cat setup.cfg requirements-dev.txt | cksum | cut -d 
 if [ ! -e "$stamp" ]; then
     echo "Installing into .venv" >&2
     # PyTorch goes first, so that nothing else pulls in another build of it.
-    pip install --quiet "$(grep '^torch==' requirements-dev.txt)" >&2
-    pip install --quiet --constraint requirements-dev.txt --editable ".[$1]" >&2
+    pip install --quiet --no-compile "$(grep '^torch==' requirements-dev.txt)" >&2
+    pip install --quiet --no-compile --constraint requirements-dev.txt --editable ".[$1]" >&2
     touch "$stamp"
 fi

@@ -4,6 +4,7 @@ Each takes the problem, the start `(K, M, d)` and a `Race`. It starts the race's
 set-up is done, and shows the race its iterates until one wins.
 """
 
+import contextlib
 import time
 
 import numpy as np
@@ -23,7 +24,7 @@ from torch_mcot.solvers.landscape import Landscape
 class Race:
     """Times a solver until an iterate, projected by our kernels, costs at most `target`.
 
-    The clock stands still while the race judges, so peers get the projection for free.
+    The clock stands still while the race judges, so every solver gets the projection for free.
     """
 
     def __init__(self, problem: mcot.Problem, count: int, target: float, limit: float) -> None:
@@ -31,22 +32,26 @@ class Race:
         self.landscape = Landscape(problem.cost, constraint, 1.0)
         self.target, self.limit = target, limit
         self.seconds, self.best, self._since = 0.0, float("inf"), 0.0
+        self._diverged = False
 
     def start(self) -> None:
         self._since = time.perf_counter()
 
-    def is_over(self, iterate: Tensor | np.ndarray) -> bool:
-        self.seconds += time.perf_counter() - self._since
+    def is_on_target(self, iterate: Tensor | np.ndarray) -> bool:
         point = torch.as_tensor(iterate).detach().flatten()
         cost, _, residual = self.landscape.measure(point)
+        self._diverged = not cost.isfinite()
         if residual.abs().max() < 0.05 and cost < 1.01 * self.target:
-            try:
+            with contextlib.suppress(mcot.ProjectionError):
                 point = project(point, Directions(self.landscape.constraint, point)).point
                 self.best = min(self.best, float(self.landscape.measure(point)[0]))
-            except mcot.ProjectionError:
-                pass
+        return self.best <= self.target
+
+    def is_over(self, iterate: Tensor | np.ndarray) -> bool:
+        self.seconds += time.perf_counter() - self._since
+        over = self.is_on_target(iterate) or self._diverged or self.seconds > self.limit
         self.start()
-        return self.best <= self.target or self.seconds > self.limit or not cost.isfinite()
+        return over
 
 
 def langevin(problem: mcot.Problem, start: Tensor, race: Race, lr: float, plain: bool) -> None:

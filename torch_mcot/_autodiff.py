@@ -12,7 +12,8 @@ from torch_mcot._dispatch import is_traced
 
 def _unobserved() -> contextlib.AbstractContextManager:
     """Hide the tensors that a private graph saves from a caller's activation checkpointing."""
-    if not torch._C._autograd._saved_tensors_hooks_is_enabled():  # As inside `torch.func.grad`.
+    # `torch.func.grad` forbids hooks, even in the parts of it that see plain tensors.
+    if not torch._C._autograd._saved_tensors_hooks_is_enabled():  # type: ignore[attr-defined]
         return contextlib.nullcontext()
     return saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 

@@ -65,7 +65,7 @@ class _UsersTheta(Basis):
 class MeanSquare(Basis):
     """The default `theta`.
 
-    A particle of weight `w` that carries a share `c` of some moment has `theta` near `(c / w) ** 2`,
+    A particle of weight `w` that carries a share `c` of a moment has `theta` near `(c / w) ** 2`,
     so the bound keeps `w` above about `c ** 2`. A power of `|x|` that just outgrows polynomials of
     high degree would let `w` fall by dozens of decades.
     """

@@ -71,6 +71,14 @@ def test_coincident_points_exert_no_force(cost):
     torch.testing.assert_close(gradient[0, 0], cost.values_and_gradients(x[:, 1:], one)[1][0, 0])
 
 
+@pytest.mark.parametrize("eps", [1e-70, 1e-90])
+def test_the_smallest_eps_keeps_coincident_points_finite(eps):
+    x, one = torch.tensor([[[0.0], [0.0], [2.0]]]).double(), torch.ones(1).double()
+    value, gradient = Coulomb(eps).values_and_gradients(x, one)
+    assert value == pytest.approx(1 / eps, rel=1e-12)
+    assert gradient.flatten().tolist() == pytest.approx([0.25, 0.25, -0.5])
+
+
 @pytest.mark.parametrize("name", ["coulomb", "bare", "riesz", "log"])
 def test_nan_is_not_hidden(name):
     assert COSTS[name][0](torch.tensor([[0.0], [math.nan]]).double()).isnan()

@@ -5,6 +5,7 @@ import pickle
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 from torch_mcot import bases, marginals
 from torch_mcot.nn import MomentProjection, Moments
@@ -38,6 +39,12 @@ def test_without_gradients(build, case, mode):
         output = layer(x.clone(), weights=case.weights(20))
     assert not output.requires_grad
     torch.testing.assert_close(output, layer(x, weights=case.weights(20)))
+
+
+def test_under_activation_checkpointing(build, waves):
+    layer, x = build(*waves), waves.sample(20)
+    found = value_and_gradient(lambda y: checkpoint(layer, y, use_reentrant=False), x)
+    torch.testing.assert_close(found, value_and_gradient(layer, x))
 
 
 def test_copies(build, case):

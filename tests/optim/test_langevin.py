@@ -55,6 +55,13 @@ def test_the_invariant_law_is_the_surface_measure():
     assert x[:, 0].square().mean() == pytest.approx(1.68, abs=0.12)  # With |det G|^(-1/2) it is 2.
 
 
+def test_a_constraint_may_be_stated_twice():
+    x = pole()
+    optimizer = ConstrainedLangevin([x], lambda x: torch.stack([sphere(x), 3 * sphere(x)]), 1e-2)
+    descend(lambda: x[0], optimizer, 60)
+    assert x.tolist() == pytest.approx([-1, 0, 0], abs=1e-4)
+
+
 @pytest.mark.parametrize("rates", [(1e-3, 1e-3), (1e-3, 2e-2)])
 def test_groups_find_the_lowest_eigenvector_from_off_the_constraint(rates):
     matrix = randn(5, 5) + randn(5, 5).T

@@ -83,7 +83,7 @@ class TotalDegree(_Orthonormal):
 
 
 class Legendre(Polynomials):
-    """The paper's 1D basis: `sqrt(2 n + 1/2) / (n + 1) * P_n` on `[low, high]`, n up to `degree`."""
+    """The paper's 1D basis: `sqrt(2 n + 1/2) / (n + 1) * P_n` on `[low, high]`, n <= `degree`."""
 
     def __init__(self, degree: int, low: float = -1.0, high: float = 1.0) -> None:
         degree = _checks.whole_number("degree", degree)

@@ -115,7 +115,9 @@ class Coulomb(_RadialPairs):
 
     def _law(self) -> Any:
         eps = self.eps.item()
-        return pairs.ShiftedInverse(eps) if eps else pairs.Inverse()
+        if eps >= pairs.LEAST_SHIFT:
+            return pairs.ShiftedInverse(eps)
+        return pairs.Power(eps, 1.0) if eps else pairs.Inverse()
 
 
 class Riesz(_RadialPairs):

@@ -7,6 +7,7 @@ import numpy as np
 from numba.extending import overload
 
 from torch_mcot.kernels.simd import (
+    HAS_AVX512,
     LANES,
     Lanes,
     accumulate,
@@ -20,8 +21,12 @@ from torch_mcot.kernels.simd import (
     scatter,
     scratch,
     splat,
+    sqrt,
     store,
 )
+
+_TINY = float(np.finfo(np.float64).tiny)
+LEAST_SHIFT = 1e-70  # With a smaller `eps`, `ShiftedInverse` would overflow at coincident points.
 
 
 class Inverse(NamedTuple):
@@ -31,7 +36,7 @@ class Inverse(NamedTuple):
 
 
 class ShiftedInverse(NamedTuple):
-    """`1 / (eps + r)`, with `eps > 0`."""
+    """`1 / (eps + r)`, with `eps >= LEAST_SHIFT`."""
 
     eps: float
 
@@ -55,9 +60,16 @@ def _inverse(law: Any, squared: Lanes) -> Any:
 
 
 def _shifted_inverse(law: Any, squared: Lanes) -> Any:
-    inverse = if_tiny(squared, 0.0, rsqrt(squared))
-    value = 1.0 / (squared * inverse + law.eps)
-    return value, value * value * inverse
+    if HAS_AVX512:
+        inverse = if_tiny(squared, 0.0, rsqrt(squared))
+        value = 1.0 / (squared * inverse + law.eps)
+        return value, value * value * inverse
+    # The divider sets the pace, so one division yields both reciprocals.
+    squared += _TINY
+    distance = sqrt(squared)
+    both = 1.0 / (distance * law.eps + squared)
+    value = both * distance
+    return value, value * both
 
 
 def _power(law: Any, squared: Lanes) -> Any:
@@ -74,7 +86,7 @@ def _logarithm(law: Any, squared: Lanes) -> Any:
 
 
 def _interact(law: Any, squared: Lanes) -> Any:
-    """`f(r)` and `-f'(r) / r` from `r ** 2`. The second is zero where two points coincide."""
+    """`f(r)` and `-f'(r) / r` from `r ** 2`. The second is finite where points coincide."""
     raise TypeError("_interact exists in compiled code only.")
 
 

@@ -1,4 +1,4 @@
-"""A vector of eight doubles as a Numba type, so that kernels vectorise by construction.
+"""A vector of doubles as a Numba type, so that kernels vectorise by construction.
 
 LLVM lowers the vector to whatever the processor has, from SSE2 and NEON to AVX-512. Kernels put one
 particle or point in each lane and otherwise read like scalar code.
@@ -12,10 +12,16 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import njit, types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 8
+# The features that Numba compiles for. They are part of the key of its cache.
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+HAS_AVX512 = "+avx512f" in _FEATURES.split(",")
+
+# A vector wider than a register would make the kernels spill, and run at half their speed.
+LANES = 8 if HAS_AVX512 else 4
 
 Lanes = Any  # The annotation of a vector; the value exists in compiled code only.
 
@@ -203,6 +209,14 @@ def lane_sum(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    """The square root."""
+    return _lanes(_lanes), lambda _, builder, __, args: _call(
+        builder, f"llvm.sqrt.v{LANES}f64", *args
+    )
+
+
+@intrinsic
 def rsqrt(typing: Any, value: Any) -> Any:
     """`1 / sqrt(value)` for positive values, to rounding.
 
@@ -215,11 +229,11 @@ def rsqrt(typing: Any, value: Any) -> Any:
             return ir.Constant(_VECTOR, [number] * LANES)
 
         def fma(*operands: Any) -> Any:
-            return _call(builder, "llvm.fma.v8f64", *operands)
+            return _call(builder, f"llvm.fma.v{LANES}f64", *operands)
 
         x = arguments[0]
-        if "+avx512f" not in context.codegen().magic_tuple()[2].split(","):
-            return builder.fdiv(constant(1.0), _call(builder, "llvm.sqrt.v8f64", x))
+        if not HAS_AVX512:
+            return builder.fdiv(constant(1.0), _call(builder, f"llvm.sqrt.v{LANES}f64", x))
         y = _call(builder, "llvm.x86.avx512.rsqrt14.pd.512", x, x, ir.IntType(8)(-1))
         error = fma(builder.fmul(x, y), builder.fneg(y), constant(1.0))
         series = fma(fma(error, constant(5 / 16), constant(3 / 8)), error, constant(0.5))
@@ -244,8 +258,10 @@ def _power_of_two(typing: Any, exponent: Any) -> Any:
     """`2 ** exponent` for whole exponents: zero below the normal range and infinite above it."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        clamped = _call(builder, "llvm.maxnum.v8f64", arguments[0], _VECTOR([-1023.0] * LANES))
-        clamped = _call(builder, "llvm.minnum.v8f64", clamped, _VECTOR([1024.0] * LANES))
+        clamped = _call(
+            builder, f"llvm.maxnum.v{LANES}f64", arguments[0], _VECTOR([-1023.0] * LANES)
+        )
+        clamped = _call(builder, f"llvm.minnum.v{LANES}f64", clamped, _VECTOR([1024.0] * LANES))
         biased = builder.add(builder.fptosi(clamped, _INTEGERS), _INTEGERS([1023] * LANES))
         return builder.bitcast(builder.shl(biased, _INTEGERS([52] * LANES)), _VECTOR)
 
@@ -286,7 +302,7 @@ def exp(x: Lanes) -> Lanes:
 
 @inline
 def scratch(num_rows: int) -> np.ndarray:
-    """`(num_rows, LANES)` zeros, each row on its own cache line."""
+    """`(num_rows, LANES)` zeros, with no row across two cache lines."""
     memory = np.zeros((num_rows + 1) * LANES)
     first = (LANES - np.intp(memory.ctypes.data) // 8 % LANES) % LANES
     return memory[first : first + num_rows * LANES].reshape(num_rows, LANES)

@@ -53,7 +53,7 @@ class UniformBall(Marginal):
         self.dim = len(self.center)
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
-        # The first d coordinates of a uniform point on the sphere in R^(d + 2) fill the ball evenly.
+        # The first d coordinates of a uniform point on the sphere in R^(d + 2) are uniform too.
         normal = torch.randn(num_samples, self.dim + 2, generator=generator, dtype=torch.float64)
         return self.center + self.radius * normal[:, : self.dim] / normal.norm(dim=1, keepdim=True)
 
