@@ -16,7 +16,7 @@ from torch import Tensor
 
 import torch_mcot as mcot
 
-_ADAM = [{"lr": lr, "penalty": penalty} for lr in (0.2, 0.1, 0.4) for penalty in (3.0, 1.0, 10.0)]
+_ADAM = [{"lr": lr, "penalty": penalty} for lr in (0.4, 0.2, 0.8) for penalty in (10, 3, 30)]
 
 PEERS = {
     "the paper's algorithm, plain PyTorch": (
@@ -37,7 +37,7 @@ PEERS = {
 def ours(
     problem: mcot.Problem, count: int, target: float, start: Tensor | None, seed: int
 ) -> float:
-    """Seconds from the call of `solve`, with its defaults, until it wins the same race as a peer."""
+    """Seconds from the call of `solve`, with its defaults, until it wins the race of the peers."""
     races = functools.cache(lambda size: peers.Race(problem, size, target, math.inf))
     taken, since = 0.0, time.perf_counter()
 

@@ -67,6 +67,8 @@ def _vector(builder: Any, value: Any) -> Any:
 
 
 def _call(builder: Any, name: str, *arguments: Any) -> Any:
+    """Call an intrinsic of LLVM. Those of a single processor take no type in their name."""
+    name = f"llvm.{name}" if name.startswith("x86.") else f"llvm.{name}.v{LANES}f64"
     signature = ir.FunctionType(_VECTOR, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
@@ -211,9 +213,7 @@ def lane_sum(typing: Any, value: Any) -> Any:
 @intrinsic
 def sqrt(typing: Any, value: Any) -> Any:
     """The square root."""
-    return _lanes(_lanes), lambda _, builder, __, args: _call(
-        builder, f"llvm.sqrt.v{LANES}f64", *args
-    )
+    return _lanes(_lanes), lambda _, builder, __, args: _call(builder, "sqrt", *args)
 
 
 @intrinsic
@@ -229,12 +229,12 @@ def rsqrt(typing: Any, value: Any) -> Any:
             return ir.Constant(_VECTOR, [number] * LANES)
 
         def fma(*operands: Any) -> Any:
-            return _call(builder, f"llvm.fma.v{LANES}f64", *operands)
+            return _call(builder, "fma", *operands)
 
         x = arguments[0]
         if not HAS_AVX512:
-            return builder.fdiv(constant(1.0), _call(builder, f"llvm.sqrt.v{LANES}f64", x))
-        y = _call(builder, "llvm.x86.avx512.rsqrt14.pd.512", x, x, ir.IntType(8)(-1))
+            return builder.fdiv(constant(1.0), _call(builder, "sqrt", x))
+        y = _call(builder, "x86.avx512.rsqrt14.pd.512", x, x, ir.IntType(8)(-1))
         error = fma(builder.fmul(x, y), builder.fneg(y), constant(1.0))
         series = fma(fma(error, constant(5 / 16), constant(3 / 8)), error, constant(0.5))
         return fma(builder.fmul(y, error), series, y)
@@ -258,10 +258,8 @@ def _power_of_two(typing: Any, exponent: Any) -> Any:
     """`2 ** exponent` for whole exponents: zero below the normal range and infinite above it."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        clamped = _call(
-            builder, f"llvm.maxnum.v{LANES}f64", arguments[0], _VECTOR([-1023.0] * LANES)
-        )
-        clamped = _call(builder, f"llvm.minnum.v{LANES}f64", clamped, _VECTOR([1024.0] * LANES))
+        clamped = _call(builder, "maxnum", arguments[0], _VECTOR([-1023.0] * LANES))
+        clamped = _call(builder, "minnum", clamped, _VECTOR([1024.0] * LANES))
         biased = builder.add(builder.fptosi(clamped, _INTEGERS), _INTEGERS([1023] * LANES))
         return builder.bitcast(builder.shl(biased, _INTEGERS([52] * LANES)), _VECTOR)
 
