@@ -13,8 +13,8 @@ _ONE_DIMENSION = {
 }
 _CLUSTERS = {2: 0.28859183, 4: 2.12057061, 10: 18.88063399, 12: 28.37257837, 100: 2499.83}
 
-# The preset, M, the degree (None for mean and covariance), K, and the cost to meet: the lowest
-# that earlier prototypes of this solver found.
+# The preset, M, the degree (None for mean and covariance), K, and the cost to meet: the optimum,
+# or the lowest known from other solvers.
 CASES = [
     *(
         (name, 5, degree, 400, cost)

@@ -55,6 +55,14 @@ def test_few_pairs_are_dots_with_areas_in_proportion_to_their_weights():
     np.testing.assert_allclose(sorted(drawn.tolist()), sorted(truth.tolist()))
 
 
+def test_bare_positions_take_their_maps_from_a_given_marginal():
+    positions, law = random_plan(7, 2, 1)[0], mcot.marginals.UniformBox(2, 4)
+    across, up = labelled(plots.coupling(positions, marginal=law).axes[0], "exact maps")
+    np.testing.assert_allclose(abs(up - across), 1, atol=1e-3)
+    with pytest.raises(ValueError, match="plan is in 2D, the marginal in 1D"):
+        plots.coupling(random_plan(7, 2, 2)[0], marginal=law)
+
+
 def test_many_points_are_weighted_histograms_of_each_plane_axis_and_the_radius():
     positions, weights = random_plan(6300, 4, 3)
     panels = plots.coupling(positions, weights).axes

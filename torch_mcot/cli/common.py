@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import datetime
+import functools
 import json
 import math
 import os
@@ -15,8 +16,9 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from torch_mcot import Interrupted, _checks, _files, callbacks
+from torch_mcot import Interrupted, _checks, _files, callbacks, plots
 from torch_mcot._shards import Shards
+from torch_mcot.marginals import Marginal
 
 T = TypeVar("T")
 
@@ -65,12 +67,8 @@ def session(arguments: argparse.Namespace, *outputs: str | None) -> Iterator[dic
             path for path in (arguments.checkpoint, arguments.out, *outputs) if path is not None
         ]
         Shards.of(group).on_first(lambda: check_outputs(arguments.source, written))
-        watchers: list[callbacks.Callback] = [callbacks.ProgressBar()]
-        if arguments.logdir:
-            watchers.append(callbacks.TensorBoard(arguments.logdir, figure=_figure()))
         yield {
             "seed": arguments.seed,
-            "callbacks": watchers,
             "checkpoint": arguments.checkpoint,
             "device": device,
             "process_group": group,
@@ -87,12 +85,12 @@ def check_outputs(source: str, paths: list[str]) -> None:
         _files.require_writable(path)
 
 
-def _figure() -> Any:
-    if not find_spec("matplotlib"):
-        return None
-    from torch_mcot import plots
-
-    return plots.coupling
+def watchers(logdir: str | None, marginal: Marginal | None = None) -> list[callbacks.Callback]:
+    """A progress bar and, with a `logdir`, TensorBoard, with pictures if Matplotlib is there."""
+    if not logdir:
+        return [callbacks.ProgressBar()]
+    draw = functools.partial(plots.coupling, marginal=marginal) if find_spec("matplotlib") else None
+    return [callbacks.ProgressBar(), callbacks.TensorBoard(logdir, figure=draw)]
 
 
 def salvage(calculate: Callable[[], T]) -> T:

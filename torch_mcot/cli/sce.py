@@ -20,6 +20,7 @@ def run(arguments: argparse.Namespace) -> int:
     """Solve, write and print."""
     with common.session(arguments, arguments.potential) as options:
         options |= {"accuracy": arguments.accuracy, "num_electrons": arguments.num_electrons}
+        options["callbacks"] = common.watchers(arguments.logdir)
         result = common.salvage(lambda: mcot.chem.sce(arguments.source, **options))
         common.show(arguments, result.summary())
         if arguments.out and not result.ladder:

@@ -70,6 +70,7 @@ def run(arguments: argparse.Namespace) -> int:
             mcot.costs.Coulomb(default_eps(marginal) if arguments.eps is None else arguments.eps),
             confinement=None if bound is None else mcot.Confinement(bound=bound),
         ).to(options["device"])
+        options["callbacks"] = common.watchers(arguments.logdir, marginal)
         options["method"] = arguments.method or ("langevin" if arguments.noise else "auto")
         for name in (
             "weights",

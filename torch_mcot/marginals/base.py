@@ -151,6 +151,14 @@ def product_rule(rules: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[Tensor
     return torch.from_numpy(points.reshape(size, -1)), torch.from_numpy(weights)
 
 
+def quantile_table(marginal: Marginal) -> Tensor:
+    """Quantiles at evenly spaced levels, fine enough to draw; empty if the law has none."""
+    try:
+        return marginal.quantile(even_levels(2000))
+    except NotImplementedError:
+        return torch.zeros(0, dtype=torch.float64)
+
+
 def even_levels(count: int, generator: torch.Generator | None = None) -> Tensor:
     """A level in each of `count` equal parts of (0, 1): at random or, with no generator, midway."""
     within: Tensor | float = 0.5

@@ -1,12 +1,12 @@
 """Where the points of a plan lie, and which lie together."""
 
-import contextlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from torch_mcot import _checks
+from torch_mcot.marginals.base import Marginal, quantile_table
 from torch_mcot.plan import ParticlePlan
 from torch_mcot.plots._laws import Coordinate, PairLaw, PointLaw
 from torch_mcot.plots._style import ACCENT, DARK, PALE, new_figure, shades
@@ -21,15 +21,14 @@ _MOST_DOTS = 4000
 _MOST_AXES = 9
 _DECADES = 4
 _SIDE_BINS = 40
-_NUM_QUANTILES = 2000
 
 
-def coupling(plan: Any, weights: Any = None) -> "Figure":
+def coupling(plan: Any, weights: Any = None, *, marginal: Marginal | None = None) -> "Figure":
     """Draw the symmetrised plan, as dots or, when they are many, as weighted histograms.
 
-    In 1D: the law of two points of a particle, with that of one point at its sides. For a `Result`
-    or a `ParticlePlan` the marginal and its cyclic maps are drawn over them. These maps are exact
-    for a convex decreasing function of the distance, such as the Coulomb cost.
+    In 1D: the law of two points of a particle, with that of one point at its sides. Where the
+    marginal is known, it and its cyclic maps are drawn over them. These maps are exact for a convex
+    decreasing function of the distance, such as the Coulomb cost.
 
     In more dimensions: the points in the first planes, then the law of two points' distances from
     the mean, and of their coordinates along each of the first nine axes.
@@ -37,10 +36,17 @@ def coupling(plan: Any, weights: Any = None) -> "Figure":
     Args:
         plan: A `Result`, a `ParticlePlan`, a `Measure`, or positions `(K, M, d)`.
         weights: Shape `(K,)`, for positions only. Equal by default.
+        marginal: The law that the plan is for. A `Result` and a `ParticlePlan` know their own.
     """
     positions, masses = _particles(plan, weights)
+    if marginal is not None:
+        _checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
+        if marginal.dim != positions.shape[2]:
+            raise ValueError(
+                f"The plan is in {positions.shape[2]}D, the marginal in {marginal.dim}D."
+            )
     if positions.shape[2] == 1:
-        return _on_the_line(positions[..., 0], masses, _quantiles(plan))
+        return _on_the_line(positions[..., 0], masses, _quantiles(plan, marginal))
     return _in_space(positions, masses)
 
 
@@ -62,15 +68,13 @@ def _particles(plan: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
     return positions, _checks.probabilities("weights", weights, len(positions)).numpy()
 
 
-def _quantiles(plan: Any) -> np.ndarray:
-    """Of the marginal at evenly spaced levels; empty if the plan does not know them."""
-    if isinstance(plan, Result):
+def _quantiles(plan: Any, marginal: Marginal | None) -> np.ndarray:
+    """Of the marginal at evenly spaced levels; empty if it is not known."""
+    if marginal is None and isinstance(plan, Result):
         return plan.quantiles.numpy(force=True)
-    if isinstance(plan, ParticlePlan):
-        with contextlib.suppress(NotImplementedError):
-            levels = torch.from_numpy(_levels(_NUM_QUANTILES))
-            return plan.problem.marginal.quantile(levels).numpy(force=True)
-    return np.zeros(0)
+    if marginal is None and isinstance(plan, ParticlePlan):
+        marginal = plan.problem.marginal
+    return np.zeros(0) if marginal is None else quantile_table(marginal).numpy(force=True)
 
 
 def _levels(count: int) -> np.ndarray:

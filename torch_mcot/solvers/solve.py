@@ -14,7 +14,7 @@ from torch_mcot._shards import Shards
 from torch_mcot.callbacks import Callback, Monitor
 from torch_mcot.errors import ConvergenceWarning
 from torch_mcot.manifold.weights import Weights, weight_function
-from torch_mcot.marginals.base import even_levels
+from torch_mcot.marginals.base import quantile_table
 from torch_mcot.optim.step import NOISE_DECAYS
 from torch_mcot.plan import require_fit
 from torch_mcot.problem import Problem
@@ -32,7 +32,6 @@ METHODS: dict[str, type[Method]] = {"auto": Auto, "langevin": Langevin}
 
 _TOLERANCE = {torch.float64: 1e-4, torch.float32: 2e-3}
 _FEASIBLE = {torch.float64: 1e-10, torch.float32: 1e-4}
-_NUM_QUANTILES = 2000
 _ADVICE = {
     "step limit": "Allow more steps.",
     "time limit": "Allow more time.",
@@ -186,9 +185,6 @@ def _conclude(task: Task, supervisor: Supervisor, settings: dict[str, Any]) -> R
         and residual <= _FEASIBLE[task.dtype]
         and not landscape.has_escaped(positions, weights)
     )
-    quantiles = torch.zeros(0, dtype=torch.float64)
-    with contextlib.suppress(NotImplementedError):
-        quantiles = problem.marginal.quantile(even_levels(_NUM_QUANTILES))
     history, bound = supervisor.history, constraint.conditions.bound
     return Result(
         cost=survey.cost,
@@ -204,7 +200,7 @@ def _conclude(task: Task, supervisor: Supervisor, settings: dict[str, Any]) -> R
         weights=weights,
         multipliers=survey.multipliers[: problem.num_constraints] / problem.norms.to(outcome.point),
         target=problem.target.to(outcome.point, copy=True),
-        quantiles=quantiles,
+        quantiles=quantile_table(problem.marginal),
         history=history,
         settings=settings,
         basis=problem.basis,
