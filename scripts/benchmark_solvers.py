@@ -9,14 +9,15 @@ import math
 import statistics
 import time
 import warnings
+from collections.abc import Callable
 
 import peers
-from measuring import describe_machine, preset_problem
+from measuring import describe_machine, preset_problem, seconds
 from torch import Tensor
 
 import torch_mcot as mcot
 
-_ADAM = [{"lr": lr, "penalty": penalty} for lr in (0.4, 0.2, 0.8) for penalty in (10, 3, 30)]
+_ADAM = [{"lr": lr, "penalty": penalty} for lr in (0.8, 0.4, 1.6) for penalty in (10, 3, 1, 30)]
 
 PEERS = {
     "the paper's algorithm, plain PyTorch": (
@@ -34,26 +35,38 @@ PEERS = {
 }
 
 
+class Until(mcot.callbacks.Callback):
+    """Stops a solve at the first report that passes `test`, and notes its step and time."""
+
+    def __init__(self, test: Callable[[mcot.callbacks.Report], bool]) -> None:
+        self.test, self.step, self.time = test, -1, math.inf
+
+    def on_step(self, report: mcot.callbacks.Report) -> bool:
+        if self.test(report):
+            self.step, self.time = report.step, time.perf_counter()
+        return self.step >= 0
+
+
 def ours(
     problem: mcot.Problem, count: int, target: float, start: Tensor | None, seed: int
-) -> float:
-    """Seconds from the call of `solve`, with its defaults, until it wins the race of the peers."""
+) -> Callable[[], float]:
+    """A function that times `solve`, with its defaults, from its call until it is on target.
+
+    The peers' judge finds that step once. A solve is repeatable, so timed runs need no judge.
+    """
+
+    def run(until: Until) -> float:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", mcot.ConvergenceWarning)
+            began = time.perf_counter()
+            given = mcot.Start(positions=start)
+            mcot.solve(problem, count, start=given, seed=seed, callbacks=[until])
+        return until.time - began
+
     races = functools.cache(lambda size: peers.Race(problem, size, target, math.inf))
-    taken, since = 0.0, time.perf_counter()
-
-    class Judge(mcot.callbacks.Callback):
-        def on_step(self, report: mcot.callbacks.Report) -> bool:
-            nonlocal taken, since
-            taken += time.perf_counter() - since
-            self.won = races(len(report.positions)).is_on_target(report.positions)
-            since = time.perf_counter()
-            return self.won
-
-    judge = Judge()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mcot.ConvergenceWarning)
-        mcot.solve(problem, count, start=mcot.Start(positions=start), seed=seed, callbacks=[judge])
-    return taken if judge.won else math.inf
+    judge = Until(lambda report: races(len(report.positions)).is_on_target(report.positions))
+    run(judge)
+    return lambda: run(Until(lambda report: report.step == judge.step))
 
 
 def main() -> None:
@@ -66,16 +79,15 @@ def main() -> None:
     options = parser.parse_args()
     describe_machine()
     problem, count = preset_problem("gaussian-3d", 10, 6), options.particles
-    race_to = functools.partial(ours, problem, count, options.target)
-    print(f"First call, with loading or compiling the kernels: {race_to(None, 0):.2f} s")
+    first_call = seconds(lambda: mcot.solve(preset_problem("gaussian-3d", 2, 2), 20))
+    print(f"A first tiny solve, with loading or compiling the kernels: {first_call:.2f} s")
     starts = [
         mcot.ParticlePlan(problem, count, seed=s).positions.detach() for s in range(options.seeds)
     ]
-    common, own = (
-        statistics.median(min(race_to(start, s) for _ in range(5)) for s, start in enumerate(given))
+    timers = [
+        [ours(problem, count, options.target, start, s) for s, start in enumerate(given)]
         for given in (starts, [None] * len(starts))
-    )
-    print(f"Default solver: {common:.3f} s from the common start, {own:.3f} s from its own")
+    ]
 
     for name, (peer, choices) in PEERS.items():
         if options.only not in name:
@@ -99,8 +111,10 @@ def main() -> None:
         taken = statistics.median(
             [first, *(run(s, settings, options.limit)[0] for s in starts[1:])]
         )
+        common, own = (statistics.median(timer() for timer in 5 * each) for each in timers)
         print(
-            f"{name} {settings}: {taken:.2f} s, {taken / common:.1f} and {taken / own:.1f} times",
+            f"{name} {settings}: {taken:.2f} s; {taken / common:.1f} times our {common:.3f} s, "
+            f"and {taken / own:.1f} times the {own:.3f} s from our own start",
             flush=True,
         )
 

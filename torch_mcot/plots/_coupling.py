@@ -39,13 +39,12 @@ def coupling(plan: Any, weights: Any = None, *, marginal: Marginal | None = None
         marginal: The law that the plan is for. A `Result` and a `ParticlePlan` know their own.
     """
     positions, masses = _particles(plan, weights)
+    dim = positions.shape[2]
     if marginal is not None:
         _checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
-        if marginal.dim != positions.shape[2]:
-            raise ValueError(
-                f"The plan is in {positions.shape[2]}D, the marginal in {marginal.dim}D."
-            )
-    if positions.shape[2] == 1:
+        if marginal.dim != dim:
+            raise ValueError(f"The plan is in {dim}D, the marginal in {marginal.dim}D.")
+    if dim == 1:
         return _on_the_line(positions[..., 0], masses, _quantiles(plan, marginal))
     return _in_space(positions, masses)
 
