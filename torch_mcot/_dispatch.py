@@ -16,7 +16,7 @@ T = TypeVar("T")
 CHUNK = 2**20
 """Elements in the largest temporary of a chunked computation."""
 
-_WORK_PER_THREAD = 80_000  # About nanoseconds: less would not repay the waking of a thread.
+_WORK_PER_THREAD = 120_000  # About nanoseconds: less would not repay the waking of a thread.
 _compiled = contextvars.ContextVar("compiled", default=True)
 
 
