@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import math
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -17,6 +18,8 @@ CHUNK = 2**20
 """Elements in the largest temporary of a chunked computation."""
 
 _WORK_PER_THREAD = 120_000  # About nanoseconds: less would not repay the waking of a thread.
+_HUGE = 2**22  # The bytes from which NumPy asks for huge pages.
+_ALIGNMENT = 64
 _compiled = contextvars.ContextVar("compiled", default=True)
 
 
@@ -57,6 +60,20 @@ def as_tensor(array: np.ndarray, like: Tensor) -> Tensor:
     """A kernel's output in the dtype of its input."""
     tensor = torch.from_numpy(array)
     return tensor if like.dtype is torch.float64 else tensor.to(like.dtype)
+
+
+def empty(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_empty(shape)`, but a large one is on huge pages where the system has them.
+
+    NumPy asks for those and PyTorch does not. The faults of small pages would take a third of the
+    time of a large step, and they slow the other ranks of a machine too.
+    """
+    size = math.prod(shape) * like.element_size()
+    if size < _HUGE or not fits_kernels(like):
+        return like.new_empty(shape)
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -memory.ctypes.data % _ALIGNMENT  # The rounding of BLAS depends on the alignment.
+    return torch.from_numpy(memory[first : first + size]).view(like.dtype).view(shape)
 
 
 def launch(function: Callable[..., T], arguments: tuple, size: int, work: int) -> list[T]:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mcot._dispatch import empty
 from torch_mcot._shards import Shards
 from torch_mcot.kernels import quasi_newton
 from torch_mcot.solvers.landscape import Evaluation
@@ -36,20 +37,22 @@ class _History:
 
     def __init__(self, gradient: Tensor, shards: Shards) -> None:
         self._shards = shards
-        self._rows = gradient.new_empty(1 + 2 * MEMORY, len(gradient))
+        self._rows = empty(gradient, 1 + 2 * MEMORY, len(gradient))
+        self._direction = empty(gradient, len(gradient))
         self._rows[0] = gradient
         self._order: list[int] = []
         self._step_change, self._change_change = np.zeros((2, MEMORY, MEMORY))
         self.with_gradient = np.array([float(shards.sum(gradient @ gradient))])
 
     def direction(self) -> tuple[Tensor, float]:
-        """The search direction, and the derivative along it."""
+        """The search direction, and the derivative along it. The next call overwrites it."""
         if not self._order:
             return -self._rows[0], -self.with_gradient[0]
         products = self._step_change, self._change_change, self.with_gradient
         coefficients = quasi_newton.direction(np.array(self._order), *products)
         mix = torch.from_numpy(coefficients).to(self._rows)
-        return mix @ self._rows[: len(mix)], float(coefficients @ self.with_gradient)
+        torch.mv(self._rows[: len(mix)].T, mix, out=self._direction)
+        return self._direction, float(coefficients @ self.with_gradient)
 
     def add(self, direction: Tensor, length: float, gradient: Tensor, curvature: float) -> None:
         """Record the step `length * direction`, whose `s . y` is `curvature`."""
@@ -74,7 +77,8 @@ def minimise(
 ) -> Iterator[Iterate]:
     """The start, then each iterate, for as long as a line search finds a better point."""
     root, current = metric.sqrt(), evaluate(point)
-    history = _History(current.gradient * root, shards)
+    gradient = current.gradient * root
+    history = _History(gradient, shards)
     eps = torch.finfo(point.dtype).eps
     while True:
         yield Iterate(current, math.sqrt(history.with_gradient[0]))
@@ -83,8 +87,9 @@ def minimise(
             return
         length, short, long = 1.0, 0.0, math.inf
         for _ in range(_MOST_TRIALS):
-            trial = evaluate(torch.addcmul(current.point, direction, root, value=length))
-            gradient = trial.gradient * root
+            moved = empty(point, len(point))
+            trial = evaluate(torch.addcmul(current.point, direction, root, value=length, out=moved))
+            torch.mul(trial.gradient, root, out=gradient)
             arrival = float(shards.sum(gradient @ direction))
             gain = trial.value - current.value
             # Once values differ by rounding only, the slopes decide (Hager and Zhang, 2005).
