@@ -10,6 +10,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from measuring import preset_problem
+from torch import Tensor
 
 import torch_mcot as mcot
 
@@ -19,22 +20,29 @@ def work(rank: int, folder: str, count: int, repeats: int) -> None:
     warnings.simplefilter("ignore", mcot.ConvergenceWarning)
     dist.init_process_group("gloo", Path(folder, "meeting").as_uri(), rank=rank, world_size=2)
     problem = preset_problem("ball-3d", 100, 9)
-    start = mcot.Start(positions=mcot.ParticlePlan(problem, count).positions)
+    positions = mcot.ParticlePlan(problem, count).positions
 
-    def per_step(method: str, steps: int, group: object) -> float:
+    def per_step(method: str, steps: int, start: Tensor, group: object = None) -> float:
         options = {"method": method, "steps": steps, "search_rounds": 0, "process_group": group}
-        times = mcot.solve(problem, count, start=start, **options).history["seconds"]
-        return float(np.median(np.diff(times)))
+        result = mcot.solve(problem, len(start), start=mcot.Start(positions=start), **options)
+        return float(np.median(np.diff(result.history["seconds"])))
 
-    for method, steps in ("auto", 10), ("langevin", 4):
-        pairs = []
+    for method, steps in ("auto", 20), ("langevin", 4):
+        rounds = []
         for _ in range(repeats):
-            alone = per_step(method, steps, None) if rank == 0 else 0.0
+            alone = per_step(method, steps, positions) if rank == 0 else 0.0
             dist.barrier()
-            pairs.append((alone, per_step(method, steps, dist.group.WORLD)))
+            together = per_step(method, steps, positions, dist.group.WORLD)
+            # What the machine allows: both cores busy with half of the plan, and no messages.
+            apart = per_step(method, steps, positions[rank::2])
+            dist.barrier()
+            rounds.append((alone, alone / together, alone / apart))
         if rank == 0:
-            one, two = (statistics.median(column) for column in zip(*pairs, strict=True))
-            print(f"{method}: {1e3 * one:.0f} ms a step alone, {one / two:.2f} times less on two")
+            alone, gain, ceiling = map(statistics.median, zip(*rounds, strict=True))
+            print(
+                f"{method}: {1e3 * alone:.0f} ms a step alone, {gain:.2f} times less on two ranks, "
+                f"{ceiling:.2f} times less for two unconnected halves"
+            )
     dist.destroy_process_group()
 
 
