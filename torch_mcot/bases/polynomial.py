@@ -36,7 +36,6 @@ class Polynomials(CompiledBasis):
     ) -> None:
         super().__init__(len(center), len(exponents))
         self.degree = recurrence.shape[1]
-        self.total_degree = int(exponents.sum(1).max())
         self.register_buffer("center", center)
         self.register_buffer("scale", scale)
         self.register_buffer("recurrence", recurrence)
