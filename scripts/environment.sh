@@ -4,6 +4,8 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 [ -x .venv/bin/pip ] || "${PYTHON:-python3}" -m venv .venv
 source .venv/bin/activate
+# Modules are compiled as they are first imported, which is quicker than having pip compile all.
+unset PYTHONDONTWRITEBYTECODE
 
 stamp=".venv/installed-$1-$(cat setup.cfg requirements-dev.txt | cksum | cut -d ' ' -f 1)"
 if [ ! -e "$stamp" ]; then

@@ -36,12 +36,15 @@ def torchrun(ranks, port, folder, *arguments):
 
 def test_uneven_shards_match_one_process_and_one_rank_writes(port, tmp_path):
     options = ["--weights", "squared", "--out", "plan.npz", "--logdir", "log"]
-    summary = torchrun(2, port, tmp_path, *JOB, *options)
-    alone = mcot.solve(PROBLEM, 101, weights="squared")
+    # With adaptive weights `PROBLEM` has two minima, and rounding would choose between them.
+    job = ["solve", "cosine-1d", "-M", "4", "-K", "101", "--degree", "8", "--json"]
+    summary = torchrun(2, port, tmp_path, *job, *options)
+    problem = preset_problem("cosine-1d", 4, 8)
+    alone = mcot.solve(problem, 101, weights="squared")
     assert summary["converged"] and summary["cost"] == pytest.approx(alone.cost, rel=2e-4)
     stored = mcot.Result.load(tmp_path / "plan.npz")
-    assert stored.positions.shape == (101, 4, 3)
-    assert stored.weights @ PROBLEM.cost(stored.positions) == pytest.approx(summary["cost"], 1e-12)
+    assert stored.positions.shape == (101, 4, 1)
+    assert stored.weights @ problem.cost(stored.positions) == pytest.approx(summary["cost"], 1e-12)
     assert len(list((tmp_path / "log").iterdir())) == 1
 
 
