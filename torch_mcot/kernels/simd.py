@@ -17,7 +17,8 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 # The features that Numba compiles for. They are part of the key of its cache.
-_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_CHOSEN = vars(config)["CPU_FEATURES"]  # Numba fills this module from the environment.
+_FEATURES = get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 HAS_AVX512 = "+avx512f" in _FEATURES.split(",")
 
 # A vector wider than a register would make the kernels spill, and run at half their speed.
