@@ -85,13 +85,8 @@ class MCOTLoss(nn.Module):
     def set_extra_state(self, state: list[dict[str, Tensor]]) -> None:
         self._plans = list(state)
 
+    @torch._disable_dynamo
     def forward(self, target: Tensor) -> Tensor:
-        # Not a decorator, which would load the compiler with this module and take seconds.
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(self._eager)(target)
-        return self._eager(target)
-
-    def _eager(self, target: Tensor) -> Tensor:
         size = self.basis.num_functions
         _checks.instance("target", target, Tensor, "Compute it with nn.Moments.")
         _checks.floating_dtype("target", target.dtype)

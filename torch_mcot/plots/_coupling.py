@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torch_mcot import _checks
-from torch_mcot.marginals.base import Marginal, quantile_table
+from torch_mcot.marginals.base import Marginal, even_levels, quantile_table
 from torch_mcot.plan import ParticlePlan
 from torch_mcot.plots._laws import Coordinate, PairLaw, PointLaw
 from torch_mcot.plots._style import ACCENT, DARK, PALE, new_figure, shades
@@ -76,10 +76,6 @@ def _quantiles(plan: Any, marginal: Marginal | None) -> np.ndarray:
     return np.zeros(0) if marginal is None else quantile_table(marginal).numpy(force=True)
 
 
-def _levels(count: int) -> np.ndarray:
-    return (np.arange(count) + 0.5) / count
-
-
 def _on_the_line(values: np.ndarray, weights: np.ndarray, quantiles: np.ndarray) -> "Figure":
     figure = new_figure(6.0, 6.2)
     grid = figure.add_gridspec(2, 2, width_ratios=(5, 1), height_ratios=(1, 5))
@@ -105,7 +101,8 @@ def _on_the_line(values: np.ndarray, weights: np.ndarray, quantiles: np.ndarray)
             label="exact maps",
         )
         edges = x.edges(4 * _SIDE_BINS)
-        cumulative = np.interp(edges, quantiles, _levels(len(quantiles)), left=0, right=1)
+        levels = even_levels(len(quantiles)).numpy()
+        cumulative = np.interp(edges, quantiles, levels, left=0, right=1)
         centres, density = (edges[1:] + edges[:-1]) / 2, np.diff(cumulative) / np.diff(edges)
         top.plot(centres, density, color="black", linewidth=1, label="marginal")
         right.plot(density, centres, color="black", linewidth=1)
@@ -121,7 +118,7 @@ def _on_the_line(values: np.ndarray, weights: np.ndarray, quantiles: np.ndarray)
 
 def _cyclic_maps(quantiles: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The graphs of the M - 1 maps that move mass on by multiples of 1 / M, parted by NaN."""
-    levels = _levels(len(quantiles))
+    levels = even_levels(len(quantiles)).numpy()
     pieces = []
     for shift in np.arange(1, size) / size:
         sources = np.linspace(0, 1 - shift, 400)
