@@ -1,15 +1,15 @@
 """Symmetric multi-marginal optimal transport by moment constraints, in PyTorch."""
 
 from torch_mcot import bases, callbacks, chem, costs, exact, marginals, measures, nn, optim, plots
-from torch_mcot._dispatch import plain_pytorch
-from torch_mcot.confinement import Confinement
-from torch_mcot.errors import ConvergenceWarning, InfeasibleError, ProjectionError
-from torch_mcot.plan import ParticlePlan
-from torch_mcot.problem import Problem
+from torch_mcot._support.dispatch import plain_pytorch
+from torch_mcot._support.errors import ConvergenceWarning, InfeasibleError, ProjectionError
+from torch_mcot.constraints.confinement import Confinement
+from torch_mcot.problems.plan import ParticlePlan
+from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.starts import Start
 from torch_mcot.solvers.result import Interrupted, Result
 from torch_mcot.solvers.solve import solve
 from torch_mcot.solvers.study import Study, convergence_study
-from torch_mcot.starts import Start
 
 __all__ = [
     "Confinement",

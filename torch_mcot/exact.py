@@ -11,7 +11,7 @@ import torch
 from scipy.integrate import cubature
 from torch import Tensor
 
-from torch_mcot import _checks
+from torch_mcot._support import checks
 from torch_mcot.costs import Cost
 from torch_mcot.marginals import Marginal, Samples
 
@@ -23,11 +23,11 @@ def configurations(marginal: Marginal, num_marginals: int, levels: Any) -> Tenso
 
     Uniform levels give the optimal plan. The cyclic map sends each point to the next in its row.
     """
-    _checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
+    checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
     if marginal.dim != 1:
         raise ValueError(f"The exact solution is known in 1D only, not in {marginal.dim}D.")
-    size = _checks.whole_number("num_marginals", num_marginals, 2)
-    levels = _checks.finite_tensor("levels", levels)
+    size = checks.whole_number("num_marginals", num_marginals, 2)
+    levels = checks.finite_tensor("levels", levels)
     if ((levels < 0) | (levels > 1)).any():
         raise ValueError("levels must lie between 0 and 1.")
     cumulative = (levels[..., None] + torch.arange(size)) / size

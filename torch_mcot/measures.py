@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot import _checks, _memory
-from torch_mcot._random import as_seed, generator_for
-from torch_mcot.manifold.moments import MomentConstraint
-from torch_mcot.manifold.weights import Squared
+from torch_mcot._support import checks, memory
+from torch_mcot._support.streams import as_seed, generator_for
+from torch_mcot.constraints.moments import MomentConstraint
+from torch_mcot.constraints.weights import Squared
 from torch_mcot.marginals import Samples
 from torch_mcot.marginals.base import draw_indices
-from torch_mcot.problem import Problem
+from torch_mcot.problems.problem import Problem
 
 __all__ = ["Measure", "MonotonePath", "compress", "one_point_marginal", "pair_marginal", "sample"]
 
@@ -33,16 +33,16 @@ class Measure:
 def _measure(plan: Any) -> Measure:
     if not (hasattr(plan, "positions") and hasattr(plan, "weights")):
         raise TypeError(f"A plan has positions and weights, which a {type(plan).__name__} lacks.")
-    positions = _checks.finite_tensor("positions", plan.positions)
+    positions = checks.finite_tensor("positions", plan.positions)
     if positions.ndim != 3 or not positions.numel():
         raise ValueError(f"positions must have shape (K, M, d), not {tuple(positions.shape)}.")
-    return Measure(positions, _checks.probabilities("weights", plan.weights, len(positions)))
+    return Measure(positions, checks.probabilities("weights", plan.weights, len(positions)))
 
 
 def sample(plan: Any, num_samples: int, seed: int | None = None) -> Tensor:
     """Draws `(num_samples, M, d)` from the symmetrised plan: particles, each in a random order."""
     measure, generator = _measure(plan), generator_for(as_seed(seed))
-    count = _checks.whole_number("num_samples", num_samples)
+    count = checks.whole_number("num_samples", num_samples)
     chosen = measure.positions[draw_indices(measure.weights, count, generator)]
     keys = torch.rand((*chosen.shape[:2], 1), generator=generator, dtype=torch.float64)
     return chosen.take_along_dim(keys.argsort(1), 1)
@@ -59,7 +59,7 @@ def pair_marginal(plan: Any) -> Samples:
     """The law of any two points of the symmetrised plan, side by side in R^(2 d)."""
     measure = _measure(plan)
     count, size, dim = measure.positions.shape
-    _memory.require(
+    memory.require(
         8 * count * size**2 * (dim + 1),
         f"The {count * size * (size - 1):,} pairs of this plan",
         "Compress it first, or draw from it with sample().",

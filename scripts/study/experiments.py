@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from itertools import product
 
-from study.runs import Run
+from runs import Run
 
 Panels = dict[str, dict[str, Run]]
 """The runs by the title of their panel, then by the label of their curve."""

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import references
+from experiments import Experiment
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import torch_mcot as mcot
-from study import references
-from study.experiments import Experiment
-from study.runs import FLOWS, REACHED, Lab, Run, follow_flow
+from runs import FLOWS, REACHED, Lab, Run, follow_flow
 from torch_mcot import plots
 
 Row = dict[str, object]

@@ -10,11 +10,11 @@ from pathlib import Path
 import torch
 
 import torch_mcot as mcot
+from torch_mcot.constraints.moments import MomentConstraint
+from torch_mcot.constraints.weights import weight_function
 from torch_mcot.manifold.feasibility import gauss_newton, runge_kutta
-from torch_mcot.manifold.moments import MomentConstraint
-from torch_mcot.manifold.weights import weight_function
 from torch_mcot.marginals.presets import default_eps
-from torch_mcot.starts import draw
+from torch_mcot.problems.starts import draw
 
 FLOWS = {"runge-kutta": runge_kutta, "gauss-newton": gauss_newton}
 REACHED = 1e-12

@@ -16,8 +16,8 @@ from support import Signal
 
 import torch_mcot as mcot
 from torch_mcot.chem import Density, sce
-from torch_mcot.chem.cube import parse_cube
-from torch_mcot.chem.sources import load_density
+from torch_mcot.chem.sources.cube import parse_cube
+from torch_mcot.chem.sources.load import load_density
 from torch_mcot.cli import main
 
 

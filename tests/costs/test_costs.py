@@ -9,7 +9,7 @@ from scipy.spatial.distance import pdist
 from support import randn
 
 import torch_mcot as mcot
-from torch_mcot import _dispatch
+from torch_mcot._support import dispatch
 from torch_mcot.costs import Coulomb, Custom, CustomPair, Logarithmic, Riesz
 
 
@@ -53,7 +53,7 @@ def test_both_paths_count_each_pair_once(cost, profile, count, size, dim, scale)
 @every_cost
 @pytest.mark.parametrize("chunk", [20, 2**20])
 def test_first_and_second_derivatives_match_finite_differences(cost, profile, chunk, monkeypatch):
-    monkeypatch.setattr(_dispatch, "CHUNK", chunk)
+    monkeypatch.setattr(dispatch, "CHUNK", chunk)
     x = randn(2, 1, 3, 3).requires_grad_()
     assert torch.autograd.gradcheck(cost, x, check_forward_ad=chunk > 20)
     assert torch.autograd.gradgradcheck(cost, x)

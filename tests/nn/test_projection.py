@@ -181,7 +181,7 @@ def test_plain_pytorch_path_and_chunks_agree(cross, monkeypatch, power):
         return y, torch.autograd.grad(y.sin().sum(), x)[0]
 
     expected = run()
-    monkeypatch.setattr("torch_mcot._dispatch.CHUNK", 3000)
+    monkeypatch.setattr("torch_mcot._support.dispatch.CHUNK", 3000)
     with plain_pytorch():
         torch.testing.assert_close(run(), expected, rtol=0, atol=1e-10)
 

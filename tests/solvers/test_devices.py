@@ -7,9 +7,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_mcot as mcot
+from torch_mcot.constraints.moments import MomentConstraint
+from torch_mcot.constraints.weights import weight_function
 from torch_mcot.manifold.linear import MultiplierSystem
-from torch_mcot.manifold.moments import MomentConstraint
-from torch_mcot.manifold.weights import weight_function
 from torch_mcot.solvers.landscape import Landscape
 from torch_mcot.solvers.search import Region, _descend
 

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 from support import moment_error, preset_problem, randn, solve_briefly
 
 import torch_mcot as mcot
-from torch_mcot import _dispatch
+from torch_mcot._support import dispatch
 
 EXACT = {"uniform-1d": 13.46003017, "cosine-1d": 13.20765573, "ripple-1d": 13.14862824}
 BEST_KNOWN = {
@@ -186,7 +186,7 @@ def test_a_cost_whose_gradient_vanishes_at_the_optimum(weights):
 def test_huge_pages_change_nothing(dtype, monkeypatch):
     problem = preset_problem("uniform-1d", 5, 10)
     expected = solve_briefly(problem, 100, steps=30, dtype=dtype)
-    monkeypatch.setattr(_dispatch, "_HUGE", 0)
+    monkeypatch.setattr(dispatch, "_HUGE", 0)
     assert solve_briefly(problem, 100, steps=30, dtype=dtype).positions.equal(expected.positions)
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_mcot._autodiff import gradient_of, value_and_pullback
-from torch_mcot._dispatch import chunks
+from torch_mcot._support.autodiff import gradient_of, value_and_pullback
+from torch_mcot._support.dispatch import chunks
 from torch_mcot.marginals import Marginal
 
 

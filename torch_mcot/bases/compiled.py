@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from torch_mcot._dispatch import as_array, as_tensor, fits_kernels, launch
+from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels, launch
 from torch_mcot.bases.base import Basis, Side
 from torch_mcot.kernels import gram
 

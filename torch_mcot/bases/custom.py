@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_mcot import _checks
-from torch_mcot._autodiff import call_like, checked_output
+from torch_mcot._support import checks
+from torch_mcot._support.autodiff import call_like, checked_output
 from torch_mcot.bases.base import Basis
 
 
@@ -22,7 +22,7 @@ class Custom(Basis):
     def __init__(self, function: Callable[[Tensor], Tensor], dim: int) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable, not {type(function).__name__}.")
-        dim = _checks.whole_number("dim", dim)
+        dim = checks.whole_number("dim", dim)
         probe = torch.linspace(0.1, 0.9, 5 * dim, dtype=torch.float64).view(5, dim)
         with torch.no_grad():
             output = call_like(function, probe)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_mcot import _checks, _memory
+from torch_mcot._support import checks, memory
 from torch_mcot.bases.polynomial import Polynomials
 from torch_mcot.marginals import Marginal, UniformBox
 
@@ -17,8 +17,8 @@ class _Orthonormal(Polynomials):
     """Products of polynomials that are orthonormal for the marginal of each axis."""
 
     def __init__(self, marginal: Marginal, degree: int) -> None:
-        _checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
-        degree = _checks.whole_number("degree", degree)
+        checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
+        degree = checks.whole_number("degree", degree)
         _require_room(marginal.dim * degree, "at least ")
         _require_room(self._count(marginal.dim, degree), "")
         center, scale = _standardise(marginal)
@@ -86,7 +86,7 @@ class Legendre(Polynomials):
     """The paper's 1D basis: `sqrt(2 n + 1/2) / (n + 1) * P_n` on `[low, high]`, n <= `degree`."""
 
     def __init__(self, degree: int, low: float = -1.0, high: float = 1.0) -> None:
-        degree = _checks.whole_number("degree", degree)
+        degree = checks.whole_number("degree", degree)
         _require_room(degree, "")
         interval = UniformBox([low], [high])
         n = torch.arange(degree + 1, dtype=torch.float64)
@@ -112,7 +112,7 @@ class MeanCovariance(Polynomials):
 
     def __init__(self, marginal: Marginal | int) -> None:
         law = marginal if isinstance(marginal, Marginal) else None
-        dim = law.dim if law else _checks.whole_number("marginal (a law or a dimension)", marginal)
+        dim = law.dim if law else checks.whole_number("marginal (a law or a dimension)", marginal)
         _require_room(TotalDegree._count(dim, 2), "")
         ones = torch.ones(dim, dtype=torch.float64)
         center, scale = _standardise(law) if law else (ones - 1, ones)
@@ -123,7 +123,7 @@ class MeanCovariance(Polynomials):
 
 def _require_room(count: int, qualifier: str) -> None:
     size = f"{count:,}" if count < 1e15 else "over 1e15"
-    _memory.require(
+    memory.require(
         8 * count**2,
         f"The N x N matrices of {qualifier}{size} test functions",
         "Use a lower degree or fewer dimensions.",

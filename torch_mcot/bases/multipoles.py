@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot import _checks
+from torch_mcot._support import checks
 from torch_mcot.bases.compiled import CompiledBasis
 from torch_mcot.kernels import multipoles
 
@@ -40,7 +40,7 @@ class Multipoles(CompiledBasis):
 
     def __init__(self, centers: Any, widths: Any, orders: Any, degrees: Any) -> None:
         given = {"centers": centers, "widths": widths, "orders": orders, "degrees": degrees}
-        centers, widths, orders, degrees = (_checks.finite_tensor(*each) for each in given.items())
+        centers, widths, orders, degrees = (checks.finite_tensor(*each) for each in given.items())
         shapes = [tuple(each.shape) for each in (centers, widths, orders, degrees)]
         if not widths.numel() or shapes != [(widths.numel(), 3)] + [(widths.numel(),)] * 3:
             raise ValueError(f"{', '.join(given)} must have shapes (S, 3) and (S,), not {shapes}.")

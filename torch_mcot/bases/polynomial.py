@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot._dispatch import as_array, as_tensor, chunks
+from torch_mcot._support.dispatch import as_array, as_tensor, chunks
 from torch_mcot.bases.compiled import CompiledBasis
 from torch_mcot.kernels import polynomials
 from torch_mcot.marginals import Marginal

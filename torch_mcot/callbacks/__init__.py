@@ -2,8 +2,8 @@
 
 from torch_mcot.callbacks.base import Callback, Monitor
 from torch_mcot.callbacks.progress import ProgressBar
+from torch_mcot.callbacks.report import Report
 from torch_mcot.callbacks.stopping import EarlyStopping
 from torch_mcot.callbacks.tensorboard import TensorBoard
-from torch_mcot.report import Report
 
 __all__ = ["Callback", "EarlyStopping", "Monitor", "ProgressBar", "Report", "TensorBoard"]

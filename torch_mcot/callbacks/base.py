@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
-from torch_mcot import _checks
-from torch_mcot.report import Report
+from torch_mcot._support import checks
+from torch_mcot.callbacks.report import Report
 
 
 class Callback:
@@ -33,7 +33,7 @@ class Monitor:
     ) -> None:
         self._callbacks = list(callbacks)
         for callback in self._callbacks:
-            _checks.instance("Each callback", callback, Callback, "See torch_mcot.callbacks.")
+            checks.instance("Each callback", callback, Callback, "See torch_mcot.callbacks.")
         self._arguments = dict(hyperparameters or {}), steps
         self._exits: contextlib.ExitStack | None = None
 

@@ -6,7 +6,7 @@ from typing import Any
 from tqdm import tqdm
 
 from torch_mcot.callbacks.base import Callback
-from torch_mcot.report import Report
+from torch_mcot.callbacks.report import Report
 
 
 class ProgressBar(Callback):

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from torch_mcot import _checks
+from torch_mcot._support import checks
 from torch_mcot.callbacks.base import Callback
-from torch_mcot.report import Report
+from torch_mcot.callbacks.report import Report
 
 
 class EarlyStopping(Callback):
@@ -20,8 +20,8 @@ class EarlyStopping(Callback):
     def __init__(
         self, patience: int | None = 100, min_gain: float = 1e-7, target: float = -math.inf
     ) -> None:
-        self.patience = math.inf if patience is None else _checks.whole_number("patience", patience)
-        self.min_gain = _checks.non_negative("min_gain", min_gain)
+        self.patience = math.inf if patience is None else checks.whole_number("patience", patience)
+        self.min_gain = checks.non_negative("min_gain", min_gain)
         self.target = float(target)
 
     def on_start(self, hyperparameters: Mapping[str, Any], steps: int | None) -> None:

@@ -5,9 +5,9 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from torch_mcot import _checks
+from torch_mcot._support import checks
 from torch_mcot.callbacks.base import Callback
-from torch_mcot.report import Report
+from torch_mcot.callbacks.report import Report
 
 _OPTIONAL = ("stationarity", "step_size", "noise", "newton_iterations", "rejected_steps")
 
@@ -33,8 +33,8 @@ class TensorBoard(Callback):
         figure_every: int = 250,
     ) -> None:
         self.logdir, self.figure = os.fspath(logdir), figure
-        self.detail_every = _checks.whole_number("detail_every", detail_every)
-        self.figure_every = _checks.whole_number("figure_every", figure_every)
+        self.detail_every = checks.whole_number("detail_every", detail_every)
+        self.figure_every = checks.whole_number("figure_every", figure_every)
         self._last: Report | None = None
         self._offset = 0
 

@@ -10,19 +10,19 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
 
-from torch_mcot import _checks, _files
-from torch_mcot._random import as_seed
-from torch_mcot._shards import Shards
+from torch_mcot._support import archives, checks
+from torch_mcot._support.shards import Shards
+from torch_mcot._support.streams import as_seed
 from torch_mcot.callbacks import Callback
 from torch_mcot.chem import ladder
-from torch_mcot.chem.density import Density
+from torch_mcot.chem.density.cloud import Density
 from torch_mcot.chem.energy import SCE
 from torch_mcot.chem.law import ElectronLaw
 from torch_mcot.chem.potential import Potential
-from torch_mcot.chem.sources import load_density
-from torch_mcot.confinement import Confinement
+from torch_mcot.chem.sources.load import load_density
+from torch_mcot.constraints.confinement import Confinement
 from torch_mcot.costs import Coulomb
-from torch_mcot.problem import Problem
+from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.result import Interrupted, Result
 from torch_mcot.solvers.study import solve_in_turn
 
@@ -68,7 +68,7 @@ def sce(
     seed: int | None = 0,
     num_electrons: int | None = None,
     callbacks: Iterable[Callback] = (),
-    checkpoint: _files.PathLike | None = None,
+    checkpoint: archives.PathLike | None = None,
     device: torch.device | str | None = None,
     process_group: Any = None,
 ) -> SCE:
@@ -90,9 +90,9 @@ def sce(
         UserWarning: For each of the result's `notes`.
         ConvergenceWarning: A solve of the ladder did not converge.
     """
-    level = ACCURACIES[_checks.one_of("accuracy", accuracy, ACCURACIES)]
+    level = ACCURACIES[checks.one_of("accuracy", accuracy, ACCURACIES)]
     shards = Shards.of(process_group)
-    seed, device = as_seed(seed, shards), _checks.device(device or "cpu")
+    seed, device = as_seed(seed, shards), checks.device(device or "cpu")
     reading: dict[str, Any] = {"grid_level": level.grid_level, "num_electrons": num_electrons}
     density = shards.on_first(lambda: load_density(source, density_matrix, **reading))
     for note in density.notes:

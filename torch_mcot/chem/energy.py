@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_mcot import _checks, _files
-from torch_mcot.chem import cube
-from torch_mcot.chem.density import Density
-from torch_mcot.chem.grids import UniformGrid
+from torch_mcot._support import archives, checks
+from torch_mcot.chem.density.cloud import Density
+from torch_mcot.chem.density.grids import UniformGrid
+from torch_mcot.chem.sources import cube
 from torch_mcot.solvers.result import Result
 
 
@@ -63,7 +63,7 @@ class SCE:
 
     def potential(self, points: Any) -> Tensor:
         """The derivative of `vee` by the density at `points (..., 3)`, going to 0 at infinity."""
-        checked = _checks.finite_tensor("points", points)
+        checked = checks.finite_tensor("points", points)
         if checked.shape[-1:] != (3,):
             raise ValueError(f"points must have shape (..., 3), not {tuple(checked.shape)}.")
         if isinstance(points, Tensor) and points.requires_grad:
@@ -72,7 +72,9 @@ class SCE:
         values = self._potential(flat) if self._potential else torch.zeros_like(flat[:, 0])
         return values.view(checked.shape[:-1])
 
-    def write_cube(self, path: _files.PathLike, spacing: float = 0.2, margin: float = 5.0) -> None:
+    def write_cube(
+        self, path: archives.PathLike, spacing: float = 0.2, margin: float = 5.0
+    ) -> None:
         """Write the potential as a cube file, on a box that extends `margin` beyond the nuclei."""
         density = self.density
         grid = UniformGrid.around(density.nuclei, spacing=spacing, margin=margin)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_mcot.bases import Multipoles
 from torch_mcot.bases.base import Side
-from torch_mcot.chem.density import Density
+from torch_mcot.chem.density.cloud import Density
 from torch_mcot.chem.law import ElectronLaw
 
 # For each rung, the number of radial functions of order l = 0, 1, ...

@@ -4,7 +4,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torch_mcot.chem.density import Density
+from torch_mcot.chem.density.cloud import Density
 from torch_mcot.marginals import Samples
 from torch_mcot.marginals.base import even_levels, indices_at
 

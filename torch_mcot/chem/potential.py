@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_mcot._dispatch import chunks
+from torch_mcot._support.dispatch import chunks
 from torch_mcot.chem.law import ElectronLaw
-from torch_mcot.manifold.moments import MomentConstraint
-from torch_mcot.problem import Problem
+from torch_mcot.constraints.moments import MomentConstraint
+from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.landscape import Landscape
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.search import Region, relax

@@ -16,8 +16,9 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from torch_mcot import Interrupted, _checks, _files, callbacks, plots
-from torch_mcot._shards import Shards
+from torch_mcot import Interrupted, callbacks, plots
+from torch_mcot._support import archives, checks
+from torch_mcot._support.shards import Shards
 from torch_mcot.marginals import Marginal
 
 T = TypeVar("T")
@@ -52,7 +53,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 @contextlib.contextmanager
 def session(arguments: argparse.Namespace, *outputs: str | None) -> Iterator[dict[str, Any]]:
     """Options for a solve, once its files are known to be writable and any ranks have met."""
-    device, group = _checks.device(arguments.device), None
+    device, group = checks.device(arguments.device), None
     if device.type == "meta":
         raise ValueError("The meta device holds no values, so nothing can be solved on it.")
     with contextlib.ExitStack() as stack:
@@ -82,7 +83,7 @@ def check_outputs(source: str, paths: list[str]) -> None:
         if Path(path).resolve() in seen:
             raise ValueError(f"{path} is named twice. Each input and output needs its own file.")
         seen.add(Path(path).resolve())
-        _files.require_writable(path)
+        archives.require_writable(path)
 
 
 def watchers(logdir: str | None, marginal: Marginal | None = None) -> list[callbacks.Callback]:

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
+from torch_mcot._support.errors import ProjectionError
 from torch_mcot.cli import plot, sce, solve
 from torch_mcot.cli.common import BAD_INPUT, UNFINISHED, tell
-from torch_mcot.errors import ProjectionError
 
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, ProjectionError)
 

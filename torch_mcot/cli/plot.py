@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from torch_mcot import Result, _files
+from torch_mcot import Result
+from torch_mcot._support import archives
 from torch_mcot.cli import common
 
 
@@ -20,6 +21,6 @@ def run(arguments: argparse.Namespace) -> int:
 
     common.check_outputs(arguments.source, [arguments.out])
     figure = getattr(plots, arguments.kind)(Result.load(arguments.source))
-    with _files.replace(arguments.out) as stream:
+    with archives.replace(arguments.out) as stream:
         figure.savefig(stream, format=Path(arguments.out).suffix[1:].lower() or "png", dpi=150)
     return common.SUCCESS

@@ -4,12 +4,12 @@ import argparse
 from pathlib import Path
 
 import torch_mcot as mcot
-from torch_mcot import starts
 from torch_mcot.cli import common
-from torch_mcot.manifold import weights
+from torch_mcot.constraints import weights
 from torch_mcot.marginals import PRESETS, Marginal
 from torch_mcot.marginals.presets import default_eps
 from torch_mcot.optim.step import NOISE_DECAYS
+from torch_mcot.problems import starts
 from torch_mcot.solvers.solve import METHODS
 
 _BASES = {"hyperbolic-cross": mcot.bases.HyperbolicCross, "total-degree": mcot.bases.TotalDegree}

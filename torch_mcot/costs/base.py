@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_mcot._autodiff import value_and_pullback
-from torch_mcot._dispatch import chunks, is_traced
+from torch_mcot._support.autodiff import value_and_pullback
+from torch_mcot._support.dispatch import chunks, is_traced
 
 
 class Cost(nn.Module):

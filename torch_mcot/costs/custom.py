@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torch_mcot._autodiff import call_like, checked_output
+from torch_mcot._support.autodiff import call_like, checked_output
 from torch_mcot.costs.base import Cost, pair_up
 
 

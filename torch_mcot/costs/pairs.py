@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from torch_mcot import _checks
-from torch_mcot._dispatch import as_array, as_tensor, fits_kernels, launch
+from torch_mcot._support import checks
+from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels, launch
 from torch_mcot.costs.base import Cost, pair_up
 from torch_mcot.kernels import pairs
 
@@ -24,7 +24,7 @@ class _RadialPairs(Cost):
 
     def __init__(self, eps: float | Tensor = 0.0) -> None:
         super().__init__()
-        self._register("eps", eps, _checks.non_negative("eps", eps))
+        self._register("eps", eps, checks.non_negative("eps", eps))
 
     def _register(self, name: str, given: float | Tensor, number: float) -> None:
         if isinstance(given, nn.Parameter):
@@ -127,7 +127,7 @@ class Riesz(_RadialPairs):
 
     def __init__(self, exponent: float | Tensor, eps: float | Tensor = 0.0) -> None:
         super().__init__(eps)
-        self._register("exponent", exponent, _checks.positive("exponent", exponent))
+        self._register("exponent", exponent, checks.positive("exponent", exponent))
 
     def _profile(self, shifted: Tensor) -> Tensor:
         return shifted ** -self.exponent.to(shifted)

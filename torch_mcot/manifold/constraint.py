@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_mcot._autodiff import dense_jacobian
-from torch_mcot._shards import WHOLE, Shards
+from torch_mcot._support.autodiff import dense_jacobian
+from torch_mcot._support.shards import WHOLE, Shards
 
 
 class Constraint(ABC):

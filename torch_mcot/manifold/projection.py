@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_mcot.errors import ProjectionError
+from torch_mcot._support.errors import ProjectionError
 from torch_mcot.manifold.constraint import Constraint
 from torch_mcot.manifold.linear import MultiplierSystem
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot import _memory
-from torch_mcot.errors import ConvergenceWarning
+from torch_mcot._support import memory
+from torch_mcot._support.errors import ConvergenceWarning
 
 _LARGEST_RULE = 2**21
 _LARGEST_SAMPLE = 2**15
@@ -141,7 +141,7 @@ def _relative_change(before: Tensor, after: Tensor) -> float:
 def product_rule(rules: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[Tensor, Tensor]:
     """The tensor product of one-dimensional rules, with weights rescaled to sum to 1."""
     size = int(np.prod([len(nodes) for nodes, _ in rules], dtype=object))
-    _memory.require(
+    memory.require(
         4 * size * len(rules), f"A quadrature rule of {size:,} points", "Use a lower degree."
     )
     points = np.stack(np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), axis=-1)

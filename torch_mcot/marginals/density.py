@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from torch_mcot import _checks
+from torch_mcot._support import checks
 from torch_mcot.marginals.base import Marginal
 
 _ORDER = 16
@@ -33,7 +33,7 @@ class Density1D(Marginal):
     def __init__(self, density: Callable[[Tensor], Tensor], low: float, high: float) -> None:
         if not callable(density):
             raise TypeError(f"density must be a function, not {type(density).__name__}.")
-        self.low, self.high = _checks.finite_tensor("(low, high)", (low, high)).tolist()
+        self.low, self.high = checks.finite_tensor("(low, high)", (low, high)).tolist()
         if self.low >= self.high:
             raise ValueError(f"low must be below high, but the interval is [{low}, {high}].")
         self._middles, self._radii, series = _fit_panels(density, self.low, self.high)

@@ -7,7 +7,7 @@ import torch
 from scipy.special import roots_hermitenorm
 from torch import Tensor
 
-from torch_mcot import _checks
+from torch_mcot._support import checks
 from torch_mcot.marginals.base import (
     Marginal,
     draw_indices,
@@ -29,13 +29,13 @@ class GaussianMixture(Marginal):
     """
 
     def __init__(self, means: Any, covariances: Any = None, weights: Any = None) -> None:
-        self.means = _checks.finite_tensor("means", means)
+        self.means = checks.finite_tensor("means", means)
         if self.means.ndim != 2 or not self.means.numel():
             raise ValueError(f"means must have shape (C, d), not {tuple(self.means.shape)}.")
         count, dim = self.means.shape
         self.dim = dim
         matrices = torch.eye(dim) if covariances is None else covariances
-        matrices = _checks.finite_tensor("The covariance", matrices)
+        matrices = checks.finite_tensor("The covariance", matrices)
         if matrices.shape not in ((dim, dim), (count, dim, dim)):
             raise ValueError(
                 f"For {count} mean(s) in {dim}D the covariance must have shape ({dim}, {dim}) or "
@@ -51,7 +51,7 @@ class GaussianMixture(Marginal):
                     f"eigenvalue is {torch.linalg.eigvalsh(matrix)[0]:.3g}."
                 )
         self.covariances = (matrices + matrices.mT) / 2
-        self.weights = _checks.probabilities("weights", weights, count)
+        self.weights = checks.probabilities("weights", weights, count)
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         return self._sample_from(draw_indices(self.weights, num_samples, generator), generator)
@@ -91,9 +91,9 @@ class Gaussian(GaussianMixture):
     """One Gaussian, with `mean (d,)` and `covariance (d, d)`; in 1D both may be numbers."""
 
     def __init__(self, mean: Any, covariance: Any = None) -> None:
-        mean = torch.atleast_1d(_checks.finite_tensor("mean", mean))
+        mean = torch.atleast_1d(checks.finite_tensor("mean", mean))
         if mean.ndim != 1:
             raise ValueError(f"mean must have shape (d,), not {tuple(mean.shape)}.")
         if covariance is not None:
-            covariance = torch.atleast_2d(_checks.finite_tensor("The covariance", covariance))
+            covariance = torch.atleast_2d(checks.finite_tensor("The covariance", covariance))
         super().__init__(mean[None], covariance)

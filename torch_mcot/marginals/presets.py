@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import torch
 
-from torch_mcot import _checks
+from torch_mcot._support import checks
 from torch_mcot.marginals.base import Marginal
 from torch_mcot.marginals.density import Density1D
 from torch_mcot.marginals.gaussian import Gaussian, GaussianMixture
@@ -39,7 +39,7 @@ PRESETS = tuple(_LAWS)
 
 def preset(name: str) -> Marginal:
     """One of the paper's laws, by its name in `PRESETS`."""
-    return _LAWS[_checks.one_of("The preset", name, PRESETS)]()
+    return _LAWS[checks.one_of("The preset", name, PRESETS)]()
 
 
 def default_eps(marginal: Marginal) -> float:

@@ -9,9 +9,9 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torch_mcot import _checks
+from torch_mcot._support import checks
 from torch_mcot.marginals.base import Marginal, draw_indices, even_levels, indices_at
-from torch_mcot.marginals.files import read_samples
+from torch_mcot.tables.samples import read_samples
 
 _JITTER = 1e-2
 
@@ -23,10 +23,10 @@ class Samples(Marginal):
     """
 
     def __init__(self, points: Any, weights: Any = None) -> None:
-        points = _checks.finite_tensor("points", points)
+        points = checks.finite_tensor("points", points)
         if points.ndim not in (1, 2) or not points.numel():
             raise ValueError(f"points must have shape (P, d) or (P,), not {tuple(points.shape)}.")
-        weights = _checks.probabilities("weights", weights, len(points))
+        weights = checks.probabilities("weights", weights, len(points))
         self.points = points.reshape(len(points), -1)[weights > 0]
         self.weights = weights[weights > 0]
         self.dim = self.points.shape[1]

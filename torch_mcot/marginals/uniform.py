@@ -7,12 +7,12 @@ import torch
 from scipy.special import roots_jacobi, roots_legendre
 from torch import Tensor
 
-from torch_mcot import _checks
+from torch_mcot._support import checks
 from torch_mcot.marginals.base import Marginal, product_rule
 
 
 def _point(name: str, value: Any) -> Tensor:
-    point = torch.atleast_1d(_checks.finite_tensor(name, value))
+    point = torch.atleast_1d(checks.finite_tensor(name, value))
     if point.ndim != 1 or not len(point):
         raise ValueError(f"{name} must have shape (d,), not {tuple(point.shape)}.")
     return point
@@ -49,7 +49,7 @@ class UniformBall(Marginal):
 
     def __init__(self, center: Any, radius: float = 1.0) -> None:
         self.center = _point("center", center)
-        self.radius = _checks.positive("radius", radius)
+        self.radius = checks.positive("radius", radius)
         self.dim = len(self.center)
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:

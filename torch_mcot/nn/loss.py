@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_mcot import _checks
+from torch_mcot._support import checks
+from torch_mcot._support.errors import ConvergenceWarning, InfeasibleError
 from torch_mcot.bases import Basis
+from torch_mcot.constraints.weights import Weights, weight_function
 from torch_mcot.costs import Cost
-from torch_mcot.errors import ConvergenceWarning, InfeasibleError
-from torch_mcot.manifold.weights import Weights, weight_function
 from torch_mcot.marginals import Gaussian, Marginal
-from torch_mcot.problem import Problem
+from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.starts import Start
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.solve import solve
-from torch_mcot.starts import Start
 
 _STALE = 0.05  # How far, in unit norms, the target may drift before stuck particles are sought.
 
@@ -58,7 +58,7 @@ class MCOTLoss(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        _checks.instance("basis", basis, Basis, "Wrap a function in bases.Custom.")
+        checks.instance("basis", basis, Basis, "Wrap a function in bases.Custom.")
         with warnings.catch_warnings():
             # The marginal's own moments are not used, so their accuracy does not matter.
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -67,13 +67,13 @@ class MCOTLoss(nn.Module):
         self.basis, self.cost = basis, cost
         # Not a submodule, which would list the basis and the cost twice in `state_dict`.
         object.__setattr__(self, "_problem", problem)
-        self.num_particles = _checks.whole_number("num_particles", num_particles)
+        self.num_particles = checks.whole_number("num_particles", num_particles)
         self._adaptive = weight_function(weights) is not None
         problem.require_room(self.num_particles, self._adaptive)
         self._options: dict[str, Any] = {
             "weights": weights,
-            "tolerance": _checks.positive("tolerance", tolerance),
-            "seed": _checks.whole_number("seed", seed, 0),
+            "tolerance": checks.positive("tolerance", tolerance),
+            "seed": checks.whole_number("seed", seed, 0),
         }
         self._plans: list[dict[str, Tensor]] = []
         self.results: tuple[Result, ...] = ()
@@ -88,8 +88,8 @@ class MCOTLoss(nn.Module):
     @torch._disable_dynamo
     def forward(self, target: Tensor) -> Tensor:
         size = self.basis.num_functions
-        _checks.instance("target", target, Tensor, "Compute it with nn.Moments.")
-        _checks.floating_dtype("target", target.dtype)
+        checks.instance("target", target, Tensor, "Compute it with nn.Moments.")
+        checks.floating_dtype("target", target.dtype)
         if target.shape[-1:] != (size,):
             raise ValueError(f"target must have shape (..., {size}), not {tuple(target.shape)}.")
         if torch._C._are_functorch_transforms_active():
@@ -97,7 +97,7 @@ class MCOTLoss(nn.Module):
                 "MCOTLoss does not work under torch.func. Use batch dimensions and backward()."
             )
         rows = target.reshape(-1, size).double()
-        moments = _checks.finite_tensor("target", target).view(-1, size)
+        moments = checks.finite_tensor("target", target).view(-1, size)
         solved = []
         for index, each in enumerate(moments):
             try:

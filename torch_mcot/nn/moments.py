@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_mcot import _checks
-from torch_mcot._dispatch import chunks, is_traced
+from torch_mcot._support import checks
+from torch_mcot._support.dispatch import chunks, is_traced
 from torch_mcot.bases.base import Basis
-from torch_mcot.nn._batches import as_clouds, broadcast
-from torch_mcot.nn._state import BasisState
+from torch_mcot.nn.batches import as_clouds, broadcast
+from torch_mcot.nn.state import BasisState
 
 
 class Moments(nn.Module):
@@ -22,7 +22,7 @@ class Moments(nn.Module):
 
     def __init__(self, basis: Basis, *, plans: bool = False) -> None:
         super().__init__()
-        _checks.instance("basis", basis, Basis, "Wrap a function in bases.Custom.")
+        checks.instance("basis", basis, Basis, "Wrap a function in bases.Custom.")
         self.basis, self.plans = basis, plans
 
     def extra_repr(self) -> str:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_mcot import _checks
+from torch_mcot._support import checks
+from torch_mcot._support.errors import ProjectionError
 from torch_mcot.bases.base import Basis
-from torch_mcot.errors import ProjectionError
 from torch_mcot.marginals import Marginal
-from torch_mcot.nn._batches import as_clouds, broadcast, check_tensor, inspect, name_first
-from torch_mcot.nn._implicit import CAUSES, CONVERGED, Project
-from torch_mcot.nn._state import BasisState
+from torch_mcot.nn.batches import as_clouds, broadcast, check_tensor, inspect, name_first
+from torch_mcot.nn.implicit import CAUSES, CONVERGED, Project
+from torch_mcot.nn.state import BasisState
 
 
 class Attempt(NamedTuple):
@@ -51,14 +51,14 @@ class MomentProjection(nn.Module):
         self, basis: Basis, marginal: Marginal | None = None, *, plans: bool = False
     ) -> None:
         super().__init__()
-        _checks.instance("basis", basis, Basis, "Wrap a function in bases.Custom.")
+        checks.instance("basis", basis, Basis, "Wrap a function in bases.Custom.")
         self.basis, self.plans = basis, plans
         target = None
         if marginal is not None:
-            _checks.instance("marginal", marginal, Marginal, "Give moments in the call instead.")
+            checks.instance("marginal", marginal, Marginal, "Give moments in the call instead.")
             if basis.dim != marginal.dim:
                 raise ValueError(f"The basis is {basis.dim}D but the marginal is {marginal.dim}D.")
-            target = _checks.finite_tensor("The marginal's moments", basis.statistics(marginal)[0])
+            target = checks.finite_tensor("The marginal's moments", basis.statistics(marginal)[0])
         self.register_buffer("target", target)
 
     def extra_repr(self) -> str:

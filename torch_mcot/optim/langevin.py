@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torch_mcot import _checks
-from torch_mcot._random import as_seed, generator_for
+from torch_mcot._support import checks
+from torch_mcot._support.streams import as_seed, generator_for
+from torch_mcot.callbacks.report import Report
 from torch_mcot.manifold.constraint import (
     Constraint,
     FunctionConstraint,
@@ -28,7 +29,6 @@ from torch_mcot.optim.step import (
     noise_level,
     take_step,
 )
-from torch_mcot.report import Report
 
 _STATE_VERSION = 1
 
@@ -74,7 +74,7 @@ class ConstrainedLangevin(Optimizer):
         super().__init__(params, {"lr": lr, "noise": noise, "noise_decay": noise_decay})
         self.constraint = constraint
         self.adapt_lr = bool(adapt_lr)
-        self.max_newton_iterations = _checks.whole_number(
+        self.max_newton_iterations = checks.whole_number(
             "max_newton_iterations", max_newton_iterations
         )
         noisy = any(group["noise"] for group in self.param_groups)
@@ -84,9 +84,9 @@ class ConstrainedLangevin(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         settings = self.defaults | param_group
-        _checks.non_negative("lr", settings["lr"])
-        _checks.non_negative("noise", settings["noise"])
-        _checks.one_of("noise_decay", settings["noise_decay"], NOISE_DECAYS)
+        checks.non_negative("lr", settings["lr"])
+        checks.non_negative("noise", settings["noise"])
+        checks.one_of("noise_decay", settings["noise_decay"], NOISE_DECAYS)
         super().add_param_group(param_group)
 
     def _arrange(self) -> tuple[Constraint, list[Tensor], list[dict[str, Any]]]:
@@ -95,7 +95,7 @@ class ConstrainedLangevin(Optimizer):
         parameters = list(groups)
         if len({(p.dtype, p.device) for p in parameters}) > 1:
             raise TypeError("All parameters must have the same dtype and device.")
-        _checks.floating_dtype("The parameters' dtype", parameters[0].dtype)
+        checks.floating_dtype("The parameters' dtype", parameters[0].dtype)
         constraint: Constraint
         if isinstance(self.constraint, ParameterConstraint):
             constraint, bound = self.constraint.constraint, self.constraint.parameters

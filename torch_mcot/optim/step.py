@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_mcot.errors import ProjectionError
+from torch_mcot._support.errors import ProjectionError
+from torch_mcot.callbacks.report import Report
 from torch_mcot.manifold.constraint import Constraint
 from torch_mcot.manifold.feasibility import gauss_newton, reach
 from torch_mcot.manifold.projection import Directions, Projection, project
-from torch_mcot.report import Report
 
 NOISE_DECAYS = ("sqrt", "constant")
 MOST_NEWTON_ITERATIONS = 10

@@ -3,8 +3,8 @@
 Drawing needs the `plots` extra. Importing this package does not.
 """
 
-from torch_mcot.plots._coupling import coupling
-from torch_mcot.plots._curves import convergence, history
-from torch_mcot.plots._potential import potential
+from torch_mcot.plots.curves import convergence, history
+from torch_mcot.plots.plans import coupling
+from torch_mcot.plots.potentials import potential
 
 __all__ = ["convergence", "coupling", "history", "potential"]

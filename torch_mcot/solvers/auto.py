@@ -6,10 +6,10 @@ from dataclasses import asdict, dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torch_mcot import starts
-from torch_mcot._random import generator_for
-from torch_mcot.errors import InfeasibleError
-from torch_mcot.manifold.weights import Squared
+from torch_mcot._support.errors import InfeasibleError
+from torch_mcot._support.streams import generator_for
+from torch_mcot.constraints.weights import Squared
+from torch_mcot.problems import starts
 from torch_mcot.solvers import descent, schedule
 from torch_mcot.solvers.descent import Pace
 from torch_mcot.solvers.exchange import exchange

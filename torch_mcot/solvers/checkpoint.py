@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot import _files
-from torch_mcot._random import generator_for
-from torch_mcot._shards import Shards
+from torch_mcot._support import archives
+from torch_mcot._support.shards import Shards
+from torch_mcot._support.streams import generator_for
 from torch_mcot.solvers.method import Snapshot, Task
 
 FORMAT_VERSION = 1
@@ -24,17 +24,17 @@ _WORK_PER_WRITE = 20
 class CheckpointFile:
     """The file at `path`, read and written by the first rank alone. Each solve has a section."""
 
-    def __init__(self, path: _files.PathLike, shards: Shards) -> None:
+    def __init__(self, path: archives.PathLike, shards: Shards) -> None:
         self.path, self._shards = Path(path), shards
         self._arrays = shards.on_first(self._open)
 
     def _open(self) -> dict[str, np.ndarray]:
         arrays = {}
         if self.path.is_file():
-            arrays = _files.load_arrays(self.path, "checkpoint", FORMAT_VERSION)
+            arrays = archives.load_arrays(self.path, "checkpoint", FORMAT_VERSION)
             if "0/settings" not in arrays:
-                raise _files.damaged(self.path, "checkpoint", KeyError("0/settings"))
-        _files.require_writable(self.path)
+                raise archives.damaged(self.path, "checkpoint", KeyError("0/settings"))
+        archives.require_writable(self.path)
         return arrays
 
     def section(self, index: int) -> "Section":
@@ -50,7 +50,7 @@ class CheckpointFile:
         others = {k: v for k, v in self._arrays.items() if not k.startswith(prefix)}
         self._arrays = others | {prefix + name: value for name, value in arrays.items()}
         self._shards.on_first(
-            lambda: _files.save_arrays(self.path, "checkpoint", FORMAT_VERSION, self._arrays)
+            lambda: archives.save_arrays(self.path, "checkpoint", FORMAT_VERSION, self._arrays)
         )
 
 
@@ -91,7 +91,7 @@ class Checkpoint:
                     snapshot[name] = torch.from_numpy(array).to(self._task.device)
                 return build(snapshot, arrays["history"])
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            raise _files.damaged(self._file.path, "checkpoint", error) from None
+            raise archives.damaged(self._file.path, "checkpoint", error) from None
         raise ValueError(
             f"The checkpoint {self._file.path} belongs to another problem: {differences[0]}. "
             "Name another checkpoint file, or delete this one."

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torch_mcot.errors import ProjectionError
+from torch_mcot._support.errors import ProjectionError
 from torch_mcot.manifold.feasibility import gauss_newton, reach
 from torch_mcot.manifold.linear import MultiplierSystem
 from torch_mcot.manifold.projection import Directions, project

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot.manifold.moments import MomentConstraint
+from torch_mcot.constraints.moments import MomentConstraint
 from torch_mcot.solvers.search import Findings
 
 _SHORTLIST = 192

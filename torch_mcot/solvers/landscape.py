@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_mcot._random import generator_for
+from torch_mcot._support.streams import generator_for
+from torch_mcot.callbacks.report import Report
+from torch_mcot.constraints.moments import MomentConstraint
 from torch_mcot.costs import Cost
 from torch_mcot.manifold.linear import MultiplierSystem
-from torch_mcot.manifold.moments import MomentConstraint
-from torch_mcot.report import Report
 
 _PROBES = 4
 _SOFTEST = 0.2  # The least stiffness of a point, relative to the typical one.

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_mcot._random import generator_for
-from torch_mcot.errors import ProjectionError
+from torch_mcot._support.errors import ProjectionError
+from torch_mcot._support.streams import generator_for
 from torch_mcot.optim.step import Control, Proposal, noise_level, take_step
 from torch_mcot.solvers.method import Outcome, Snapshot, Task, Watch
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot._dispatch import empty
-from torch_mcot._shards import Shards
+from torch_mcot._support.dispatch import empty
+from torch_mcot._support.shards import Shards
 from torch_mcot.kernels import quasi_newton
 from torch_mcot.solvers.landscape import Evaluation
 

@@ -7,14 +7,14 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torch_mcot import starts
-from torch_mcot._shards import Shards
-from torch_mcot.manifold.moments import MomentConstraint
-from torch_mcot.manifold.weights import WeightFunction
-from torch_mcot.problem import Problem
-from torch_mcot.report import Report
+from torch_mcot._support.shards import Shards
+from torch_mcot.callbacks.report import Report
+from torch_mcot.constraints.moments import MomentConstraint
+from torch_mcot.constraints.weights import WeightFunction
+from torch_mcot.problems import starts
+from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.starts import Start
 from torch_mcot.solvers.landscape import Landscape
-from torch_mcot.starts import Start
 
 Watch = Callable[[Report], bool]
 """Told of every step; it answers whether to stop."""

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot import _files
-from torch_mcot._dispatch import chunks
+from torch_mcot._support import archives
+from torch_mcot._support.dispatch import chunks
 from torch_mcot.bases import Basis, stored
 
 FORMAT_VERSION = 1
@@ -90,22 +90,22 @@ class Result:
         names = [each.name for each in fields(self) if each.repr]
         return {n: getattr(self, n) for n in (*names, "confinement_active", "num_constraints")}
 
-    def save(self, path: _files.PathLike) -> None:
+    def save(self, path: archives.PathLike) -> None:
         """Write an `.npz` file that plain `numpy.load` opens. A failed write changes nothing."""
         arrays = self.summary() | {"settings": json.dumps(self.settings)}
         arrays |= {name: getattr(self, name).numpy(force=True) for name in _TENSORS}
         arrays |= {f"history/{name}": column for name, column in self.history.items()}
         arrays |= {f"basis/{name}": array for name, array in stored.to_arrays(self.basis).items()}
-        _files.save_arrays(path, "result", FORMAT_VERSION, arrays)
+        archives.save_arrays(path, "result", FORMAT_VERSION, arrays)
 
     @classmethod
-    def load(cls, path: _files.PathLike, basis: Basis | None = None) -> "Result":
+    def load(cls, path: archives.PathLike, basis: Basis | None = None) -> "Result":
         """Read a file that `save` wrote. `basis` is needed only for the potential of your own.
 
         Raises:
             ValueError: The file is damaged, is no result, or comes from a newer release.
         """
-        arrays = _files.load_arrays(path, "result", FORMAT_VERSION)
+        arrays = archives.load_arrays(path, "result", FORMAT_VERSION)
 
         def under(prefix: str) -> dict[str, np.ndarray]:
             return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
@@ -121,7 +121,7 @@ class Result:
             values["settings"] = json.loads(str(arrays["settings"]))
             values["basis"] = stored.from_arrays(under("basis/")) if basis is None else basis
         except (KeyError, TypeError, ValueError, IndexError, RuntimeError) as error:
-            raise _files.damaged(path, "result", error) from None
+            raise archives.damaged(path, "result", error) from None
         result = cls(**values, history=under("history/"))
         if result.basis is not None and result.basis.num_functions != result.num_constraints:
             raise ValueError(

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_mcot import starts
 from torch_mcot.marginals.base import draw_indices
-from torch_mcot.problem import Problem
+from torch_mcot.problems import starts
+from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.landscape import Landscape
 
 _REFRESHES = (10, 30, 40)  # Descent steps between one measurement of the stiffness and the next.

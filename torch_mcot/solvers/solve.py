@@ -8,16 +8,18 @@ from typing import Any
 
 import torch
 
-from torch_mcot import _checks, _files, starts
-from torch_mcot._random import as_seed, generator_for
-from torch_mcot._shards import Shards
+from torch_mcot._support import archives, checks
+from torch_mcot._support.errors import ConvergenceWarning
+from torch_mcot._support.shards import Shards
+from torch_mcot._support.streams import as_seed, generator_for
 from torch_mcot.callbacks import Callback, Monitor
-from torch_mcot.errors import ConvergenceWarning
-from torch_mcot.manifold.weights import Weights, weight_function
+from torch_mcot.constraints.weights import Weights, weight_function
 from torch_mcot.marginals.base import quantile_table
 from torch_mcot.optim.step import NOISE_DECAYS
-from torch_mcot.plan import require_fit
-from torch_mcot.problem import Problem
+from torch_mcot.problems import starts
+from torch_mcot.problems.plan import require_fit
+from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.starts import Start
 from torch_mcot.solvers import interrupts
 from torch_mcot.solvers.auto import Auto
 from torch_mcot.solvers.checkpoint import Checkpoint, CheckpointFile, Section
@@ -26,7 +28,6 @@ from torch_mcot.solvers.method import Method, Task
 from torch_mcot.solvers.result import Interrupted, Result
 from torch_mcot.solvers.search import search
 from torch_mcot.solvers.supervisor import Supervisor
-from torch_mcot.starts import Start
 
 METHODS: dict[str, type[Method]] = {"auto": Auto, "langevin": Langevin}
 
@@ -57,7 +58,7 @@ def solve(
     noise: float = 0.0,
     noise_decay: str = "sqrt",
     callbacks: Iterable[Callback] = (),
-    checkpoint: _files.PathLike | Section | None = None,
+    checkpoint: archives.PathLike | Section | None = None,
     dtype: torch.dtype = torch.float64,
     device: torch.device | str | None = None,
     process_group: Any = None,
@@ -86,32 +87,32 @@ def solve(
     Warns:
         ConvergenceWarning: The result is feasible but has not converged.
     """
-    _checks.instance("problem", problem, Problem, "Build one with torch_mcot.Problem.")
-    kind = METHODS[_checks.one_of("method", method, METHODS)]
+    checks.instance("problem", problem, Problem, "Build one with torch_mcot.Problem.")
+    kind = METHODS[checks.one_of("method", method, METHODS)]
     if method != "langevin" and noise:
         raise ValueError('noise belongs to method="langevin". The default solver uses none.')
     if num_particles is None:
         num_particles = default_num_particles(problem)
-    dtype = _checks.floating_dtype("dtype", dtype)
+    dtype = checks.floating_dtype("dtype", dtype)
     task = Task(
         problem=problem,
-        num_particles=_checks.whole_number("num_particles", num_particles),
+        num_particles=checks.whole_number("num_particles", num_particles),
         weight_function=weight_function(weights),
         start=starts.as_start(start),
         seed=as_seed(seed, Shards.of(process_group)),
-        steps=None if steps is None else _checks.whole_number("steps", steps, 0),
-        tolerance=_checks.positive(
+        steps=None if steps is None else checks.whole_number("steps", steps, 0),
+        tolerance=checks.positive(
             "tolerance", _TOLERANCE[dtype] if tolerance is None else tolerance
         ),
-        search_rounds=search_rounds and _checks.whole_number("search_rounds", search_rounds, 0),
-        lr=_checks.positive("lr", lr),
-        noise=_checks.non_negative("noise", noise),
-        noise_decay=_checks.one_of("noise_decay", noise_decay, NOISE_DECAYS),
+        search_rounds=search_rounds and checks.whole_number("search_rounds", search_rounds, 0),
+        lr=checks.positive("lr", lr),
+        noise=checks.non_negative("noise", noise),
+        noise_decay=checks.one_of("noise_decay", noise_decay, NOISE_DECAYS),
         dtype=dtype,
-        device=_checks.device(problem.target.device if device is None else device),
+        device=checks.device(problem.target.device if device is None else device),
         shards=Shards.of(process_group),
     )
-    seconds = math.inf if time_limit is None else _checks.non_negative("time_limit", time_limit)
+    seconds = math.inf if time_limit is None else checks.non_negative("time_limit", time_limit)
     adaptive = task.weight_function is not None
     require_fit(problem, task.num_particles, adaptive, task.shards, task.device, kind.copies)
     settings = _describe(task, method, weights)

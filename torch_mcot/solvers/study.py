@@ -6,20 +6,20 @@ from typing import Any
 
 import torch
 
-from torch_mcot import _checks
-from torch_mcot._random import generator_for
-from torch_mcot._shards import Shards
+from torch_mcot._support import checks
+from torch_mcot._support.errors import InfeasibleError
+from torch_mcot._support.shards import Shards
+from torch_mcot._support.streams import generator_for
 from torch_mcot.bases import Basis, HyperbolicCross
 from torch_mcot.costs import Cost
-from torch_mcot.errors import InfeasibleError
 from torch_mcot.marginals import Marginal
 from torch_mcot.marginals.base import even_levels, indices_at
-from torch_mcot.problem import Problem
+from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.starts import Start
 from torch_mcot.solvers import schedule
 from torch_mcot.solvers.checkpoint import CheckpointFile
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.solve import default_num_particles, solve
-from torch_mcot.starts import Start
 
 _LOOSENING = 0.1
 
@@ -61,7 +61,7 @@ def convergence_study(
 
     `options` go to `solve`. One checkpoint file serves the whole study.
     """
-    degrees = tuple(_checks.whole_number("Each degree", degree) for degree in degrees)
+    degrees = tuple(checks.whole_number("Each degree", degree) for degree in degrees)
     if not degrees or sorted(set(degrees)) != list(degrees):
         raise ValueError(f"degrees must be one or more, and rising, not {list(degrees)}.")
     problems = [Problem(marginal, num_marginals, basis(marginal, n), cost) for n in degrees]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torch_mcot.callbacks import Monitor
-from torch_mcot.report import Report
+from torch_mcot.callbacks.report import Report
 from torch_mcot.solvers.checkpoint import Checkpoint
 from torch_mcot.solvers.method import Method, Snapshot, Task
 

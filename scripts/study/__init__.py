@@ -1,1 +1,0 @@
-"""The parts of `paper_study.py`."""

@@ -1,0 +1,25 @@
+"""The example scripts, at small sizes."""
+
+import runpy
+
+import torch
+from support import ROOT
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+
+def run(name, *flags):
+    with torch.random.fork_rng():
+        return runpy.run_path(str(ROOT / "scripts" / "examples" / name))["main"](list(flags))
+
+
+def test_the_training_loop_lowers_the_cost(tmp_path):
+    cost = run("train_plan.py", "--particles=100", "--steps=80", f"--logdir={tmp_path}")
+    logged = EventAccumulator(str(tmp_path)).Reload().Scalars("cost")
+    assert 19.2 < cost < 19.5 and logged[0].value > 21
+
+
+def test_the_density_approaches_the_square(tmp_path):
+    energies = run("train_density.py", "--steps=12", "--lr=0.02", f"--logdir={tmp_path}")
+    square = 1.5 * (2 * 2**0.5 + 1) ** (2 / 3) * 4 ** (1 / 3)
+    assert 0 < energies[-1] - square < (energies[0] - square) / 2
+    assert len(EventAccumulator(str(tmp_path)).Reload().Scalars("energy")) == 12

@@ -1,0 +1,1 @@
+"""What every room needs: checks, errors, archives, memory, random streams, shards, dispatch."""

@@ -1,0 +1,1 @@
+"""Reading densities from files and from PySCF objects."""

@@ -1,0 +1,142 @@
+"""Densities given by a density matrix over Gaussian basis functions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pyscf import dft, gto, scf
+
+from torch_mcot.chem.density.cloud import Density, Quadrature
+from torch_mcot.chem.density.electrons import Atoms
+
+_VALUES_PER_BLOCK = 2_000_000
+_HIGHEST_MOMENTUM = 7
+# The Lebedev rules with negative weights, and the next larger ones without.
+_POSITIVE_RULES = {74: 86, 230: 302, 266: 302}
+
+
+@dataclass(frozen=True, eq=False)
+class Shell:
+    """Contracted Gaussians of one angular momentum on one centre.
+
+    Attributes:
+        centre: The index of its atom.
+        momentum: The angular momentum l.
+        exponents: `(n,)`.
+        coefficients: `(c, n)` for c contractions, with the primitives' radial norms included.
+    """
+
+    centre: int
+    momentum: int
+    exponents: np.ndarray
+    coefficients: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianDensity:
+    """The density `sum_ij D_ij chi_i chi_j`.
+
+    Attributes:
+        basis: A molecule that serves for its n basis functions and their C centres.
+        matrix: The total density matrix D, `(n, n)`.
+        elements: The atomic number of each centre, `(C,)`.
+        charges: The nuclear charge that the electrons see there, `(C,)`; 0 for a ghost.
+        num_electrons: The count that the source states, if it does.
+        notes: What the reader of the source has to say.
+    """
+
+    basis: gto.Mole
+    matrix: np.ndarray
+    elements: np.ndarray
+    charges: np.ndarray
+    num_electrons: int | None
+    notes: tuple[str, ...] = ()
+
+    def integrate(self, grid_level: int, num_electrons: int | None) -> Density:
+        """Put the density on an atom-centred grid, with its analytic Hartree energy."""
+        atoms = Atoms.from_charges(self.basis.atom_coords(), self.elements, self.charges)
+        trace = float(np.vdot(self.matrix, self.basis.intor("int1e_ovlp")))
+        stated = num_electrons or self.num_electrons
+        _check_trace(trace, stated)
+
+        points, weights = _becke_grid(self.basis.atom_coords(), self.elements, grid_level)
+        values = np.empty(len(points))
+        block = max(1, _VALUES_PER_BLOCK // len(self.matrix))
+        for start in range(0, len(points), block):
+            functions = self.basis.eval_gto("GTOval", points[start : start + block])
+            values[start : start + block] = ((functions @ self.matrix) * functions).sum(axis=1)
+
+        screening = scf.hf.SCF(self.basis).init_direct_scf()
+        coulomb, _ = scf.hf.get_jk(self.basis, self.matrix, vhfopt=screening, with_k=False)
+        hartree = float(np.vdot(self.matrix, coulomb)) / (2 * trace**2)
+        sampled = Quadrature(points, weights, values, exact_hartree=hartree, notes=self.notes)
+        return sampled.to_density(atoms, stated)
+
+
+def build_basis(centres: np.ndarray, shells: Sequence[Shell], *, cartesian: bool) -> gto.Mole:
+    """Lay out `shells` on `centres` `(C, 3)` for PySCF's integrals, in the order given.
+
+    `Mole.build` would sort and renormalise them. The integral library trusts these tables, so
+    whatever comes from a file is checked here.
+    """
+    if not (shells and np.isfinite(centres).all()):
+        raise ValueError("The basis set or the geometry is missing. Write the file again.")
+    data = [0.0] * gto.PTR_ENV_START + centres.ravel().tolist()
+    atoms = np.zeros((len(centres), gto.ATM_SLOTS), dtype=np.int32)
+    atoms[:, gto.PTR_COORD] = gto.PTR_ENV_START + 3 * np.arange(len(centres))
+    table: list[list[int]] = []
+    for shell in shells:
+        contractions, primitives = shell.coefficients.shape
+        if not (
+            0 <= shell.centre < len(centres)
+            and 0 <= shell.momentum <= _HIGHEST_MOMENTUM
+            and 0 < primitives == len(shell.exponents) <= 64
+            and 0 < contractions <= 64
+            and (shell.exponents > 0).all()
+            and np.isfinite(shell.exponents * shell.coefficients).all()
+        ):
+            raise ValueError(f"Shell {len(table) + 1} is damaged. Write the file again.")
+        pointers = [len(data), len(data) + primitives]
+        table.append([shell.centre, shell.momentum, primitives, contractions, 0, *pointers, 0])
+        data += [*shell.exponents, *shell.coefficients.ravel()]
+    basis = gto.Mole()
+    basis._atm, basis._bas, basis._env = atoms, np.array(table, dtype=np.int32), np.array(data)
+    basis.cart, basis.verbose, basis._built = cartesian, 0, True
+    return basis
+
+
+def _check_trace(trace: float, stated: int | None) -> None:
+    if not np.isfinite(trace):
+        raise ValueError("The density matrix is not finite. Run the calculation again.")
+    expected = stated or max(1, round(trace))
+    if abs(trace - expected) > 0.05:
+        raise ValueError(
+            f"The density matrix holds {trace:.6g} electrons, not {expected}. It must be the total "
+            "density of both spins in the atomic-orbital basis, with every occupied orbital. "
+            "For another whole count, set num_electrons (--num-electrons)."
+        )
+
+
+def _becke_grid(
+    centres: np.ndarray, elements: np.ndarray, level: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return points `(P, 3)` and positive weights `(P,)`. Ghosts carry density, so get points."""
+    # The partition divides by the distance between centres, and a ghost may sit on an atom.
+    order = np.argsort(-elements, kind="stable")
+    distinct = order[np.unique(centres[order].round(4) + 0.0, axis=0, return_index=True)[1]]
+    frame = gto.M(
+        atom=[(int(np.clip(elements[i], 1, 103)), centres[i]) for i in distinct],
+        basis={"default": [[0, [1.0, 1.0]]]},
+        unit="bohr",
+        spin=None,
+        verbose=0,
+    )
+    grids = dft.gen_grid.Grids(frame)
+    grids.level, grids.prune, grids.alignment = level, _prune, 0
+    grids.build(sort_grids=False)
+    return grids.coords, grids.weights
+
+
+def _prune(element: int, radii: np.ndarray, size: int) -> np.ndarray:
+    sizes = dft.gen_grid.nwchem_prune(element, radii, size)
+    return np.array([_POSITIVE_RULES.get(n, n) for n in sizes])

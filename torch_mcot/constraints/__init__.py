@@ -1,0 +1,1 @@
+"""Blocks of constraint rows, and their stack."""

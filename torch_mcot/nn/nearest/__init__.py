@@ -1,0 +1,1 @@
+"""The nearest cloud with given moments, which `MomentProjection` computes."""

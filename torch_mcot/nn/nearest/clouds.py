@@ -1,0 +1,183 @@
+"""A first cloud with given moments, near a cloud that may be far from having them."""
+
+import contextlib
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_mcot._support.dispatch import chunks
+from torch_mcot._support.errors import ProjectionError
+from torch_mcot.bases.base import Basis
+from torch_mcot.bases.polynomial import Polynomials
+from torch_mcot.constraints.moments import Conditions, MomentConstraint
+from torch_mcot.manifold.feasibility import gauss_newton, reach
+
+Frame = tuple[Tensor, Tensor]
+"""A mean `(d,)` and a covariance `(d, d)`."""
+
+_SEARCH_POINTS = 256
+_STEPS = 300
+_SIDE_STEPS = 15  # For a start that could only improve on a cloud already found.
+
+
+class Feasible(NamedTuple):
+    """The flat coordinates `point (P d,)` of a cloud that meets the constraints `cloud`."""
+
+    cloud: MomentConstraint
+    point: Tensor
+
+
+def cloud_constraint(
+    basis: Basis, points: Tensor, target: Tensor, weights: Tensor
+) -> MomentConstraint:
+    """The constraints on clouds like `points (P, d)`, each in units of its test function's size.
+
+    That size is the root mean square over `points`, or the target if it is larger.
+    """
+    squares = torch.zeros_like(target)
+    for rows in chunks(len(points), 8 * len(target)):
+        squares += weights[rows] @ basis.values(points[rows]).square()
+    norms = squares.sqrt().maximum(target.abs())
+    conditions = Conditions(basis, target, norms.masked_fill(norms == 0, 1))
+    return MomentConstraint(conditions, len(points), 1, weights)
+
+
+def _frame(points: Tensor, weights: Tensor) -> Frame:
+    mean = weights @ points
+    centred = points - mean
+    return mean, centred.T @ (weights[:, None] * centred)
+
+
+def _frame_of_target(basis: Polynomials, target: Tensor, own: Frame) -> Frame:
+    """The mean and covariance that `target` prescribes. What it leaves open is as in `own`."""
+    exponents, recurrence = basis.exponents.to(target.device), basis.recurrence.to(target)
+    center, scale = basis.center.to(target), basis.scale.to(target)
+    degrees, highest = exponents.sum(1), exponents.amax(1)
+    # The polynomials of degree one, v = a * u + b, serve as coordinates.
+    a, b, _ = recurrence[:, 0].T
+    slope = a / scale
+    mean, variance = slope * (own[0] - center) + b, slope.square() * own[1].diagonal()
+    mean[exponents[degrees == 1].argmax(1)] = target[degrees == 1]
+    if basis.degree > 1:
+        squares = (degrees == 2) & (highest == 2)
+        axes = exponents[squares].argmax(1)
+        next_a, next_b, next_c = recurrence[axes, 1].T
+        ratio = next_a / a[axes]
+        second = (target[squares] + next_c - (next_b - ratio * b[axes]) * mean[axes]) / ratio
+        variance[axes] = second - mean[axes].square()
+    stretch = (variance / own[1].diagonal()).sqrt()
+    covariance = own[1] * torch.outer(stretch, stretch)
+    mixed = (degrees == 2) & (highest == 1)
+    i, j = exponents[mixed].nonzero()[:, 1].view(-1, 2).T
+    covariance[i, j] = covariance[j, i] = target[mixed] - mean[i] * mean[j]
+    return center + (mean - b) / slope, covariance / torch.outer(slope, slope)
+
+
+def is_flat(points: Tensor) -> bool:
+    """Whether `points (P, d)` lie in a hyperplane, up to the rounding of their coordinates."""
+    units = points / points.abs().amax(0).clamp_min(torch.finfo(points.dtype).tiny)
+    least = torch.linalg.svdvals(units - units.mean(0))[-1]
+    return bool(least <= 4 * torch.finfo(points.dtype).eps * len(points) ** 0.5)
+
+
+def _transport(points: Tensor, weights: Tensor, frame: Frame) -> Tensor:
+    """`points` under the Gaussian optimal transport map to `frame`, or unmoved if there is none."""
+    factor, failed = torch.linalg.cholesky_ex(frame[1])
+    if failed or not factor.isfinite().all() or is_flat(points):
+        return points
+    centred = points - weights @ points
+    # Going through the covariance of a nearly flat cloud would square its condition number.
+    triangle = torch.linalg.qr(weights.sqrt()[:, None] * centred, mode="r").R
+    left, _, right = torch.linalg.svd(triangle @ factor)
+    white = torch.linalg.solve_triangular(triangle, centred, upper=True, left=False)
+    moved = frame[0] + white @ (left @ right @ factor.T)
+    return moved if moved.isfinite().all() else points
+
+
+def _search_frame(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Frame:
+    """The frame, among a ladder of round ones and its own, in which a cloud best fits `target`."""
+    stride = -(-len(points) // _SEARCH_POINTS)
+    own, identity = _frame(points, weights), torch.eye(basis.dim).to(points)
+    origin = torch.zeros_like(own[0])
+    white = _transport(points, weights, (origin, identity))[::stride]
+    ladder = [(mean, 2.0**power) for mean in (origin, own[0]) for power in range(-24, 25)]
+    clouds = torch.stack([points[::stride], *(mean + scale * white for mean, scale in ladder)])
+    shares = weights[::stride] / weights[::stride].sum()
+    misfits = []
+    for rows in chunks(len(clouds), len(white) * len(target)):
+        values = basis.values(clouds[rows].flatten(0, 1)).reshape(-1, len(white), len(target))
+        sizes = (shares @ values.square()).sqrt() + target.abs()
+        errors = (shares @ values - target) / sizes.masked_fill(sizes == 0, 1)
+        misfits.append(errors.norm(dim=1).nan_to_num(torch.inf))
+    # Bounded test functions fit at any large enough scale, so each octave away has a small price.
+    spread = own[1].diagonal().mean().sqrt()
+    octaves = (points.new_tensor([scale for _, scale in ladder]) / spread).log2().abs()
+    prices = torch.cat([octaves.new_zeros(1), 0.01 * octaves.clamp_max(30)])
+    best = int((torch.cat(misfits) + prices).argmin())
+    return (ladder[best - 1][0], ladder[best - 1][1] ** 2 * identity) if best else own
+
+
+def _settle(
+    basis: Basis, points: Tensor, target: Tensor, weights: Tensor, steps: int = _STEPS
+) -> Feasible:
+    """`points (P, d)` after Gauss-Newton steps to the moments `target`.
+
+    Raises:
+        ProjectionError: The steps ended elsewhere.
+    """
+    cloud = cloud_constraint(basis, points, target, weights)
+    point = reach(cloud, islice(gauss_newton(cloud, points.reshape(-1)), steps))
+    # The sizes of the test functions at the start may have flattered the residual.
+    cloud = cloud_constraint(basis, point.view(points.shape), target, weights)
+    return Feasible(cloud, reach(cloud, islice(gauss_newton(cloud, point), steps)))
+
+
+def _reframed(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Tensor:
+    if isinstance(basis, Polynomials):
+        frame = _frame_of_target(basis, target, _frame(points, weights))
+    else:
+        frame = _search_frame(basis, points, target, weights)
+    return _transport(points, weights, frame)
+
+
+def _starts(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Iterator[Tensor]:
+    moved = _reframed(basis, points, target, weights)
+    yield moved
+    if moved is not points:
+        # Outliers swamp the moments of high degree. Ranks keep the arrangement and have none.
+        ranks = moved.argsort(dim=0, stable=True).argsort(dim=0).to(points) * moved.std(0)
+        yield _reframed(basis, _transport(ranks, weights, _frame(moved, weights)), target, weights)
+        yield points
+
+
+def feasible_cloud(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Feasible:
+    """A cloud with the moments `target`, arranged like `points (P, d)`.
+
+    Gauss-Newton steps alone scramble a cloud of the wrong place, size or shape, so they start from
+    its image under the affine map that puts those right.
+
+    Raises:
+        ProjectionError: No start led to the moments.
+    """
+    errors = []
+    for start in _starts(basis, points, target, weights):
+        try:
+            found = _settle(basis, start, target, weights)
+            break
+        except ProjectionError as error:
+            errors.append(error)
+    else:
+        raise errors[0]
+    if isinstance(basis, Polynomials):
+        return found
+    # The search only guessed the frame. The cloud just found reveals it, unless the basis leaves it
+    # open, and then `points` themselves are the better start.
+    candidates = [found]
+    revealed = _frame(found.point.view(points.shape), weights)
+    for start in (_transport(points, weights, revealed), points):
+        with contextlib.suppress(ProjectionError):
+            candidates.append(_settle(basis, start, target, weights, _SIDE_STEPS))
+    return min(candidates, key=lambda each: float(each.point.dist(points.reshape(-1))))

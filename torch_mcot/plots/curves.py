@@ -1,0 +1,83 @@
+"""The cost along a solve, and across bases."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torch_mcot._support import checks
+from torch_mcot.plots.style import ACCENT, DARK, PALE, new_figure
+from torch_mcot.solvers.result import Result
+from torch_mcot.solvers.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def history(result: Result) -> "Figure":
+    """Draw the cost and the residual at each step, with the feasible iterates marked.
+
+    The default solver's iterates are mostly infeasible, and may then cost less than its result.
+    """
+    checks.instance("result", result, Result, "Pass what solve or Result.load returns.")
+    figure = new_figure(6.4, 5.0)
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 2))
+    upper.set(ylabel="cost")
+    upper.ticklabel_format(axis="y", useOffset=False)
+    lower.set(xlabel="step", ylabel="residual", yscale="log")
+    lower.locator_params(axis="x", integer=True)
+    steps = result.history.get("step", np.zeros(0))
+    if len(steps):
+        feasible = result.history["feasible"]
+        # A residual of exactly zero has no place on a logarithmic axis.
+        residuals = result.history["residual"].clip(min=1e-17)
+        for axes, values in ((upper, result.history["cost"]), (lower, residuals)):
+            axes.plot(steps, values, color=PALE, linewidth=1.5, label="all iterates")
+            axes.plot(steps[feasible], values[feasible], ".", color=DARK, ms=4, label="feasible")
+    else:
+        lower.text(0.5, 0.5, "no steps were taken", transform=lower.transAxes, ha="center")
+    label = f"result: {result.cost:.7g}"
+    upper.axhline(result.cost, color=ACCENT, linestyle="--", linewidth=1, label=label)
+    figure.legend(handles=upper.lines, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def convergence(results: Study | Iterable[Result]) -> "Figure":
+    """Draw the cost against the number N of test functions.
+
+    A bar reaches down from each cost by its estimated `gap`. Solves that did not converge are
+    crossed.
+
+    Args:
+        results: A `Study`, or results in any order, such as the `ladder` of an `SCE`.
+    """
+    if isinstance(results, Study):
+        results = results.results
+    if not isinstance(results, Iterable):
+        raise TypeError(
+            f"results must be a Study or several results, not a {type(results).__name__}."
+        )
+    solves = list(results)
+    for result in solves:
+        checks.instance("Each result", result, Result, "Pass what solve or Result.load returns.")
+    if not solves:
+        raise ValueError("There are no results to draw.")
+    solves.sort(key=lambda result: result.num_constraints)
+    sizes, costs, gaps = np.array([(r.num_constraints, r.cost, r.gap) for r in solves]).T
+    short = np.array([not result.converged for result in solves])
+
+    figure = new_figure(6.0, 4.0)
+    axes = figure.add_subplot(xlabel="number of test functions $N$", ylabel="cost")
+    axes.plot(sizes, costs, "o-", color=DARK, label="cost")
+    # One loose estimate must not flatten the curve, so the bars do not set the limits.
+    axes.margins(y=0.15)
+    axes.set_ylim(axes.get_ylim())
+    axes.vlines(
+        sizes, costs - gaps, costs, color=PALE, linewidth=4, zorder=1, label="estimated gap"
+    )
+    if short.any():
+        axes.plot(sizes[short], costs[short], "x", color=ACCENT, ms=12, label="not converged")
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.locator_params(axis="x", integer=True)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure

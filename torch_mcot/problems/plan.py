@@ -1,0 +1,125 @@
+"""The particles, as a module for training loops."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_mcot._support import checks, memory
+from torch_mcot._support.shards import Shards
+from torch_mcot._support.streams import as_seed
+from torch_mcot.constraints.moments import MomentConstraint
+from torch_mcot.constraints.weights import Weights, weight_function
+from torch_mcot.manifold.constraint import ParameterConstraint
+from torch_mcot.problems import starts
+from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.starts import Start
+
+_WORKING_COPIES = 16
+
+
+class ParticlePlan(nn.Module):
+    """K particles that start on the moment manifold of `problem`. Calling it gives the mean cost.
+
+    Args:
+        weights: "fixed" for `1 / K`. Otherwise the weights are `f(a_k) / K`, with `f` "squared"
+            (`a ** 2`), "exponential" (`exp(-a)`) or your own non-negative function.
+        start: A `Start`, or the name of its method.
+        seed: None draws one from PyTorch's global generator.
+        process_group: A `torch.distributed` group to divide the particles over. The parameters and
+            the cost are then this rank's share.
+
+    Attributes:
+        positions: The parameter `(K, M, d)`.
+        weight_parameters: The parameter `a (K,)`, or None with fixed weights.
+
+    Raises:
+        InfeasibleError: The moments cannot be met.
+    """
+
+    problem: Problem
+
+    def __init__(
+        self,
+        problem: Problem,
+        num_particles: int,
+        *,
+        weights: Weights = "fixed",
+        start: str | Start = "gauss-newton",
+        seed: int | None = 0,
+        dtype: torch.dtype = torch.float64,
+        device: torch.device | str | None = None,
+        process_group: Any = None,
+    ) -> None:
+        super().__init__()
+        checks.instance("problem", problem, Problem, "Build one with torch_mcot.Problem.")
+        # Not a submodule: a cost's parameters are not the plan's, and `plan.float()` must not round
+        # a problem that other plans share.
+        object.__setattr__(self, "problem", problem)
+        self.num_particles = checks.whole_number("num_particles", num_particles)
+        self._weight_function = weight_function(weights)
+        self._shards = Shards.of(process_group)
+        device = checks.device(problem.target.device if device is None else device)
+        adaptive = self._weight_function is not None
+        require_fit(problem, self.num_particles, adaptive, self._shards, device, _WORKING_COPIES)
+        start, constraint = starts.as_start(start), self._constraint(device)
+        dtype, seed = checks.floating_dtype("dtype", dtype), as_seed(seed, self._shards)
+        point = starts.first_point(problem, constraint, start, seed, dtype, device)
+        self.positions = nn.Parameter(constraint.positions(point).clone())
+        self.weight_parameters = (
+            nn.Parameter(constraint.weight_parameters(point).clone()) if adaptive else None
+        )
+
+    def _constraint(self, device: torch.device) -> MomentConstraint:
+        conditions = self.problem.conditions(self._weight_function is not None, device)
+        sizes = self.num_particles, self.problem.num_marginals
+        return MomentConstraint(conditions, *sizes, self._weight_function, self._shards)
+
+    @property
+    def constraint(self) -> ParameterConstraint:
+        """What `ConstrainedLangevin` keeps to. Calling it gives the residual of each condition."""
+        parameters = [self.positions, self.weight_parameters]
+        present = tuple(parameter for parameter in parameters if parameter is not None)
+        return ParameterConstraint(self._constraint(self.positions.device), present)
+
+    @property
+    def weights(self) -> Tensor:
+        """Shape `(K,)`; differentiable if they adapt."""
+        if self._weight_function is None or self.weight_parameters is None:
+            return self.positions.new_full(self.positions.shape[:1], 1 / self.num_particles)
+        return self._weight_function(self.weight_parameters) / self.num_particles
+
+    @property
+    def residual(self) -> float:
+        """The largest constraint error, with test functions at unit norm under the marginal."""
+        bound = self.constraint
+        return float(bound.constraint.violation(bound()).max())
+
+    def forward(self) -> Tensor:
+        """The mean cost, a scalar."""
+        return self.weights @ self.problem.cost(self.positions)
+
+
+def require_fit(
+    problem: Problem,
+    num_particles: int,
+    adaptive: bool,
+    shards: Shards,
+    device: torch.device,
+    copies: int,
+) -> None:
+    """Raise a ValueError if there are too few particles, or too many for the memory."""
+    problem.require_room(num_particles, adaptive)
+    if num_particles < shards.count:
+        raise ValueError(f"{num_particles} particles cannot be shared by {shards.count} ranks.")
+    size, dim, rows = problem.num_marginals, problem.marginal.dim, problem.num_constraints
+    coordinates = num_particles * size * dim
+    memory.require(
+        # Every rank holds the whole plan at the start and at the end.
+        max(6 * coordinates, copies * coordinates // shards.count)
+        + 8 * rows**2
+        + 4 * size * dim * (size + rows),
+        f"{num_particles:,} particles of {size:,} points in {dim}D with {rows:,} constraints",
+        "Use fewer particles or points, a lower degree, or more machines.",
+        device,
+    )

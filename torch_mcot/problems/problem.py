@@ -1,0 +1,150 @@
+"""What is to be solved."""
+
+import contextlib
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_mcot import bases
+from torch_mcot._support import checks, memory
+from torch_mcot.bases.base import Basis, Side
+from torch_mcot.bases.polynomial import Polynomials
+from torch_mcot.constraints.confinement import Confinement, MeanSquare, resolve
+from torch_mcot.constraints.moments import Conditions
+from torch_mcot.costs import Cost
+from torch_mcot.marginals import Marginal, Samples
+
+
+class Problem(nn.Module):
+    """Minimise the mean of `cost` over laws of M points whose marginal has the moments `target`.
+
+    Args:
+        confinement: With adaptive weights the default is `Confinement()`; with fixed ones, none.
+        target: The moments `(N,)`. The default is the means of `basis` under `marginal`.
+
+    Attributes:
+        norms: The root mean square `(N,)` of each test function under the marginal. Residuals are
+            in these units.
+        center: The marginal's mean `(d,)`.
+        scale: Its standard deviation `(d,)` along each axis.
+    """
+
+    target: Tensor
+    norms: Tensor
+
+    def __init__(
+        self,
+        marginal: Marginal,
+        num_marginals: int,
+        basis: Basis,
+        cost: Cost,
+        *,
+        confinement: Confinement | None = None,
+        target: Any = None,
+    ) -> None:
+        super().__init__()
+        checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
+        checks.instance("basis", basis, Basis, "Wrap a function in bases.Custom.")
+        checks.instance("cost", cost, Cost, "Wrap a function in costs.Custom or costs.CustomPair.")
+        if confinement is not None:
+            checks.instance("confinement", confinement, Confinement, "Use Confinement(bound=...).")
+        if basis.dim != marginal.dim:
+            raise ValueError(f"The basis is {basis.dim}D but the marginal is {marginal.dim}D.")
+        self.marginal, self.basis, self.cost = marginal, basis, cost
+        self.num_marginals = checks.whole_number("num_marginals", num_marginals, 2)
+        self.confinement = confinement
+        self.center, self.scale = marginal.center_and_scale()
+        means, norms = basis.statistics(marginal)
+        broken = ~(means.isfinite() & norms.isfinite())
+        if broken.any():
+            raise ValueError(
+                f"Test function {int(broken.nonzero()[0])} is NaN or infinite on the marginal."
+            )
+        # Distinct polynomials are independent under any law that has a density.
+        if isinstance(marginal, Samples) or not isinstance(basis, Polynomials):
+            _require_independent(basis, marginal)
+        self.register_buffer("target", means if target is None else self._checked(target))
+        # A function can vanish on a law without a density while its gradient does not.
+        self.register_buffer("norms", norms.masked_fill(norms == 0, 1))
+        default = MeanSquare(basis, self.norms, self.center, self.scale)
+        self._bound = resolve(confinement or Confinement(), marginal, default)
+        self._theta = self._bound.theta if self._bound else None  # So that `.to()` moves it.
+
+    @property
+    def num_constraints(self) -> int:
+        """N, the number of test functions."""
+        return self.basis.num_functions
+
+    def _checked(self, target: Any) -> Tensor:
+        moments, size = checks.finite_tensor("target", target), self.num_constraints
+        if moments.shape != (size,):
+            raise ValueError(f"target must have shape ({size},), not {tuple(moments.shape)}.")
+        return moments
+
+    def with_target(self, target: Any) -> "Problem":
+        """The same problem, sharing its basis and cost, with other moments `(N,)`."""
+        other = copy.copy(self)
+        other._buffers = self._buffers | {"target": self._checked(target).to(self.target)}
+        return other
+
+    def conditions(self, adaptive: bool, device: torch.device | None = None) -> Conditions:
+        """The constraints on plans with fixed or `adaptive` weights, held on `device`."""
+        bound = self._bound if adaptive or self.confinement else None
+        return Conditions(self.basis, self.target.to(device), self.norms.to(device), bound)
+
+    def require_room(self, num_particles: int, adaptive: bool) -> None:
+        """Raise a ValueError if so few particles cannot meet the constraints."""
+        dim, size = self.marginal.dim, self.num_marginals
+        count = num_particles * (size * dim + adaptive) - adaptive
+        if count < self.num_constraints:
+            raise ValueError(
+                f"{num_particles} particles of {size} points in {dim}D have {count} coordinates, "
+                f"too few for {self.num_constraints} constraints. Use more particles or a lower "
+                "degree."
+            )
+
+
+def _gradient_gram(basis: Basis, marginal: Marginal, points: Tensor, weights: Tensor) -> Tensor:
+    # A kink, such as that of |x| at a node, says nothing about dependence.
+    smooth = basis.potential(points, points.new_ones(basis.num_functions))[1].isfinite().all(1)
+    points = points[smooth]
+    factors = (weights[smooth, None].sqrt() * marginal.length_scales(points)).expand_as(points)
+    side = Side(points, factors, points.new_zeros(0, *points.T.shape))
+    return basis.gram(side, side)
+
+
+def _require_independent(basis: Basis, marginal: Marginal) -> None:
+    """Raise unless the gradients of the test functions are independent under the marginal."""
+    size = basis.num_functions
+    memory.require(8 * size**2, f"The N x N matrices of {size:,} test functions", "Use fewer.")
+    points, weights = marginal.rule(10**5)
+    stride = max(1, len(points) // max(4096, 8 * size))
+    # What is independent on some of the points is independent on all.
+    with contextlib.suppress(ValueError):
+        return _require_full_rank(
+            basis, _gradient_gram(basis, marginal, points[::stride], weights[::stride])
+        )
+    _require_full_rank(basis, _gradient_gram(basis, marginal, points, weights))
+
+
+def _require_full_rank(basis: Basis, gram: Tensor) -> None:
+    lengths = gram.diagonal().sqrt()
+    if not lengths.all():
+        raise ValueError(
+            f"Test function {int(lengths.argmin())} has no gradient on the marginal. Leave out "
+            "constant functions, and write the others with differentiable PyTorch operations."
+        )
+    values, vectors = torch.linalg.eigh(gram / torch.outer(lengths, lengths))
+    if values[0] < 1e-14 * values[-1]:
+        involved = (vectors[:, 0].abs() > 0.05 * vectors[:, 0].abs().max()).nonzero()[:8, 0]
+        cure = "Remove one of them."
+        if not isinstance(basis, bases.Custom):
+            cure = (
+                "The marginal has too few distinct points for this degree, or they lie on a "
+                "curve or surface. Use a lower degree, more points or fewer coordinates."
+            )
+        raise ValueError(
+            f"The test functions {involved.tolist()} are linearly dependent on the marginal. {cure}"
+        )

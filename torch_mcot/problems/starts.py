@@ -1,0 +1,184 @@
+"""First plans that meet the constraints."""
+
+from dataclasses import dataclass
+
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+from torch_mcot._support import checks, memory
+from torch_mcot._support.errors import InfeasibleError, ProjectionError
+from torch_mcot._support.streams import generator_for
+from torch_mcot.constraints.moments import MomentConstraint
+from torch_mcot.manifold.feasibility import gauss_newton, reach, runge_kutta
+from torch_mcot.problems.problem import Problem
+
+METHODS = ("gauss-newton", "runge-kutta", "tchakaloff")
+
+_SAMPLES_PER_CONSTRAINT = 100
+_PERTURBATION = 1e-3
+
+
+@dataclass(frozen=True)
+class Start:
+    """How the first plan is found.
+
+    Attributes:
+        method: "gauss-newton"; the paper's slower "runge-kutta" flow; or "tchakaloff", which for
+            adaptive weights first picks few weighted particles among many samples.
+        stratified: Whether each particle takes one point from each of M cells of equal mass.
+            Independent draws, as in the paper, lead to worse local minima.
+        positions: Configurations `(K, M, d)` to start from, in place of samples.
+        weights: Their weights `(K,)`, for adaptive weights.
+    """
+
+    method: str = "gauss-newton"
+    stratified: bool = True
+    positions: Tensor | None = None
+    weights: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        checks.one_of("start", self.method, METHODS)
+        if self.positions is None and self.weights is not None:
+            raise ValueError("A start with weights needs positions too.")
+        if self.positions is not None and self.method == "tchakaloff":
+            raise ValueError("The Tchakaloff start draws its own samples, and takes no positions.")
+
+
+def as_start(start: str | Start) -> Start:
+    """A user's `start` argument, where a name stands for `Start(name)`."""
+    return start if isinstance(start, Start) else Start(start)
+
+
+def draw(problem: Problem, count: int, stratified: bool, generator: torch.Generator) -> Tensor:
+    """`count` configurations `(count, M, d)` whose points follow the marginal."""
+    marginal, size = problem.marginal, problem.num_marginals
+    if stratified:
+        return marginal.sample_configurations(count, size, generator)
+    return marginal.starting_points(count * size, False, generator).view(count, size, -1)
+
+
+def first_point(
+    problem: Problem,
+    constraint: MomentConstraint,
+    start: Start,
+    seed: int,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    """This rank's part of a feasible plan, at which the cost has been checked."""
+    positions, weights = _first_guess(problem, constraint, start, seed)
+    point = constraint.join(positions.to(device, dtype), weights)
+    _require_sound_cost(problem, constraint, point)
+    return make_feasible(problem, constraint, point, start.method)
+
+
+def _first_guess(
+    problem: Problem, constraint: MomentConstraint, start: Start, seed: int
+) -> tuple[Tensor, Tensor | None]:
+    """All positions, and weights unless they are equal, before any constraint is met."""
+    count, generator = constraint.num_particles, generator_for(seed)
+    adaptive = constraint.weight_function is not None
+    if not adaptive and (start.method == "tchakaloff" or start.weights is not None):
+        raise ValueError('This start needs adaptive weights, such as weights="squared".')
+    if start.method == "tchakaloff":
+        return _tchakaloff(problem, constraint, start, generator)
+    if start.positions is None:
+        return draw(problem, count, start.stratified, generator), None
+    positions = checks.finite_tensor("The start's positions", start.positions)
+    if positions.shape != (count, *constraint.shape[1:]):
+        raise ValueError(
+            f"The start's positions must have shape {(count, *constraint.shape[1:])}, not "
+            f"{tuple(positions.shape)}."
+        )
+    return positions, checks.probabilities("The start's weights", start.weights, count)
+
+
+def _tchakaloff(
+    problem: Problem, constraint: MomentConstraint, start: Start, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """At most N + 1 weighted samples by non-negative least squares, subdivided and perturbed."""
+    count, size = constraint.num_particles, problem.num_constraints + 1
+    if count < size:
+        raise ValueError(
+            f"The Tchakaloff start needs at least N + 1 = {size} particles, not {count}."
+        )
+    pool = _SAMPLES_PER_CONSTRAINT * size
+    numbers = 4 * pool * (size + problem.num_marginals * problem.marginal.dim)
+    memory.require(numbers, "The Tchakaloff start", "Use another start.")
+    samples = draw(problem, pool, start.stratified, generator)
+    target = torch.cat([problem.target.cpu() / problem.norms.cpu(), torch.ones(1)])
+    matrix = constraint.features(samples)[:, :size].T
+    masses = torch.from_numpy(nnls(matrix.numpy(), target.numpy(), maxiter=30 * pool)[0])
+    positions, weights = subdivide(samples[masses > 0], masses[masses > 0] / masses.sum(), count)
+    noise = torch.randn(positions.shape, generator=generator, dtype=positions.dtype)
+    return positions + _PERTURBATION * problem.scale * noise, weights
+
+
+def subdivide(positions: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The same measure on `count` particles: each is split in proportion to its weight."""
+    spare = count - len(weights)
+    edges = (weights.cumsum(0) / weights.sum() * spare).round().long()
+    copies = 1 + edges.diff(prepend=edges.new_zeros(1))
+    return positions.repeat_interleave(copies, 0), (weights / copies).repeat_interleave(copies)
+
+
+def _unit_metric(problem: Problem, constraint: MomentConstraint, point: Tensor) -> Tensor:
+    """A metric in which the way to the constraints does not depend on the marginal's units."""
+    metric = torch.ones_like(point)
+    positions = constraint.positions(point)
+    constraint.positions(metric).copy_(problem.marginal.length_scales(positions).square())
+    return metric
+
+
+def make_feasible(
+    problem: Problem, constraint: MomentConstraint, point: Tensor, method: str = "gauss-newton"
+) -> Tensor:
+    """A point on the constraint near `point`.
+
+    Raises:
+        InfeasibleError: None was found.
+    """
+    flow = runge_kutta if method == "runge-kutta" else gauss_newton
+    metric = _unit_metric(problem, constraint, point)
+    try:
+        return reach(constraint, flow(constraint, point, metric), metric)
+    except ProjectionError as error:
+        cures = ["more particles", "a lower degree"]
+        cures += ['start="gauss-newton"'] * (method == "runge-kutta")
+        cures += ["a larger confinement bound"] * constraint.has_inequality
+        cures += ["adaptive weights"] * (constraint.weight_function is None)
+        raise InfeasibleError(
+            f"The moments cannot be met by {constraint.num_particles} particles: the residual "
+            f"stays at {error.residual:.2e}. Check that some law has these moments, or use "
+            f"{', '.join(cures[:-1])} or {cures[-1]}.",
+            error.residual,
+        ) from None
+
+
+def _require_sound_cost(problem: Problem, constraint: MomentConstraint, point: Tensor) -> None:
+    """Raise a ValueError unless the cost is finite, differentiable and symmetric at `point`."""
+    positions, cost = constraint.positions(point), problem.cost
+    ones = positions.new_ones(len(positions))
+    values, gradients = cost.values_and_gradients(positions, ones)
+    few = positions[:8]
+    permuted = torch.cat([few.roll(1, 1), few.flip(1)])
+    change = cost.values_and_gradients(permuted, ones.new_ones(len(permuted)))[0].view(2, -1)
+    rounding = torch.finfo(point.dtype).eps ** 0.5 * values[:8].abs().max()
+    faults = {
+        "The cost is NaN or infinite at the start. It must be finite wherever the marginal has "
+        "mass; for a singular pair cost, points must not coincide.": ~values.isfinite().all(),
+        "The cost's gradient is NaN or infinite at the start. Select pairs before a square root "
+        "or a division, not after it.": ~gradients.isfinite().all(),
+        "The cost changes when the points of a configuration are permuted. It must be symmetric.": (
+            change - values[:8]
+        )
+        .abs()
+        .max()
+        > rounding,
+        "The cost varies but has no gradient. Write it with differentiable PyTorch "
+        "operations.": ~gradients.any() & (values.max() - values.min() > rounding),
+    }
+    found = constraint.shards.max(torch.stack(list(faults.values())).to(point))
+    if found.any():
+        raise ValueError(list(faults)[int(found.argmax())])
