@@ -15,7 +15,7 @@ PROBLEMS = [preset_problem("cosine-1d", 4, 8), preset_problem("two-gaussians-3d"
 
 
 def invariants(problem, plan):
-    x, theta = plan.positions.detach(), problem.conditions(True).bound.theta
+    x, theta = plan.positions.detach(), problem.stack(True).blocks["confinement"].basis
     columns = [problem.basis(x).mean(1), theta(x).mean(1), problem.cost(x)[:, None]]
     return plan.weights.detach() @ torch.cat(columns, dim=1)
 
@@ -48,7 +48,10 @@ def test_the_path_is_feasible_monotone_and_continuous(problem, spare, seed):
     for plan in plans:
         assert moment_error(problem, plan) < 1e-10 and plan.weights.min() >= 0
         assert plan.weights.sum() == pytest.approx(1, abs=1e-12)
-        assert invariants(problem, plan)[-2] <= problem.conditions(True).bound.limit + 1e-10
+        assert (
+            invariants(problem, plan)[-2]
+            <= problem.stack(True).blocks["confinement"].target + 1e-10
+        )
     costs = np.array([invariants(problem, plan)[-1] for plan in plans])
     assert (np.diff(costs) * np.sign(costs[-1] - costs[0]) >= -1e-10).all()
     for plan, expected in (plans[0], start), (plans[-1], end):

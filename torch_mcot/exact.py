@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_mcot._support import checks
 from torch_mcot.costs import Cost
 from torch_mcot.marginals import Marginal, Samples
+from torch_mcot.marginals.base import require_marginal
 
 __all__ = ["configurations", "cost"]
 
@@ -23,7 +24,7 @@ def configurations(marginal: Marginal, num_marginals: int, levels: Any) -> Tenso
 
     Uniform levels give the optimal plan. The cyclic map sends each point to the next in its row.
     """
-    checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
+    require_marginal(marginal)
     if marginal.dim != 1:
         raise ValueError(f"The exact solution is known in 1D only, not in {marginal.dim}D.")
     size = checks.whole_number("num_marginals", num_marginals, 2)

@@ -4,7 +4,6 @@ A plan here is anything with `positions (K, M, d)` and `weights (K,)`: a `Result
 or a `Measure`.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,7 @@ from torch import Tensor
 
 from torch_mcot._support import checks, memory
 from torch_mcot._support.streams import as_seed, generator_for
-from torch_mcot.constraints.moments import MomentConstraint
-from torch_mcot.constraints.weights import Squared
+from torch_mcot.constraints.layout import Measure, as_measure
 from torch_mcot.marginals import Samples
 from torch_mcot.marginals.base import draw_indices
 from torch_mcot.problems.problem import Problem
@@ -22,26 +20,9 @@ from torch_mcot.problems.problem import Problem
 __all__ = ["Measure", "MonotonePath", "compress", "one_point_marginal", "pair_marginal", "sample"]
 
 
-@dataclass(frozen=True, eq=False)
-class Measure:
-    """Configurations `positions (K, M, d)` with `weights (K,)`."""
-
-    positions: Tensor
-    weights: Tensor
-
-
-def _measure(plan: Any) -> Measure:
-    if not (hasattr(plan, "positions") and hasattr(plan, "weights")):
-        raise TypeError(f"A plan has positions and weights, which a {type(plan).__name__} lacks.")
-    positions = checks.finite_tensor("positions", plan.positions)
-    if positions.ndim != 3 or not positions.numel():
-        raise ValueError(f"positions must have shape (K, M, d), not {tuple(positions.shape)}.")
-    return Measure(positions, checks.probabilities("weights", plan.weights, len(positions)))
-
-
 def sample(plan: Any, num_samples: int, seed: int | None = None) -> Tensor:
     """Draws `(num_samples, M, d)` from the symmetrised plan: particles, each in a random order."""
-    measure, generator = _measure(plan), generator_for(as_seed(seed))
+    measure, generator = as_measure(plan), generator_for(as_seed(seed))
     count = checks.whole_number("num_samples", num_samples)
     chosen = measure.positions[draw_indices(measure.weights, count, generator)]
     keys = torch.rand((*chosen.shape[:2], 1), generator=generator, dtype=torch.float64)
@@ -50,14 +31,14 @@ def sample(plan: Any, num_samples: int, seed: int | None = None) -> Tensor:
 
 def one_point_marginal(plan: Any) -> Samples:
     """The law on R^d of any one point of the symmetrised plan."""
-    measure = _measure(plan)
+    measure = as_measure(plan)
     size = measure.positions.shape[1]
     return Samples(measure.positions.flatten(0, 1), measure.weights.repeat_interleave(size))
 
 
 def pair_marginal(plan: Any) -> Samples:
     """The law of any two points of the symmetrised plan, side by side in R^(2 d)."""
-    measure = _measure(plan)
+    measure = as_measure(plan)
     count, size, dim = measure.positions.shape
     memory.require(
         8 * count * size**2 * (dim + 1),
@@ -77,10 +58,11 @@ def _invariants(problem: Problem, measure: Measure) -> Tensor:
             f"The problem's particles have shape {expected}, but the plan's have "
             f"{tuple(measure.positions.shape[1:])}."
         )
-    constraint = MomentConstraint(problem.conditions(True), 1, problem.num_marginals, Squared())
     with torch.no_grad():
         costs = problem.cost(measure.positions)
-    table = torch.cat([constraint.features(measure.positions), costs[:, None]], dim=1)
+    table = torch.cat(
+        [problem.stack(adaptive=True).features(measure.positions), costs[:, None]], dim=1
+    )
     if not table[measure.weights > 0].isfinite().all():
         raise ValueError("The cost or a test function is NaN or infinite on this plan.")
     return table
@@ -125,7 +107,7 @@ def _sparse_weights(problem: Problem, measure: Measure) -> Tensor:
 
 def compress(problem: Problem, plan: Any) -> Measure:
     """At most N + 3 of the particles, with the same moments, cost and confinement moment."""
-    measure = _measure(plan)
+    measure = as_measure(plan)
     weights = _sparse_weights(problem, measure)
     return Measure(measure.positions[weights > 0], weights[weights > 0])
 
@@ -145,7 +127,7 @@ class MonotonePath:
     """
 
     def __init__(self, problem: Problem, start: Any, end: Any) -> None:
-        first, last = _measure(start), _measure(end)
+        first, last = as_measure(start), as_measure(end)
         count, least = len(first.weights), 2 * problem.num_constraints + 6
         if len(last.weights) != count:
             raise ValueError(
@@ -184,10 +166,7 @@ class MonotonePath:
 
 def _require_feasible(problem: Problem, measure: Measure, name: str) -> None:
     _invariants(problem, measure)
-    conditions = problem.conditions(adaptive=False)
-    constraint = MomentConstraint(
-        conditions, len(measure.weights), problem.num_marginals, measure.weights
-    )
+    constraint = problem.constraint(len(measure.weights), measure.weights)
     residual = float(constraint.violation(constraint.residual(measure.positions.flatten())).max())
     if residual > 1e-5:
         raise ValueError(f"The {name} of the path is not feasible: its residual is {residual:.1e}.")

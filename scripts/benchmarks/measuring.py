@@ -1,9 +1,12 @@
 """What the benchmarks share."""
 
+import multiprocessing
 import resource
 import sys
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import psutil
 import torch
@@ -27,11 +30,13 @@ def seconds(function: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def least_seconds(functions: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+def least_seconds(
+    functions: Mapping[str, Callable[[], object]], repeats: int, calls: int = 3
+) -> dict[str, float]:
     """Each function's best time. They take turns, so that a busy moment favours none."""
-    # Each turn has three calls, so that all run with warm caches, as they would in a loop.
+    # Each turn has several calls, so that all run with warm caches, as they would in a loop.
     rounds = [
-        {name: min(seconds(each) for _ in range(3)) for name, each in functions.items()}
+        {name: min(seconds(each) for _ in range(calls)) for name, each in functions.items()}
         for _ in range(repeats)
     ]
     return {name: min(times[name] for times in rounds) for name in functions}
@@ -41,6 +46,12 @@ def peak_gigabytes() -> float:
     """The most memory that this process has held."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def apart(function: Callable[..., Any], *arguments: object) -> Any:
+    """`function(*arguments)` in a fresh process, whose peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def describe_machine() -> None:

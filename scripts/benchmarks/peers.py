@@ -16,7 +16,6 @@ from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
 import torch_mcot as mcot
-from torch_mcot.constraints.moments import MomentConstraint
 from torch_mcot.manifold.projection import Directions, project
 from torch_mcot.solvers.landscape import Landscape
 
@@ -28,8 +27,7 @@ class Race:
     """
 
     def __init__(self, problem: mcot.Problem, count: int, target: float, limit: float) -> None:
-        constraint = MomentConstraint(problem.conditions(False), count, problem.num_marginals)
-        self.landscape = Landscape(problem.cost, constraint, 1.0)
+        self.landscape = Landscape(problem.cost, problem.constraint(count), 1.0)
         self.target, self.limit = target, limit
         self.seconds, self.best, self._since = 0.0, float("inf"), 0.0
         self._diverged = False

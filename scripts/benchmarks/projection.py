@@ -7,14 +7,10 @@ float64, with the degree-6 hyperbolic cross in 3D (N = 27).
 import argparse
 import functools
 import itertools
-import multiprocessing
-import resource
-import sys
-import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 
 import torch
+from measuring import apart, least_seconds, peak_gigabytes
 from torch import Tensor
 
 from torch_mcot import bases, marginals
@@ -119,12 +115,8 @@ def both_passes(layer: Layer, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def best_seconds(layers: list[Layer], x: Tensor, repeats: int) -> list[float]:
     """The least time of each layer, taking turns."""
-    best = [float("inf")] * len(layers)
-    for _, (index, layer) in itertools.product(range(repeats), enumerate(layers)):
-        start = time.perf_counter()
-        both_passes(layer, x)
-        best[index] = min(best[index], time.perf_counter() - start)
-    return best
+    passes = {str(i): functools.partial(both_passes, layer, x) for i, layer in enumerate(layers)}
+    return list(least_seconds(passes, repeats, calls=1).values())
 
 
 def tuned_peers(layer: MomentProjection, x: Tensor) -> list[Unrolled]:
@@ -165,26 +157,18 @@ def compare(size: int, seeds: int, repeats: int) -> None:
         print(f"In all, the faster peer on each cloud takes {fastest / ours:.1f} times as long")
 
 
-def peak_megabytes() -> float:
-    """The most memory that this process has held."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
-
-
 def cost(name: str, size: int, repeats: int) -> tuple[float, float]:
     """The seconds and the added peak megabytes of a layer. Call it in a fresh process."""
     layer = Moments(BASIS) if name == "Moments" else MomentProjection(BASIS, MARGINAL)
     both_passes(layer, cloud(100))
-    before = peak_megabytes()
-    return best_seconds([layer], cloud(size), repeats)[0], peak_megabytes() - before
+    before = peak_gigabytes()
+    return best_seconds([layer], cloud(size), repeats)[0], 1e3 * (peak_gigabytes() - before)
 
 
 def scale(sizes: list[int], repeats: int) -> None:
     """Print time and memory per point, which stay level if the cost is linear."""
-    context = multiprocessing.get_context("forkserver")
     for name, size in itertools.product(("MomentProjection", "Moments"), sizes):
-        with ProcessPoolExecutor(1, context) as pool:
-            seconds, megabytes = pool.submit(cost, name, size, repeats).result()
+        seconds, megabytes = apart(cost, name, size, repeats)
         print(
             f"{name}, P = {size:>9,}: {1e3 * seconds:7.1f} ms, {megabytes:4.0f} MB; per point "
             f"{1e6 * seconds / size:.2f} us, {1e6 * megabytes / size:.0f} bytes"

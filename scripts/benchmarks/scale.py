@@ -1,15 +1,13 @@
 """The paper's largest case, growth with K, and a thousand marginals."""
 
 import functools
-import multiprocessing
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import torch
 from measuring import (
     PLAIN_FORMS,
+    apart,
     describe_machine,
     peak_gigabytes,
     plain_gradient,
@@ -61,11 +59,6 @@ def per_step(method: str, count: int) -> None:
         f"{method}, K = {count:>7,}: {1e3 * step:6.1f} ms a step, {memory:.2f} GB; "
         f"for each particle {1e6 * step / count:.2f} us and {1e6 * memory / count:.1f} kB"
     )
-
-
-def apart(function: Callable, *arguments: object) -> object:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """Train a generator whose every batch has exact moments, beside one with a penalty on them.
 
 Both learn two tilted Gaussians by a sliced Wasserstein loss, from the same initial weights and the
-same random draws. Run `python scripts/examples/train_generator.py`, then `tensorboard --logdir runs`.
+same random draws. Run this file, then `tensorboard --logdir runs`.
 """
 
 import argparse

@@ -10,7 +10,6 @@ from pathlib import Path
 import torch
 
 import torch_mcot as mcot
-from torch_mcot.constraints.moments import MomentConstraint
 from torch_mcot.constraints.weights import weight_function
 from torch_mcot.manifold.feasibility import gauss_newton, runge_kutta
 from torch_mcot.marginals.presets import default_eps
@@ -73,18 +72,17 @@ def follow_flow(run: Run, iterations: int) -> tuple[list[float], mcot.Start]:
     far longer than the solve. From the start returned here, Gauss-Newton steps do what is left.
     """
     problem, function = run.problem, weight_function(run.weights)
-    conditions = problem.conditions(adaptive=function is not None)
-    constraint = MomentConstraint(conditions, run.num_particles, run.num_marginals, function)
+    constraint = problem.constraint(run.num_particles, function)
     positions = draw(problem, run.num_particles, False, torch.Generator().manual_seed(0))
-    flow = FLOWS[run.start](constraint, constraint.join(positions, None))
+    flow = FLOWS[run.start](constraint, constraint.layout.join(positions, None))
     residuals = []
     for iterate in itertools.islice(flow, iterations + 1):
         point, residual = iterate
         residuals.append(residual)
         if residual <= REACHED:
             break
-    weights = function(constraint.weight_parameters(point)) if function else None
-    return residuals, mcot.Start(positions=constraint.positions(point), weights=weights)
+    weights = function(constraint.layout.weight_parameters(point)) if function else None
+    return residuals, mcot.Start(positions=constraint.layout.positions(point), weights=weights)
 
 
 @dataclass(frozen=True)

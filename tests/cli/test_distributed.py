@@ -18,8 +18,7 @@ PROBLEM = preset_problem("gaussian-3d", 4, 4)
 
 
 @pytest.fixture
-def port(monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))
+def port(loopback):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return str(probe.getsockname()[1])

@@ -7,7 +7,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_mcot as mcot
-from torch_mcot.constraints.moments import MomentConstraint
 from torch_mcot.constraints.weights import weight_function
 from torch_mcot.manifold.linear import MultiplierSystem
 from torch_mcot.solvers.landscape import Landscape
@@ -48,12 +47,12 @@ def test_the_pytorch_path_stays_on_the_device(weights, multipoles):
     assert all(t.is_meta for t in [*problem.buffers(), *plan.parameters()])
     with Strays() as strays:
         plan().backward()
-        constraint = MomentConstraint(problem.conditions(True), 12, 3, weight_function(weights))
+        constraint = problem.constraint(12, weight_function(weights))
         landscape = Landscape(problem.cost, constraint, 1.0)
         point = torch.cat([p.detach().flatten() for p in plan.parameters()])
         cost, gradient, residual = landscape.measure(point)
-        change = MultiplierSystem(constraint.gram(point, point, gradient), True).solve(residual)
-        region = Region(plan.positions.detach(), plan.weights.detach())
+        change = MultiplierSystem(constraint.gram(point, point, gradient), 1).solve(residual)
+        region = Region(constraint.layout.gather(point))
         outputs = [
             plan.positions.grad,
             plan.constraint(),
@@ -61,7 +60,7 @@ def test_the_pytorch_path_stays_on_the_device(weights, multipoles):
             constraint.pull(point, change),
             constraint.bordered_gram(point, point, gradient),
             constraint.violation(residual, change),
-            *_descend(landscape, constraint.positions(point), change, region, 1),
+            *_descend(landscape, constraint.layout.positions(point), change, region, 1),
         ]
     assert all(output.is_meta for output in outputs) and strays.count > 100
     assert not strays.found

@@ -1,4 +1,4 @@
-"""Versioned `.npz` files that are written whole or not at all, and hold no code."""
+"""Files that are written whole or not at all, and `.npz` archives that hold no code."""
 
 import contextlib
 import errno
@@ -59,46 +59,40 @@ def replace(path: PathLike) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
-def save_arrays(path: PathLike, kind: str, version: int, arrays: Mapping[str, Any]) -> None:
-    """Write `arrays` to exactly `path`, marked as a `kind` of format `version`."""
-    with replace(path) as stream:
-        np.savez(stream, allow_pickle=False, kind=kind, format_version=version, **arrays)
-
-
-def load_arrays(path: PathLike, kind: str, newest: int) -> dict[str, np.ndarray]:
-    """The arrays of a file that `save_arrays` wrote.
+def read_arrays(stream: IO[bytes], source: object, kind: str) -> dict[str, np.ndarray]:
+    """The arrays of an archive.
 
     Raises:
-        ValueError: The file is damaged, of another kind, or of a version above `newest`.
+        ValueError: It is damaged, or holds pickles.
     """
-    with open(path, "rb") as stream:
-        try:
-            with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
-                arrays = {name: np.asarray(archive[name]) for name in archive.files}
-            version, found = int(arrays.pop("format_version")), str(arrays.pop("kind", kind))
-        except (
-            ValueError,
-            TypeError,
-            KeyError,
-            OSError,
-            EOFError,
-            RuntimeError,
-            MemoryError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
-            raise damaged(path, kind, error) from None
-    if version > newest:
-        raise ValueError(
-            f"{path} has format version {version}, and this torch_mcot reads up to {newest}. "
-            "Upgrade torch_mcot to open it."
-        )
-    if found != kind:
-        raise ValueError(f"{path} is a {found}, not a {kind}.")
-    return arrays
+    try:
+        with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
+            return {name: np.asarray(archive[name]) for name in archive.files}
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        OSError,
+        EOFError,
+        RuntimeError,
+        MemoryError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise damaged(source, kind, error) from None
 
 
-def damaged(path: PathLike, kind: str, cause: Exception) -> ValueError:
+def under(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """The arrays whose names start with `prefix`, without it."""
+    return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+
+def prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `under`."""
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def damaged(path: object, kind: str, cause: Exception) -> ValueError:
     """The error for a file that cannot be read as a `kind`."""
     detail = f"{cause} is missing" if isinstance(cause, KeyError) else cause
     return ValueError(f"{path} is damaged or not a torch_mcot {kind} ({detail}).")

@@ -66,6 +66,12 @@ def finite_tensor(name: str, value: Any) -> Tensor:
     return tensor
 
 
+def last_axis(name: str, value: Tensor, size: int) -> None:
+    """Raise unless `value` has shape `(..., size)`."""
+    if value.shape[-1:] != (size,):
+        raise ValueError(f"{name} must have shape (..., {size}), not {tuple(value.shape)}.")
+
+
 def probabilities(name: str, value: Any, size: int) -> Tensor:
     """`size` non-negative weights, rescaled to sum to 1; equal ones for None."""
     weights = finite_tensor(name, np.ones(size) if value is None else value)

@@ -3,21 +3,15 @@
 import contextlib
 import contextvars
 import math
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot.kernels import threads
-
-T = TypeVar("T")
-
 CHUNK = 2**20
 """Elements in the largest temporary of a chunked computation."""
 
-_WORK_PER_THREAD = 120_000  # About nanoseconds: less would not repay the waking of a thread.
 _HUGE = 2**22  # The bytes from which NumPy asks for huge pages.
 _ALIGNMENT = 64
 _compiled = contextvars.ContextVar("compiled", default=True)
@@ -74,17 +68,6 @@ def empty(like: Tensor, *shape: int) -> Tensor:
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     first = -memory.ctypes.data % _ALIGNMENT  # The rounding of BLAS depends on the alignment.
     return torch.from_numpy(memory[first : first + size]).view(like.dtype).view(shape)
-
-
-def launch(function: Callable[..., T], arguments: tuple, size: int, work: int) -> list[T]:
-    """Run a kernel over `size` items of about `work` nanoseconds, on PyTorch's thread count."""
-    num_threads = min(torch.get_num_threads(), size * work // _WORK_PER_THREAD)
-    if num_threads <= 1:
-        return [function(*arguments, 0, size)]
-    openmp = threads.openmp_entry(torch._C.__file__)
-    # Long work is cut finer, so that a core which is slower or busier takes less of it.
-    num_slices = num_threads * max(1, min(8, size * work // (num_threads * 5 * _WORK_PER_THREAD)))
-    return threads.run(function, arguments, size, num_slices, num_threads, openmp)
 
 
 def chunks(size: int, elements_per_item: int) -> Iterator[slice]:

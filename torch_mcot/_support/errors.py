@@ -19,3 +19,8 @@ class InfeasibleError(ProjectionError, ValueError):
 
 class ConvergenceWarning(UserWarning):
     """A computation stopped short of the accuracy that it aims for."""
+
+
+# Tracebacks, warnings and pickles then show the names that users know.
+for _kind in (ProjectionError, InfeasibleError, ConvergenceWarning):
+    _kind.__module__ = "torch_mcot"

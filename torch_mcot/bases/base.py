@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_mcot._support import checks
 from torch_mcot._support.autodiff import gradient_of, value_and_pullback
 from torch_mcot._support.dispatch import chunks
-from torch_mcot.marginals import Marginal
+from torch_mcot.marginals.base import Marginal, require_marginal
 
 
 class Side(NamedTuple):
@@ -51,6 +52,13 @@ class Basis(nn.Module):
 
     def _pieces(self, points: Tensor) -> list[slice]:
         return list(chunks(len(points), self.num_functions))
+
+    def combination(self, points: Tensor, coefficients: Tensor) -> Tensor:
+        """`self(points) @ coefficients` for points `(..., d)`, in chunks, and differentiable."""
+        self.check_points(points)
+        flat, coefficients = points.reshape(-1, self.dim), coefficients.to(points)
+        values = [self(flat[rows]) @ coefficients for rows in self._pieces(flat)]
+        return torch.cat(values).view(points.shape[:-1])
 
     @torch.no_grad()
     def values(self, points: Tensor) -> Tensor:
@@ -129,3 +137,12 @@ class Basis(nn.Module):
 
         means, norms = marginal.integrate(first_and_second)
         return means, norms
+
+
+def require_basis(basis: Basis, marginal: Marginal | None = None) -> None:
+    """Raise unless a user's `basis` is one, and `marginal`, if given, a law of its dimension."""
+    checks.instance("basis", basis, Basis, "Wrap a function in bases.Custom.")
+    if marginal is not None:
+        require_marginal(marginal)
+        if basis.dim != marginal.dim:
+            raise ValueError(f"The basis is {basis.dim}D but the marginal is {marginal.dim}D.")

@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels, launch
+from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
 from torch_mcot.bases.base import Basis, Side
 from torch_mcot.kernels import gram
+from torch_mcot.kernels.threads import launch
 
 
 class CompiledBasis(Basis):

@@ -11,13 +11,14 @@ from torch import Tensor
 from torch_mcot._support import checks, memory
 from torch_mcot.bases.polynomial import Polynomials
 from torch_mcot.marginals import Marginal, UniformBox
+from torch_mcot.marginals.base import require_marginal
 
 
 class _Orthonormal(Polynomials):
     """Products of polynomials that are orthonormal for the marginal of each axis."""
 
     def __init__(self, marginal: Marginal, degree: int) -> None:
-        checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
+        require_marginal(marginal)
         degree = checks.whole_number("degree", degree)
         _require_room(marginal.dim * degree, "at least ")
         _require_room(self._count(marginal.dim, degree), "")

@@ -3,21 +3,19 @@
 import numpy as np
 import torch
 
+from torch_mcot._formats.declared import BASES
 from torch_mcot.bases.base import Basis
 from torch_mcot.bases.multipoles import Multipoles
 from torch_mcot.bases.polynomial import Polynomials
 
-_KINDS: dict[str, tuple[type[Basis], tuple[str, ...]]] = {
-    "polynomials": (Polynomials, ("center", "scale", "recurrence", "exponents")),
-    "multipoles": (Multipoles, ("centers", "widths", "orders", "degrees")),
-}
+_KINDS: dict[str, type[Basis]] = {"polynomials": Polynomials, "multipoles": Multipoles}
 
 
 def to_arrays(basis: Basis | None) -> dict[str, np.ndarray]:
     """What defines `basis`; nothing for one that is a user's code."""
-    for name, (kind, buffers) in _KINDS.items():
+    for name, kind in _KINDS.items():
         if isinstance(basis, kind) and type(basis).forward is kind.forward:
-            arrays = {key: basis.get_buffer(key).numpy(force=True) for key in buffers}
+            arrays = {key: basis.get_buffer(key).numpy(force=True) for key in BASES[name]}
             return arrays | {"kind": np.array(name)}
     return {}
 
@@ -26,5 +24,5 @@ def from_arrays(arrays: dict[str, np.ndarray]) -> Basis | None:
     """The inverse of `to_arrays`."""
     if not arrays:
         return None
-    kind, buffers = _KINDS[str(arrays["kind"])]
+    kind, buffers = _KINDS[str(arrays["kind"])], BASES[str(arrays["kind"])]
     return kind(*(torch.from_numpy(arrays[key]) for key in buffers))  # type: ignore[arg-type]

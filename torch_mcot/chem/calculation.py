@@ -11,8 +11,6 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
 
 from torch_mcot._support import archives, checks
-from torch_mcot._support.shards import Shards
-from torch_mcot._support.streams import as_seed
 from torch_mcot.callbacks import Callback
 from torch_mcot.chem import ladder
 from torch_mcot.chem.density.cloud import Density
@@ -24,7 +22,8 @@ from torch_mcot.constraints.confinement import Confinement
 from torch_mcot.costs import Coulomb
 from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.result import Interrupted, Result
-from torch_mcot.solvers.study import solve_in_turn
+from torch_mcot.solvers.sequence import Sequence
+from torch_mcot.solvers.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -91,8 +90,14 @@ def sce(
         ConvergenceWarning: A solve of the ladder did not converge.
     """
     level = ACCURACIES[checks.one_of("accuracy", accuracy, ACCURACIES)]
-    shards = Shards.of(process_group)
-    seed, device = as_seed(seed, shards), checks.device(device or "cpu")
+    settings = Settings.of(
+        seed=seed,
+        tolerance=level.tolerance,
+        search_rounds=level.search_rounds,
+        device=device or "cpu",
+        process_group=process_group,
+    )
+    shards = settings.shards
     reading: dict[str, Any] = {"grid_level": level.grid_level, "num_electrons": num_electrons}
     density = shards.on_first(lambda: load_density(source, density_matrix, **reading))
     for note in density.notes:
@@ -108,19 +113,10 @@ def sce(
     ]
     count = min(level.particles, max(_FEWEST_PARTICLES, level.points // size))
     results: list[Result] = []
+    sequence = Sequence(settings, callbacks, checkpoint)
     try:
-        # `extend` keeps the results that came before an interruption.
-        results.extend(
-            solve_in_turn(
-                [(problem.to(device), count) for problem in problems],
-                seed=seed,
-                tolerance=level.tolerance,
-                search_rounds=level.search_rounds,
-                callbacks=callbacks,
-                checkpoint=checkpoint,
-                process_group=process_group,
-            )
-        )
+        for problem in problems:
+            results.append(sequence.with_new_basis(problem.to(settings.device), count))
     except Interrupted as interruption:
         results.append(interruption.result)
         raise Interrupted(_assemble(density, law, problems, results)) from None

@@ -64,8 +64,7 @@ class SCE:
     def potential(self, points: Any) -> Tensor:
         """The derivative of `vee` by the density at `points (..., 3)`, going to 0 at infinity."""
         checked = checks.finite_tensor("points", points)
-        if checked.shape[-1:] != (3,):
-            raise ValueError(f"points must have shape (..., 3), not {tuple(checked.shape)}.")
+        checks.last_axis("points", checked, 3)
         if isinstance(points, Tensor) and points.requires_grad:
             checked = points.to(checked)
         flat = checked.reshape(-1, 3)

@@ -5,7 +5,9 @@ from torch import Tensor
 
 from torch_mcot._support.dispatch import chunks
 from torch_mcot.chem.law import ElectronLaw
-from torch_mcot.constraints.moments import MomentConstraint
+from torch_mcot.constraints.confinement import CONFINEMENT
+from torch_mcot.constraints.layout import Measure
+from torch_mcot.constraints.moments import MOMENTS, MomentBlock
 from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.landscape import Landscape
 from torch_mcot.solvers.result import Result
@@ -27,17 +29,19 @@ class Potential:
 
     def __init__(self, problem: Problem, law: ElectronLaw, result: Result) -> None:
         positions, weights = result.positions.cpu(), result.weights.cpu()
-        conditions = problem.conditions(False, positions.device)
-        assert conditions.bound is not None
-        self._law, self._constraint = law, MomentConstraint(conditions, *positions.shape[:2])
-        confinement = weights.new_tensor([result.confinement_multiplier * conditions.bound.limit])
-        self._multipliers = torch.cat([result.multipliers.cpu() * conditions.norms, confinement])
+        self._law, self._constraint = law, problem.constraint(len(weights), device=weights.device)
+        derivatives = {
+            MOMENTS: result.multipliers.cpu(),
+            CONFINEMENT: weights.new_tensor([result.confinement_multiplier]),
+        }
+        self._multipliers = self._constraint.stack.multipliers(derivatives)
         landscape = Landscape(problem.cost, self._constraint, float(problem.scale.mean()))
 
         reach, order = law.distance_to_nuclei(positions).sort(1)
         loosest = reach[:, -1].argsort(descending=True)[:_NUM_TRIED]
         ions = positions.take_along_dim(order[:, :-1, None], 1)[loosest]
-        relaxed, values = relax(landscape, ions, self._multipliers, Region(positions, weights))
+        region = Region(Measure(positions, weights))
+        relaxed, values = relax(landscape, ions, self._multipliers, region)
         self._ions = torch.cat([relaxed[values.argsort()[:_NUM_KEPT]], ions[:_NUM_KEPT]])
         values = landscape.reduced(self._ions, self._multipliers)[0]
         self._excitations = values - values.min()
@@ -57,13 +61,11 @@ class Potential:
         return values
 
     def _body(self, points: Tensor) -> Tensor:
-        conditions, size = self._constraint.conditions, self._constraint.num_marginals
-        assert conditions.bound is not None
-        coefficients = self._multipliers[:-1] / conditions.norms
-        pieces = chunks(len(points), len(coefficients))
-        total = torch.cat([conditions.basis(points[rows]) @ coefficients for rows in pieces])
-        wall = conditions.bound.theta(points)[:, 0] * self._multipliers[-1] / conditions.bound.limit
-        return (total + wall) / size + self._shift
+        stack, total = self._constraint.stack, points.new_zeros(len(points))
+        for name, coefficients in stack.by_block(self._multipliers).items():
+            if isinstance(block := stack.blocks[name], MomentBlock):
+                total = total + block.basis.combination(points, coefficients)
+        return total / stack.num_marginals + self._shift
 
     def _tail(self, points: Tensor) -> Tensor:
         values, electrons = [], self._ions.flatten(0, 1)

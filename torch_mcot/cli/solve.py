@@ -10,7 +10,7 @@ from torch_mcot.marginals import PRESETS, Marginal
 from torch_mcot.marginals.presets import default_eps
 from torch_mcot.optim.step import NOISE_DECAYS
 from torch_mcot.problems import starts
-from torch_mcot.solvers.solve import METHODS
+from torch_mcot.solvers.settings import METHODS
 
 _BASES = {"hyperbolic-cross": mcot.bases.HyperbolicCross, "total-degree": mcot.bases.TotalDegree}
 _FILE_OPTIONS = ("columns", "weight_column", "decimal", "header")

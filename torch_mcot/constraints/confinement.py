@@ -10,8 +10,10 @@ from torch import Tensor
 from torch_mcot._support import checks
 from torch_mcot._support.autodiff import call_like, checked_output
 from torch_mcot.bases import Basis
-from torch_mcot.constraints.moments import Bound
+from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.marginals import Marginal
+
+CONFINEMENT = "confinement"
 
 _DEFAULT_SLACK = 10.0
 
@@ -36,6 +38,19 @@ class Confinement:
             raise TypeError(f"theta must be a function, not {type(self.theta).__name__}.")
         if self.bound is not None and self.bound != math.inf:
             checks.positive("The confinement bound", self.bound)
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The mean of the one function in `theta` is at most `limit`."""
+
+    theta: Basis
+    limit: float
+
+    def block(self, device: torch.device | None = None) -> MomentBlock:
+        """Its row."""
+        limit = torch.tensor([self.limit], dtype=torch.float64, device=device)
+        return MomentBlock(self.theta, limit, limit, CONFINEMENT, is_inequality=True)
 
 
 def resolve(confinement: Confinement, marginal: Marginal, default: Basis) -> Bound | None:

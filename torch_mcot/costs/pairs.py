@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from torch_mcot._support import checks
-from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels, launch
+from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
 from torch_mcot.costs.base import Cost, pair_up
 from torch_mcot.kernels import pairs
+from torch_mcot.kernels.threads import launch
 
 
 class _RadialPairs(Cost):

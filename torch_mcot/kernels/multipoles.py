@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_mcot.kernels.simd import (
+    FLUSH,
     LANES,
     Lanes,
     accumulate,
@@ -23,8 +24,6 @@ from torch_mcot.kernels.simd import (
 )
 
 Array = np.ndarray
-
-_FLUSH = 256 * LANES  # Summing in two levels keeps the rounding of long sums near one ulp.
 
 
 class Tables(NamedTuple):
@@ -129,8 +128,8 @@ def moments(tables: Tables, points: Array, weights: Array, start: int, stop: int
     """`sum_p weights[p] * phi_n(points[p])`, shape `(N,)`."""
     size, work = 2 * tables.orders.sum() + len(tables.orders), _workspace(tables)
     partial, total = scratch(size), np.zeros(size)
-    for block in range(start, stop, _FLUSH):
-        for first in range(block, min(block + _FLUSH, stop), LANES):
+    for block in range(start, stop, FLUSH):
+        for first in range(block, min(block + FLUSH, stop), LANES):
             count, n = min(LANES, stop - first), 0
             _fetch(points, first, count, work.position)
             weight = first_lanes(gather(weights, first, 1, count), count)

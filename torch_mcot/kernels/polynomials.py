@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_mcot.kernels.simd import (
+    FLUSH,
     LANES,
     accumulate,
     first_lanes,
@@ -20,8 +21,6 @@ from torch_mcot.kernels.simd import (
 )
 
 Array = np.ndarray
-
-_FLUSH = 256 * LANES  # Summing in two levels keeps the rounding of long sums near one ulp.
 
 
 class Tables(NamedTuple):
@@ -110,8 +109,8 @@ def moments(
     num_factors = recurrence.shape[0] * recurrence.shape[1]
     node, partial = scratch(num_factors + len(products)), scratch(len(nodes))
     total = np.zeros(len(nodes))
-    for block in range(start, stop, _FLUSH):
-        for first in range(block, min(block + _FLUSH, stop), LANES):
+    for block in range(start, stop, FLUSH):
+        for first in range(block, min(block + FLUSH, stop), LANES):
             count = min(LANES, stop - first)
             _factors(center, scale, recurrence, points, first, count, 0, node)
             _multiply(products, num_factors, node)

@@ -24,6 +24,8 @@ HAS_AVX512 = "+avx512f" in _FEATURES.split(",")
 # A vector wider than a register would make the kernels spill, and run at half their speed.
 LANES = 8 if HAS_AVX512 else 4
 
+FLUSH = 256 * LANES  # Summing in two levels keeps the rounding of long sums near one ulp.
+
 Lanes = Any  # The annotation of a vector; the value exists in compiled code only.
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)

@@ -11,10 +11,13 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import torch
+
 from torch_mcot.kernels.simd import LANES
 
 T = TypeVar("T")
 
+_WORK_PER_THREAD = 120_000  # About nanoseconds: less would not repay the waking of a thread.
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -28,6 +31,16 @@ def openmp_entry(library: str) -> Any:
     entry.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
     entry.restype = None
     return entry
+
+
+def launch(function: Callable[..., T], arguments: tuple, size: int, work: int) -> list[T]:
+    """Run a kernel over `size` items of about `work` nanoseconds, on PyTorch's thread count."""
+    num_threads = min(torch.get_num_threads(), size * work // _WORK_PER_THREAD)
+    if num_threads <= 1:
+        return [function(*arguments, 0, size)]
+    # Long work is cut finer, so that a core which is slower or busier takes less of it.
+    num_slices = num_threads * max(1, min(8, size * work // (num_threads * 5 * _WORK_PER_THREAD)))
+    return run(function, arguments, size, num_slices, num_threads, openmp_entry(torch._C.__file__))
 
 
 def run(

@@ -1,1 +1,1 @@
-"""Constraints on a flat vector of coordinates, and the ways onto them. Private to the package."""
+"""Constraints on a flat vector of coordinates, and the ways onto them."""

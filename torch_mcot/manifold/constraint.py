@@ -16,12 +16,17 @@ class Constraint(ABC):
     """R smooth conditions `residual(point) = 0` on a flat vector, with Jacobian `J (R, n)`.
 
     Attributes:
-        has_inequality: Whether the last condition is `<= 0` instead.
+        num_inequalities: How many conditions, at the end, are `<= 0` instead.
         shards: How `point` is divided among ranks. Results of size R are summed over them.
     """
 
-    has_inequality: bool = False
+    num_inequalities: int = 0
     shards: Shards = WHOLE
+
+    @property
+    def equalities(self) -> slice:
+        """The rows that are equalities."""
+        return slice(-self.num_inequalities or None)
 
     @abstractmethod
     def residual(self, point: Tensor) -> Tensor:
@@ -42,11 +47,12 @@ class Constraint(ABC):
     def violation(self, residual: Tensor, multipliers: Tensor | None = None) -> Tensor:
         """How far each row is off. An inequality that has a multiplier must be tight."""
         errors = residual.abs()
-        if self.has_inequality:
-            slack = residual[-1] < 0
+        if self.num_inequalities:
+            last = slice(-self.num_inequalities, None)
+            slack = residual[last] < 0
             if multipliers is not None:
-                slack = slack & (multipliers[-1] == 0)
-            errors[-1] = errors[-1].masked_fill(slack, 0)
+                slack = slack & (multipliers[last] == 0)
+            errors[last].masked_fill_(slack, 0)
         return errors
 
 

@@ -11,7 +11,7 @@ class Extended(Constraint):
 
     def __init__(self, inner: Constraint, size: int) -> None:
         self._inner, self._size = inner, size
-        self.has_inequality, self.shards = inner.has_inequality, inner.shards
+        self.num_inequalities, self.shards = inner.num_inequalities, inner.shards
 
     def residual(self, point: Tensor) -> Tensor:
         return self._inner.residual(point[: self._size])

@@ -36,7 +36,7 @@ def gauss_newton(constraint: Constraint, point: Tensor, metric: Tensor | None = 
         yield point, float(excess.abs().max())
         gram = constraint.gram(point, metric)
         while True:
-            system = MultiplierSystem(gram, constraint.has_inequality, damping)
+            system = MultiplierSystem(gram, constraint.num_inequalities, damping)
             change = system.solve(residual)
             trial = point + Directions(constraint, point, metric) @ change
             trial_residual, trial_excess = _excess(constraint, trial)

@@ -1,5 +1,6 @@
 """The small dense system behind every move towards a constraint."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -7,46 +8,84 @@ from torch import Tensor
 class MultiplierSystem:
     """Solves `residual + matrix @ change = 0` for a change of the multipliers.
 
-    With an inequality, the last row is instead `<= 0`, its multiplier stays `<= 0`, and one of the
-    two is zero. A singular matrix gives values that are not finite.
+    Each of the last `num_inequalities` rows is instead `<= 0`, its multiplier stays `<= 0`, and one
+    of the two is zero. A singular matrix gives values that are not finite.
 
     Args:
         damping: The multiple of the identity to add, relative to the diagonal's mean.
     """
 
-    def __init__(self, matrix: Tensor, has_inequality: bool, damping: float = 0.0) -> None:
+    def __init__(self, matrix: Tensor, num_inequalities: int = 0, damping: float = 0.0) -> None:
         eps = torch.finfo(matrix.dtype).eps
         ridge = damping * matrix.diagonal().abs().mean()
         diagonal = matrix.diagonal().abs() + ridge
         diagonal = diagonal.masked_fill(diagonal == 0, 1)
         # A rounding's worth on the diagonal lets redundant rows through.
         self.matrix = matrix + torch.diag(ridge + 4 * eps * diagonal)
-        self._given, self._has_inequality = matrix, has_inequality
-        size = len(matrix) - has_inequality
+        self._given, self._num_inequalities = matrix, num_inequalities
+        self._size = size = len(matrix) - num_inequalities
         self._root = root = diagonal[:size, None].rsqrt()
         # Factors, not an inverse: with nearly dependent rows, the errors in an inverse's huge
         # entries would swamp the well-determined part of every solution.
         self._factors = torch.linalg.lu_factor_ex(root * self.matrix[:size, :size] * root.T)[:2]
-        if has_inequality:
-            self._coupling = self._cancel(self.matrix[:-1, -1])
-            schur = self.matrix[-1, -1] + self.matrix[-1, :-1] @ self._coupling
-            # The last row may be all but a combination of the others.
-            self._schur = torch.maximum(schur, eps**0.5 * diagonal[-1])
-            self.matrix[-1, -1] += self._schur - schur
+        if num_inequalities:
+            self._coupling = self._cancel(self.matrix[:size, size:])
+            schur = self.matrix[size:, size:] + self.matrix[size:, :size] @ self._coupling
+            # An inequality may be all but a combination of the other rows.
+            lift = (eps**0.5 - _least_eigenvalue(schur, diagonal[size:])).clamp_min(0)
+            self._schur = schur + torch.diag(lift * diagonal[size:])
+            self.matrix[size:, size:] += self._schur - schur
 
-    def _cancel(self, residual: Tensor) -> Tensor:
-        solution = torch.linalg.lu_solve(*self._factors, self._root * residual.unsqueeze(1))
-        return solution.mul_(self._root).neg_().squeeze(1)
+    def _cancel(self, columns: Tensor) -> Tensor:
+        return torch.linalg.lu_solve(*self._factors, self._root * columns).mul_(self._root).neg_()
 
     def solve(self, residual: Tensor, multipliers: Tensor | None = None) -> Tensor:
         """The change `(R,)` from `multipliers`, which default to zero."""
-        if not self._has_inequality:
-            return self._cancel(residual)
-        change = self._cancel(residual[:-1])
-        tight = -(residual[-1:] + self.matrix[-1, :-1] @ change) / self._schur
-        last = tight.clamp_max(0) if multipliers is None else tight.minimum(-multipliers[-1:])
-        return torch.cat([change + self._coupling * last, last])
+        if not self._num_inequalities:
+            return self._cancel(residual.unsqueeze(1)).squeeze(1)
+        size = self._size
+        change = self._cancel(residual[:size, None]).squeeze(1)
+        left = residual[size:] + self.matrix[size:, :size] @ change
+        most = torch.zeros_like(left) if multipliers is None else -multipliers[size:]
+        last = _complementary(self._schur, left, most)
+        return torch.cat([change + self._coupling @ last, last])
+
+    def removed(self, residual: Tensor, change: Tensor) -> Tensor:
+        """What of `residual` the `change` that `solve` gave takes away: all but the slack."""
+        if not self._num_inequalities:
+            return residual
+        return torch.cat([residual[: self._size], -self.matrix[self._size :] @ change])
 
     def leftover(self, residual: Tensor) -> Tensor:
         """What of `residual` the matrix, as it was given, cannot remove."""
         return residual + self._given @ self.solve(residual)
+
+
+def _least_eigenvalue(matrix: Tensor, units: Tensor) -> Tensor:
+    """Of the symmetric part of `matrix`, with its diagonal in `units`."""
+    if len(matrix) == 1:
+        return matrix[0, 0] / units[0]
+    scaled = (matrix + matrix.T) / (2 * torch.outer(units, units).sqrt())
+    return torch.linalg.eigvalsh(scaled.nan_to_num(0, 0, 0))[0]
+
+
+def _complementary(matrix: Tensor, residual: Tensor, most: Tensor) -> Tensor:
+    """The `x <= most` with `residual + matrix @ x <= 0`, and one of the two tight in each row.
+
+    It is Murty's pivoting on the first row that is wrong, which ends for a definite matrix.
+    """
+    if len(matrix) == 1:
+        return (-residual / matrix[0]).minimum(most)
+    a, b, ceiling = (each.numpy(force=True).astype(float) for each in (matrix, residual, most))
+    if not np.isfinite(a.sum() + b.sum()):
+        return torch.full_like(residual, torch.nan)
+    idle = b + a @ ceiling
+    active = idle > 0
+    for _ in range(50 * len(a)):
+        below = np.zeros(len(a))
+        below[active] = np.linalg.solve(a[np.ix_(active, active)], idle[active])
+        wrong = np.flatnonzero(np.where(active, below < 0, idle - a @ below > 0))
+        if not len(wrong):
+            break
+        active[wrong[0]] ^= True
+    return most - torch.from_numpy(below.clip(min=0)).to(most)

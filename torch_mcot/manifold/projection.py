@@ -84,7 +84,7 @@ def project(
             if iterations == max_iterations:
                 break
             matrix = constraint.gram(point, directions.metric, directions.origin)
-            system = MultiplierSystem(matrix, constraint.has_inequality)
+            system = MultiplierSystem(matrix, constraint.num_inequalities)
             iterations += 1
         change = system.solve(residual, multipliers)
         move = directions @ change

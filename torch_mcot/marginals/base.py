@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot._support import memory
+from torch_mcot._support import checks, memory
 from torch_mcot._support.errors import ConvergenceWarning
 
 _LARGEST_RULE = 2**21
@@ -132,6 +132,11 @@ class Marginal(ABC):
                 stacklevel=2,
             )
         return estimates[-1]
+
+
+def require_marginal(marginal: Marginal) -> None:
+    """Raise unless a user's `marginal` is one."""
+    checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
 
 
 def _relative_change(before: Tensor, after: Tensor) -> float:

@@ -10,8 +10,8 @@ from torch_mcot._support.dispatch import chunks
 from torch_mcot._support.errors import ProjectionError
 from torch_mcot.bases.base import Basis
 from torch_mcot.nn.batches import Looped
-from torch_mcot.nn.nearest.clouds import is_flat
 from torch_mcot.nn.nearest.solver import Nearest, NoMinimumError, adjoint, nearest
+from torch_mcot.nn.nearest.starts import is_flat
 from torch_mcot.nn.state import BasisState
 
 CONVERGED, BAD_POINTS, BAD_TARGET, BAD_VALUES, FLAT, UNREACHED, NO_MINIMUM = range(7)

@@ -1,27 +1,29 @@
 """The optimal cost as a differentiable function of the target moments."""
 
-import contextlib
 import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_mcot._formats import declared
+from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks
 from torch_mcot._support.errors import ConvergenceWarning, InfeasibleError
 from torch_mcot.bases import Basis
+from torch_mcot.bases.base import require_basis
+from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.constraints.weights import Weights, weight_function
 from torch_mcot.costs import Cost
 from torch_mcot.marginals import Gaussian, Marginal
+from torch_mcot.nn import warm_starts
 from torch_mcot.problems.problem import Problem
-from torch_mcot.problems.starts import Start
 from torch_mcot.solvers.result import Result
-from torch_mcot.solvers.solve import solve
+from torch_mcot.solvers.sequence import Sequence, WarmStart
+from torch_mcot.solvers.settings import Settings
 
-_STALE = 0.05  # How far, in unit norms, the target may drift before stuck particles are sought.
 
-
-class MCOTLoss(nn.Module):
+class MCOTLoss(Versioned, nn.Module):
     """Maps target moments `(..., N)` to the optimal cost `(...)`.
 
     Gradients reach the target and the parameters of the cost and the basis, by the envelope
@@ -43,6 +45,7 @@ class MCOTLoss(nn.Module):
         ConvergenceWarning: An element's solve did not converge.
     """
 
+    _format = declared.LOSS_MODULE
     _problem: Problem
 
     def __init__(
@@ -58,7 +61,7 @@ class MCOTLoss(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        checks.instance("basis", basis, Basis, "Wrap a function in bases.Custom.")
+        require_basis(basis)
         with warnings.catch_warnings():
             # The marginal's own moments are not used, so their accuracy does not matter.
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -75,23 +78,22 @@ class MCOTLoss(nn.Module):
             "tolerance": checks.positive("tolerance", tolerance),
             "seed": checks.whole_number("seed", seed, 0),
         }
-        self._plans: list[dict[str, Tensor]] = []
+        self._warm: list[WarmStart] = []
         self.results: tuple[Result, ...] = ()
 
-    def get_extra_state(self) -> list[dict[str, Tensor]]:
+    def get_extra_state(self) -> Tensor:
         """The warm starts, for `state_dict`."""
-        return self._plans
+        return warm_starts.pack(self._warm)
 
-    def set_extra_state(self, state: list[dict[str, Tensor]]) -> None:
-        self._plans = list(state)
+    def set_extra_state(self, state: Any) -> None:
+        self._warm = warm_starts.unpack(state)
 
     @torch._disable_dynamo
     def forward(self, target: Tensor) -> Tensor:
         size = self.basis.num_functions
         checks.instance("target", target, Tensor, "Compute it with nn.Moments.")
         checks.floating_dtype("target", target.dtype)
-        if target.shape[-1:] != (size,):
-            raise ValueError(f"target must have shape (..., {size}), not {tuple(target.shape)}.")
+        checks.last_axis("target", target, size)
         if torch._C._are_functorch_transforms_active():
             raise RuntimeError(
                 "MCOTLoss does not work under torch.func. Use batch dimensions and backward()."
@@ -109,34 +111,18 @@ class MCOTLoss(nn.Module):
                 ]
                 raise InfeasibleError(f"Element {place}: {error}", error.residual) from None
         self.results = tuple(result for result, _ in solved)
-        self._plans[: len(solved)] = [plan for _, plan in solved]
+        self._warm[: len(solved)] = [plan for _, plan in solved]
         values = [self._lagrangian(*pair) for pair in zip(self.results, rows, strict=True)]
         total = torch.stack(values) if values else rows.sum(1)
         return _FirstOrder.apply(total).view(target.shape[:-1]).to(target.dtype)
 
-    def _solve(
-        self, target: Tensor, index: int, device: torch.device
-    ) -> tuple[Result, dict[str, Tensor]]:
+    def _solve(self, target: Tensor, index: int, device: torch.device) -> tuple[Result, WarmStart]:
         """The result, and the warm start that it leaves."""
-        problem = self._problem.with_target(target)
-        options: dict[str, Any] = self._options | {"device": device}
-        result, searched = None, target
-        if index < len(self._plans):
-            plan = self._plans[index]
-            start = Start(
-                positions=plan["positions"], weights=plan["weights"] if self._adaptive else None
-            )
-            drift = (target - plan["searched"].to(target)) / problem.norms.to(target)
-            if drift.abs().max() < _STALE:
-                searched, options = plan["searched"], options | {"search_rounds": 0}
-            with warnings.catch_warnings(), contextlib.suppress(InfeasibleError):
-                warnings.simplefilter("ignore", ConvergenceWarning)
-                result = solve(problem, self.num_particles, start=start, **options)
-        if result is None or not result.converged:
-            searched, options["search_rounds"] = target, None
-            result = solve(problem, self.num_particles, **options)
-        plan = {"positions": result.positions, "weights": result.weights, "searched": searched}
-        return result, plan
+        warm = self._warm[index] if index < len(self._warm) else None
+        sequence = Sequence(Settings.of(**self._options, device=device), warm=warm)
+        result = sequence.with_new_target(self._problem.with_target(target), self.num_particles)
+        assert sequence.warm is not None
+        return result, sequence.warm
 
     def _lagrangian(self, result: Result, target: Tensor) -> Tensor:
         """The optimal cost, with the gradient of the Lagrangian at the fixed optimum."""
@@ -144,9 +130,9 @@ class MCOTLoss(nn.Module):
         value = weights @ self.cost(positions)
         if torch.is_grad_enabled():
             tilt = result.multipliers @ target - weights @ result.potential(positions).mean(1)
-            bound = self._problem.conditions(self._adaptive).bound
-            if bound and result.confinement_active:
-                theta = bound.theta(positions)[..., 0].mean(1)
+            if result.confinement_active:
+                bound = self._problem.stack(self._adaptive).blocks[CONFINEMENT]
+                theta = bound.evaluate(positions)[:, 0]
                 tilt = tilt - result.confinement_multiplier * (weights @ theta)
             value = value + (tilt - tilt.detach())
         return value

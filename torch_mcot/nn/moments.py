@@ -5,14 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_mcot._support import checks
+from torch_mcot._formats import declared
+from torch_mcot._formats.objects import Versioned
 from torch_mcot._support.dispatch import chunks, is_traced
-from torch_mcot.bases.base import Basis
+from torch_mcot.bases.base import Basis, require_basis
 from torch_mcot.nn.batches import as_clouds, broadcast
 from torch_mcot.nn.state import BasisState
 
 
-class Moments(nn.Module):
+class Moments(Versioned, nn.Module):
     """The weighted mean of each test function over a cloud.
 
     Args:
@@ -20,9 +21,11 @@ class Moments(nn.Module):
         plans: Whether the input is particle plans `(..., K, M, d)`, with weights `(..., K)`.
     """
 
+    _format = declared.MODULE
+
     def __init__(self, basis: Basis, *, plans: bool = False) -> None:
         super().__init__()
-        checks.instance("basis", basis, Basis, "Wrap a function in bases.Custom.")
+        require_basis(basis)
         self.basis, self.plans = basis, plans
 
     def extra_repr(self) -> str:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_mcot._formats import declared
+from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks
 from torch_mcot._support.errors import ProjectionError
-from torch_mcot.bases.base import Basis
+from torch_mcot.bases.base import Basis, require_basis
 from torch_mcot.marginals import Marginal
 from torch_mcot.nn.batches import as_clouds, broadcast, check_tensor, inspect, name_first
 from torch_mcot.nn.implicit import CAUSES, CONVERGED, Project
@@ -29,7 +31,7 @@ class Attempt(NamedTuple):
     residual: Tensor
 
 
-class MomentProjection(nn.Module):
+class MomentProjection(Versioned, nn.Module):
     """Moves a cloud, by the least Euclidean distance, to one whose moments are exactly a target.
 
     The result is a local minimum of the distance, computed in float64 and rounded to the dtype of
@@ -45,19 +47,19 @@ class MomentProjection(nn.Module):
         target: The moments `(N,)` of `marginal`, as a buffer; or None.
     """
 
+    _format = declared.MODULE
     target: Tensor | None
 
     def __init__(
         self, basis: Basis, marginal: Marginal | None = None, *, plans: bool = False
     ) -> None:
         super().__init__()
-        checks.instance("basis", basis, Basis, "Wrap a function in bases.Custom.")
+        require_basis(basis)
         self.basis, self.plans = basis, plans
         target = None
         if marginal is not None:
             checks.instance("marginal", marginal, Marginal, "Give moments in the call instead.")
-            if basis.dim != marginal.dim:
-                raise ValueError(f"The basis is {basis.dim}D but the marginal is {marginal.dim}D.")
+            require_basis(basis, marginal)
             target = checks.finite_tensor("The marginal's moments", basis.statistics(marginal)[0])
         self.register_buffer("target", target)
 
@@ -90,9 +92,7 @@ class MomentProjection(nn.Module):
                 raise ValueError("Give a target, or build the layer with a marginal.")
             target = self.target.to(x.device)
         check_tensor("target", target, x.device)
-        size = self.basis.num_functions
-        if target.shape[-1:] != (size,):
-            raise ValueError(f"target must have shape (..., {size}), not {tuple(target.shape)}.")
+        checks.last_axis("target", target, self.basis.num_functions)
         return target.double()
 
     # The iterations branch on values, so a compiled model runs them as they are.

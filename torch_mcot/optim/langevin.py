@@ -1,6 +1,5 @@
 """Constrained overdamped Langevin dynamics as a `torch.optim.Optimizer`."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,8 +9,10 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from torch_mcot._formats import declared
+from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks
-from torch_mcot._support.streams import as_seed, generator_for
+from torch_mcot._support.streams import as_seed
 from torch_mcot.callbacks.report import Report
 from torch_mcot.manifold.constraint import (
     Constraint,
@@ -23,17 +24,15 @@ from torch_mcot.manifold.constraint import (
 from torch_mcot.manifold.extended import Extended
 from torch_mcot.optim.step import (
     MOST_NEWTON_ITERATIONS,
-    NOISE_DECAYS,
     Control,
+    Group,
     Proposal,
-    noise_level,
+    check_noise,
     take_step,
 )
 
-_STATE_VERSION = 1
 
-
-class ConstrainedLangevin(Optimizer):
+class ConstrainedLangevin(Versioned, Optimizer):
     """Takes a noisy gradient step, then projects back onto `constraint = 0` by Newton's method.
 
     The step is `-dt * grad + beta * sqrt(dt) * W`. With constant noise and a small fixed step, the
@@ -54,6 +53,8 @@ class ConstrainedLangevin(Optimizer):
         max_newton_iterations: After this many, a projection has failed and the step is retried.
         seed: Of the noise. None draws one from PyTorch's global generator.
     """
+
+    _format = declared.MODULE
 
     def __init__(
         self,
@@ -85,8 +86,7 @@ class ConstrainedLangevin(Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         settings = self.defaults | param_group
         checks.non_negative("lr", settings["lr"])
-        checks.non_negative("noise", settings["noise"])
-        checks.one_of("noise_decay", settings["noise_decay"], NOISE_DECAYS)
+        check_noise(settings["noise"], settings["noise_decay"])
         super().add_param_group(param_group)
 
     def _arrange(self) -> tuple[Constraint, list[Tensor], list[dict[str, Any]]]:
@@ -110,9 +110,6 @@ class ConstrainedLangevin(Optimizer):
         else:
             constraint = FunctionConstraint(self.constraint, parameters)
         return constraint, parameters, [groups[p] for p in parameters]
-
-    def _noise(self, group: dict[str, Any], step: int) -> float:
-        return noise_level(float(group["noise"]), group["noise_decay"], step)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return what `closure` returned. A failed step changes no parameter.
@@ -143,35 +140,23 @@ class ConstrainedLangevin(Optimizer):
         self, constraint: Constraint, parameters: list[Tensor], groups: list[dict[str, Any]]
     ) -> Proposal | None:
         """The unconstrained step, or None if no parameter may move."""
-        pairs = list(zip(parameters, groups, strict=True))
-        rates = [float(group["lr"]) * p.requires_grad for p, group in pairs]
-        if not any(rates):
+        each_group = zip(groups, parameters, strict=True)
+        rates = [_group(group, p.numel(), p.requires_grad) for group, p in each_group]
+        if not any(rate.lr for rate in rates):
             return None
-        point, step, lr = flatten(parameters), self._control.steps, max(rates)
-
-        def spread(values: list[float]) -> Tensor:
-            each = zip(parameters, values, strict=True)
-            return torch.cat([point.new_full((p.numel(),), value) for p, value in each])
-
+        point = flatten(parameters)
         gradient = flatten([torch.zeros_like(p) if p.grad is None else p.grad for p in parameters])
         if constraint.shards.max((~(gradient.sum() + point.sum()).isfinite()).to(point)):
             raise ValueError(
                 "A gradient or a parameter is NaN or infinite, so no step was taken. Check the "
                 "loss at the current parameters."
             )
-        metric = spread([rate / lr for rate in rates]) if min(rates) < lr else None
-        widths = [self._noise(g, step) * math.sqrt(r) for g, r in zip(groups, rates, strict=True)]
-
-        def kick(attempt: int) -> Tensor:
+        if any(rate.noise and rate.lr for rate in rates):
             self._seed = as_seed(self._seed)
-            keys = (self._seed, step, attempt, constraint.shards.rank)
-            generator = generator_for(*keys, device=point.device)
-            return torch.empty_like(point).normal_(generator=generator) * spread(widths)
-
         moves = [self.state.get(p, {}).get("last_move") for p in parameters]
         each_move = zip(parameters, moves, strict=True)
         last = flatten([torch.zeros_like(p) if move is None else move for p, move in each_move])
-        return Proposal(point, gradient, kick if any(widths) else None, lr, metric, last.to(point))
+        return Proposal(point, gradient, last.to(point), rates, self._seed)
 
     def report(self, cost: float | Tensor) -> Report:
         """The last step, for callbacks. `cost` is the loss to show with it."""
@@ -181,18 +166,17 @@ class ConstrainedLangevin(Optimizer):
             constraint, parameters, _ = self._arrange()
             residuals = constraint.violation(constraint.residual(flatten(parameters)))
         value = cost.item() if isinstance(cost, Tensor) else float(cost)
-        noise = self._noise(group, max(control.steps - 1, 0))
-        return control.describe(Report(control.steps, value, residuals), float(group["lr"]), noise)
+        return control.describe(Report(control.steps, value, residuals), _group(group))
 
     def state_dict(self) -> dict[str, Any]:
         """All that the next step depends on, as tensors and built-in types."""
         # Beside the per-parameter state, which loading would cast to the parameters' dtype.
         langevin = {
-            "format_version": _STATE_VERSION,
+            "format_version": declared.OPTIMIZER.version,
             "seed": self._seed,
             "adapt_lr": self.adapt_lr,
             "max_newton_iterations": self.max_newton_iterations,
-            "control": dict(vars(self._control)),
+            "control": declared.CONTROL.of(self._control),
         }
         state = super().state_dict()
         for group in state["param_groups"]:  # A NumPy scalar would break `weights_only=True`.
@@ -203,13 +187,19 @@ class ConstrainedLangevin(Optimizer):
         saved = state_dict.get("langevin")
         if saved is None:
             raise ValueError("This state does not come from a ConstrainedLangevin optimizer.")
-        if saved["format_version"] > _STATE_VERSION:
-            raise ValueError("This state comes from a newer torch_mcot. Upgrade to load it.")
+        saved = declared.OPTIMIZER.upgrade(saved, saved["format_version"], "This state")
+        declared.OPTIMIZER_STATE.checked(saved)
+        control = Control(**declared.CONTROL.checked(saved["control"]))
         super().load_state_dict(state_dict)
         self._seed, self.adapt_lr = saved["seed"], saved["adapt_lr"]
         self.max_newton_iterations = saved["max_newton_iterations"]
-        self._control = Control(**saved["control"])
+        self._control = control
 
     def __getstate__(self) -> dict[str, Any]:
         own = ("constraint", "adapt_lr", "max_newton_iterations", "_seed", "_control")
         return super().__getstate__() | {name: getattr(self, name) for name in own}
+
+
+def _group(settings: dict[str, Any], size: int = 0, moves: bool = True) -> Group:
+    lr, noise = float(settings["lr"]) * moves, float(settings["noise"])
+    return Group(size, lr, noise, settings["noise_decay"])

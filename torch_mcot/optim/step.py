@@ -4,11 +4,15 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_mcot._support import checks
 from torch_mcot._support.errors import ProjectionError
+from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks.report import Report
 from torch_mcot.manifold.constraint import Constraint
 from torch_mcot.manifold.feasibility import gauss_newton, reach
@@ -24,6 +28,25 @@ _MOST_HALVINGS = 200
 _MOST_ATTEMPTS = 40
 _CAREFUL = 1.1  # Doubling near the limit of stability would undo what the stable steps gain.
 _DECREASE = 0.1  # The share of its first-order gain that a step must keep.
+
+
+def check_noise(noise: float, decay: str) -> float:
+    """A user's first noise level, if it and its `decay` are valid."""
+    checks.one_of("noise_decay", decay, NOISE_DECAYS)
+    return checks.non_negative("noise", noise)
+
+
+class Group(NamedTuple):
+    """`size` neighbouring coordinates, with their learning rate and their first noise level."""
+
+    size: int
+    lr: float
+    noise: float
+    noise_decay: str
+
+    def noise_at(self, step: int) -> float:
+        """The noise level of step `step`, counted from 0."""
+        return self.noise / math.sqrt(1 + step) if self.noise_decay == "sqrt" else self.noise
 
 
 @dataclass(frozen=True)
@@ -49,12 +72,12 @@ class Control:
     rejected_steps: int = 0
     newton_iterations: int = 0
 
-    def describe(self, report: Report, lr: float, noise: float) -> Report:
+    def describe(self, report: Report, group: Group) -> Report:
         """`report`, with the figures of the step that this control follows."""
         return replace(
             report,
-            step_size=self.factor * lr,
-            noise=noise,
+            step_size=self.factor * group.lr,
+            noise=group.noise_at(max(self.steps - 1, 0)),
             newton_iterations=self.newton_iterations,
             rejected_steps=self.rejected_steps,
         )
@@ -62,25 +85,44 @@ class Control:
 
 @dataclass(frozen=True)
 class Proposal:
-    """The step `-factor * lr * metric * gradient + sqrt(factor) * kick(attempt)` from `point`.
+    """The step `-factor * lr * metric * gradient + sqrt(factor) * kick` from `point`.
 
     Attributes:
-        lr: The largest learning rate.
-        metric: Each coordinate's learning rate over `lr`, or None where all are equal.
         last_move: The move of the step before.
+        groups: They cover the point, in order.
+        seed: Of the noise, if there is any.
     """
 
     point: Tensor
     gradient: Tensor
-    kick: Callable[[int], Tensor] | None
-    lr: float
-    metric: Tensor | None
     last_move: Tensor
+    groups: list[Group]
+    seed: int | None
 
+    @property
+    def lr(self) -> float:
+        """The largest learning rate."""
+        return max(group.lr for group in self.groups)
 
-def noise_level(first: float, decay: str, step: int) -> float:
-    """The noise level of step `step`, counted from 0."""
-    return first / math.sqrt(1 + step) if decay == "sqrt" else first
+    @cached_property
+    def metric(self) -> Tensor | None:
+        """Each coordinate's learning rate over `lr`, or None where all are equal."""
+        shares = [group.lr / self.lr for group in self.groups]
+        return self._scale(torch.ones_like(self.point), shares) if min(shares) < 1 else None
+
+    def kick(self, step: int, attempt: int, rank: int) -> Tensor | None:
+        """The noise, if there is any."""
+        widths = [group.noise_at(step) * math.sqrt(group.lr) for group in self.groups]
+        if self.seed is None or not any(widths):
+            return None
+        generator = generator_for(self.seed, step, attempt, rank, device=self.point.device)
+        return self._scale(torch.empty_like(self.point).normal_(generator=generator), widths)
+
+    def _scale(self, vector: Tensor, factors: list[float]) -> Tensor:
+        pieces = vector.split([group.size for group in self.groups])
+        for piece, factor in zip(pieces, factors, strict=True):
+            piece.mul_(factor)
+        return vector
 
 
 def take_step(
@@ -107,7 +149,7 @@ def take_step(
         )
     for attempt in range(_MOST_ATTEMPTS):
         # An adaptive step shrinks under the same noise; a fixed one can only draw again.
-        kick = proposal.kick(0 if adapt else attempt) if proposal.kick else None
+        kick = proposal.kick(control.steps, 0 if adapt else attempt, constraint.shards.rank)
 
         def trial(factor: float, point: Tensor = point, kick: Tensor | None = kick) -> Tensor:
             moved = point.add(drift, alpha=factor)

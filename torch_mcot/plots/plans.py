@@ -3,10 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 
-from torch_mcot._support import checks
-from torch_mcot.marginals.base import Marginal, even_levels, quantile_table
+from torch_mcot.constraints.layout import as_measure
+from torch_mcot.marginals.base import Marginal, even_levels, quantile_table, require_marginal
 from torch_mcot.plots.laws import Coordinate, PairLaw, PointLaw
 from torch_mcot.plots.style import ACCENT, DARK, PALE, new_figure, shades
 from torch_mcot.problems.plan import ParticlePlan
@@ -38,33 +37,20 @@ def coupling(plan: Any, weights: Any = None, *, marginal: Marginal | None = None
         weights: Shape `(K,)`, for positions only. Equal by default.
         marginal: The law that the plan is for. A `Result` and a `ParticlePlan` know their own.
     """
-    positions, masses = _particles(plan, weights)
+    measure = as_measure(plan, weights)
+    positions, masses = measure.positions.numpy(), measure.weights.numpy()
+    if positions.shape[1] < 2:
+        raise ValueError(
+            f"positions must have shape (K, M, d) with M of at least 2, not {positions.shape}."
+        )
     dim = positions.shape[2]
     if marginal is not None:
-        checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
+        require_marginal(marginal)
         if marginal.dim != dim:
             raise ValueError(f"The plan is in {dim}D, the marginal in {marginal.dim}D.")
     if dim == 1:
         return _on_the_line(positions[..., 0], masses, _quantiles(plan, marginal))
     return _in_space(positions, masses)
-
-
-def _particles(plan: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
-    if hasattr(plan, "positions"):
-        if weights is not None:
-            raise ValueError(f"A {type(plan).__name__} has its own weights. Pass it alone.")
-        plan, weights = plan.positions, plan.weights
-    elif not isinstance(plan, torch.Tensor | np.ndarray | list | tuple):
-        raise TypeError(
-            "plan must be a Result, a ParticlePlan, a Measure or positions (K, M, d), not "
-            f"{type(plan).__name__}."
-        )
-    positions = checks.finite_tensor("positions", plan).numpy()
-    if positions.ndim != 3 or not positions.size or positions.shape[1] < 2:
-        raise ValueError(
-            f"positions must have shape (K, M, d) with M of at least 2, not {positions.shape}."
-        )
-    return positions, checks.probabilities("weights", weights, len(positions)).numpy()
 
 
 def _quantiles(plan: Any, marginal: Marginal | None) -> np.ndarray:

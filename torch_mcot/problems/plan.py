@@ -5,20 +5,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_mcot._formats import declared
+from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks, memory
 from torch_mcot._support.shards import Shards
 from torch_mcot._support.streams import as_seed
-from torch_mcot.constraints.moments import MomentConstraint
+from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.constraints.weights import Weights, weight_function
 from torch_mcot.manifold.constraint import ParameterConstraint
 from torch_mcot.problems import starts
-from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.problem import Problem, require_problem
 from torch_mcot.problems.starts import Start
 
 _WORKING_COPIES = 16
 
 
-class ParticlePlan(nn.Module):
+class ParticlePlan(Versioned, nn.Module):
     """K particles that start on the moment manifold of `problem`. Calling it gives the mean cost.
 
     Args:
@@ -37,6 +39,7 @@ class ParticlePlan(nn.Module):
         InfeasibleError: The moments cannot be met.
     """
 
+    _format = declared.MODULE
     problem: Problem
 
     def __init__(
@@ -52,7 +55,7 @@ class ParticlePlan(nn.Module):
         process_group: Any = None,
     ) -> None:
         super().__init__()
-        checks.instance("problem", problem, Problem, "Build one with torch_mcot.Problem.")
+        require_problem(problem)
         # Not a submodule: a cost's parameters are not the plan's, and `plan.float()` must not round
         # a problem that other plans share.
         object.__setattr__(self, "problem", problem)
@@ -65,15 +68,15 @@ class ParticlePlan(nn.Module):
         start, constraint = starts.as_start(start), self._constraint(device)
         dtype, seed = checks.floating_dtype("dtype", dtype), as_seed(seed, self._shards)
         point = starts.first_point(problem, constraint, start, seed, dtype, device)
-        self.positions = nn.Parameter(constraint.positions(point).clone())
+        self.positions = nn.Parameter(constraint.layout.positions(point).clone())
         self.weight_parameters = (
-            nn.Parameter(constraint.weight_parameters(point).clone()) if adaptive else None
+            nn.Parameter(constraint.layout.weight_parameters(point).clone()) if adaptive else None
         )
 
-    def _constraint(self, device: torch.device) -> MomentConstraint:
-        conditions = self.problem.conditions(self._weight_function is not None, device)
-        sizes = self.num_particles, self.problem.num_marginals
-        return MomentConstraint(conditions, *sizes, self._weight_function, self._shards)
+    def _constraint(self, device: torch.device) -> PlanConstraint:
+        return self.problem.constraint(
+            self.num_particles, self._weight_function, self._shards, device
+        )
 
     @property
     def constraint(self) -> ParameterConstraint:
@@ -112,7 +115,11 @@ def require_fit(
     problem.require_room(num_particles, adaptive)
     if num_particles < shards.count:
         raise ValueError(f"{num_particles} particles cannot be shared by {shards.count} ranks.")
-    size, dim, rows = problem.num_marginals, problem.marginal.dim, problem.num_constraints
+    size, dim, rows = (
+        problem.num_marginals,
+        problem.marginal.dim,
+        len(problem.stack(adaptive=False)),
+    )
     coordinates = num_particles * size * dim
     memory.require(
         # Every rank holds the whole plan at the start and at the end.

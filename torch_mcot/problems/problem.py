@@ -8,16 +8,26 @@ import torch
 from torch import Tensor, nn
 
 from torch_mcot import bases
+from torch_mcot._formats import declared
+from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks, memory
-from torch_mcot.bases.base import Basis, Side
+from torch_mcot._support.shards import WHOLE, Shards
+from torch_mcot.bases.base import Basis, Side, require_basis
 from torch_mcot.bases.polynomial import Polynomials
+from torch_mcot.constraints.block import Block
 from torch_mcot.constraints.confinement import Confinement, MeanSquare, resolve
-from torch_mcot.constraints.moments import Conditions
+from torch_mcot.constraints.layout import Layout
+from torch_mcot.constraints.mass import TotalMass
+from torch_mcot.constraints.moments import MomentBlock
+from torch_mcot.constraints.plans import PlanConstraint
+from torch_mcot.constraints.stack import Stack
+from torch_mcot.constraints.weights import WeightFunction
 from torch_mcot.costs import Cost
 from torch_mcot.marginals import Marginal, Samples
+from torch_mcot.marginals.base import require_marginal
 
 
-class Problem(nn.Module):
+class Problem(Versioned, nn.Module):
     """Minimise the mean of `cost` over laws of M points whose marginal has the moments `target`.
 
     Args:
@@ -31,6 +41,7 @@ class Problem(nn.Module):
         scale: Its standard deviation `(d,)` along each axis.
     """
 
+    _format = declared.MODULE
     target: Tensor
     norms: Tensor
 
@@ -45,13 +56,11 @@ class Problem(nn.Module):
         target: Any = None,
     ) -> None:
         super().__init__()
-        checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
-        checks.instance("basis", basis, Basis, "Wrap a function in bases.Custom.")
+        require_marginal(marginal)
+        require_basis(basis, marginal)
         checks.instance("cost", cost, Cost, "Wrap a function in costs.Custom or costs.CustomPair.")
         if confinement is not None:
             checks.instance("confinement", confinement, Confinement, "Use Confinement(bound=...).")
-        if basis.dim != marginal.dim:
-            raise ValueError(f"The basis is {basis.dim}D but the marginal is {marginal.dim}D.")
         self.marginal, self.basis, self.cost = marginal, basis, cost
         self.num_marginals = checks.whole_number("num_marginals", num_marginals, 2)
         self.confinement = confinement
@@ -89,21 +98,47 @@ class Problem(nn.Module):
         other._buffers = self._buffers | {"target": self._checked(target).to(self.target)}
         return other
 
-    def conditions(self, adaptive: bool, device: torch.device | None = None) -> Conditions:
+    def blocks(self, adaptive: bool, device: torch.device) -> list[Block]:
         """The constraints on plans with fixed or `adaptive` weights, held on `device`."""
-        bound = self._bound if adaptive or self.confinement else None
-        return Conditions(self.basis, self.target.to(device), self.norms.to(device), bound)
+        blocks: list[Block] = [
+            MomentBlock(self.basis, self.target.to(device), self.norms.to(device))
+        ]
+        if adaptive:
+            blocks.append(TotalMass(device))
+        if self._bound and (adaptive or self.confinement):
+            blocks.append(self._bound.block(device))
+        return blocks
+
+    def stack(self, adaptive: bool, device: torch.device | None = None) -> Stack:
+        """The `blocks`, stacked."""
+        return Stack(self.blocks(adaptive, device or self.target.device), self.num_marginals)
+
+    def constraint(
+        self,
+        num_particles: int,
+        weights: Tensor | WeightFunction | None = None,
+        shards: Shards = WHOLE,
+        device: torch.device | None = None,
+    ) -> PlanConstraint:
+        """The `stack` on plans of `num_particles`, with `weights` and `shards` as for `Layout`."""
+        layout = Layout((num_particles, self.num_marginals, self.marginal.dim), weights, shards)
+        return PlanConstraint(self.stack(layout.weight_function is not None, device), layout)
 
     def require_room(self, num_particles: int, adaptive: bool) -> None:
         """Raise a ValueError if so few particles cannot meet the constraints."""
-        dim, size = self.marginal.dim, self.num_marginals
+        dim, size, stack = self.marginal.dim, self.num_marginals, self.stack(adaptive=False)
+        rows = len(stack) - stack.num_inequalities
         count = num_particles * (size * dim + adaptive) - adaptive
-        if count < self.num_constraints:
+        if count < rows:
             raise ValueError(
                 f"{num_particles} particles of {size} points in {dim}D have {count} coordinates, "
-                f"too few for {self.num_constraints} constraints. Use more particles or a lower "
-                "degree."
+                f"too few for {rows} constraints. Use more particles or a lower degree."
             )
+
+
+def require_problem(problem: Problem) -> None:
+    """Raise unless a user's `problem` is one."""
+    checks.instance("problem", problem, Problem, "Build one with torch_mcot.Problem.")
 
 
 def _gradient_gram(basis: Basis, marginal: Marginal, points: Tensor, weights: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """First plans that meet the constraints."""
 
+import contextlib
 from dataclasses import dataclass
 
 import torch
@@ -9,8 +10,11 @@ from torch import Tensor
 from torch_mcot._support import checks, memory
 from torch_mcot._support.errors import InfeasibleError, ProjectionError
 from torch_mcot._support.streams import generator_for
-from torch_mcot.constraints.moments import MomentConstraint
+from torch_mcot.constraints.confinement import CONFINEMENT
+from torch_mcot.constraints.layout import Measure, as_measure
+from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.manifold.feasibility import gauss_newton, reach, runge_kutta
+from torch_mcot.manifold.projection import Directions, project
 from torch_mcot.problems.problem import Problem
 
 METHODS = ("gauss-newton", "runge-kutta", "tchakaloff")
@@ -60,45 +64,52 @@ def draw(problem: Problem, count: int, stratified: bool, generator: torch.Genera
 
 def first_point(
     problem: Problem,
-    constraint: MomentConstraint,
+    constraint: PlanConstraint,
     start: Start,
     seed: int,
     dtype: torch.dtype,
     device: torch.device,
+    metric: Tensor | None = None,
 ) -> Tensor:
-    """This rank's part of a feasible plan, at which the cost has been checked."""
+    """This rank's part of a feasible plan, at which the cost has been checked.
+
+    In an earlier solve's `metric`, the way from its plan to new targets keeps near the optimum.
+    """
     positions, weights = _first_guess(problem, constraint, start, seed)
-    point = constraint.join(positions.to(device, dtype), weights)
+    point = constraint.layout.join(positions.to(device, dtype), weights)
     _require_sound_cost(problem, constraint, point)
+    if metric is not None:
+        with contextlib.suppress(ProjectionError):
+            return project(point, Directions(constraint, point, metric), max_iterations=4).point
     return make_feasible(problem, constraint, point, start.method)
 
 
 def _first_guess(
-    problem: Problem, constraint: MomentConstraint, start: Start, seed: int
+    problem: Problem, constraint: PlanConstraint, start: Start, seed: int
 ) -> tuple[Tensor, Tensor | None]:
     """All positions, and weights unless they are equal, before any constraint is met."""
-    count, generator = constraint.num_particles, generator_for(seed)
-    adaptive = constraint.weight_function is not None
+    count, generator = constraint.layout.num_particles, generator_for(seed)
+    adaptive = constraint.layout.weight_function is not None
     if not adaptive and (start.method == "tchakaloff" or start.weights is not None):
         raise ValueError('This start needs adaptive weights, such as weights="squared".')
     if start.method == "tchakaloff":
         return _tchakaloff(problem, constraint, start, generator)
     if start.positions is None:
         return draw(problem, count, start.stratified, generator), None
-    positions = checks.finite_tensor("The start's positions", start.positions)
-    if positions.shape != (count, *constraint.shape[1:]):
+    plan, shape = as_measure(start, owner="The start's "), (count, *constraint.layout.shape[1:])
+    if plan.positions.shape != shape:
         raise ValueError(
-            f"The start's positions must have shape {(count, *constraint.shape[1:])}, not "
-            f"{tuple(positions.shape)}."
+            f"The start's positions must have shape {shape}, not {tuple(plan.positions.shape)}."
         )
-    return positions, checks.probabilities("The start's weights", start.weights, count)
+    return plan.positions, plan.weights
 
 
 def _tchakaloff(
-    problem: Problem, constraint: MomentConstraint, start: Start, generator: torch.Generator
+    problem: Problem, constraint: PlanConstraint, start: Start, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """At most N + 1 weighted samples by non-negative least squares, subdivided and perturbed."""
-    count, size = constraint.num_particles, problem.num_constraints + 1
+    target = constraint.stack.target[constraint.equalities].cpu()
+    count, size = constraint.layout.num_particles, len(target)
     if count < size:
         raise ValueError(
             f"The Tchakaloff start needs at least N + 1 = {size} particles, not {count}."
@@ -107,32 +118,40 @@ def _tchakaloff(
     numbers = 4 * pool * (size + problem.num_marginals * problem.marginal.dim)
     memory.require(numbers, "The Tchakaloff start", "Use another start.")
     samples = draw(problem, pool, start.stratified, generator)
-    target = torch.cat([problem.target.cpu() / problem.norms.cpu(), torch.ones(1)])
-    matrix = constraint.features(samples)[:, :size].T
+    matrix = constraint.stack.features(samples)[:, constraint.equalities].T
     masses = torch.from_numpy(nnls(matrix.numpy(), target.numpy(), maxiter=30 * pool)[0])
-    positions, weights = subdivide(samples[masses > 0], masses[masses > 0] / masses.sum(), count)
-    noise = torch.randn(positions.shape, generator=generator, dtype=positions.dtype)
-    return positions + _PERTURBATION * problem.scale * noise, weights
+    plan = subdivide(Measure(samples[masses > 0], masses[masses > 0] / masses.sum()), count)
+    noise = torch.randn(plan.positions.shape, generator=generator, dtype=samples.dtype)
+    return plan.positions + _PERTURBATION * problem.scale * noise, plan.weights
 
 
-def subdivide(positions: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def subdivide(plan: Measure, count: int) -> Measure:
     """The same measure on `count` particles: each is split in proportion to its weight."""
-    spare = count - len(weights)
+    weights, spare = plan.weights, count - len(plan.weights)
     edges = (weights.cumsum(0) / weights.sum() * spare).round().long()
     copies = 1 + edges.diff(prepend=edges.new_zeros(1))
-    return positions.repeat_interleave(copies, 0), (weights / copies).repeat_interleave(copies)
+    positions = plan.positions.repeat_interleave(copies, 0)
+    return Measure(positions, (weights / copies).repeat_interleave(copies))
 
 
-def _unit_metric(problem: Problem, constraint: MomentConstraint, point: Tensor) -> Tensor:
+def spacing(positions: Tensor) -> Tensor:
+    """Each point's distance `(K, M, 1)` to the nearest other point of its configuration."""
+    nearest = torch.full_like(positions[..., :1], torch.inf)
+    for shift in range(1, positions.shape[1]):
+        nearest = nearest.minimum((positions - positions.roll(shift, 1)).norm(dim=2, keepdim=True))
+    return nearest
+
+
+def _unit_metric(problem: Problem, constraint: PlanConstraint, point: Tensor) -> Tensor:
     """A metric in which the way to the constraints does not depend on the marginal's units."""
     metric = torch.ones_like(point)
-    positions = constraint.positions(point)
-    constraint.positions(metric).copy_(problem.marginal.length_scales(positions).square())
+    positions = constraint.layout.positions(point)
+    constraint.layout.positions(metric).copy_(problem.marginal.length_scales(positions).square())
     return metric
 
 
 def make_feasible(
-    problem: Problem, constraint: MomentConstraint, point: Tensor, method: str = "gauss-newton"
+    problem: Problem, constraint: PlanConstraint, point: Tensor, method: str = "gauss-newton"
 ) -> Tensor:
     """A point on the constraint near `point`.
 
@@ -146,19 +165,19 @@ def make_feasible(
     except ProjectionError as error:
         cures = ["more particles", "a lower degree"]
         cures += ['start="gauss-newton"'] * (method == "runge-kutta")
-        cures += ["a larger confinement bound"] * constraint.has_inequality
-        cures += ["adaptive weights"] * (constraint.weight_function is None)
+        cures += ["a larger confinement bound"] * (CONFINEMENT in constraint.stack.blocks)
+        cures += ["adaptive weights"] * (constraint.layout.weight_function is None)
         raise InfeasibleError(
-            f"The moments cannot be met by {constraint.num_particles} particles: the residual "
-            f"stays at {error.residual:.2e}. Check that some law has these moments, or use "
-            f"{', '.join(cures[:-1])} or {cures[-1]}.",
+            f"The moments cannot be met by {constraint.layout.num_particles} particles: the "
+            f"residual stays at {error.residual:.2e}. Check that some law has these moments, or "
+            f"use {', '.join(cures[:-1])} or {cures[-1]}.",
             error.residual,
         ) from None
 
 
-def _require_sound_cost(problem: Problem, constraint: MomentConstraint, point: Tensor) -> None:
+def _require_sound_cost(problem: Problem, constraint: PlanConstraint, point: Tensor) -> None:
     """Raise a ValueError unless the cost is finite, differentiable and symmetric at `point`."""
-    positions, cost = constraint.positions(point), problem.cost
+    positions, cost = constraint.layout.positions(point), problem.cost
     ones = positions.new_ones(len(positions))
     values, gradients = cost.values_and_gradients(positions, ones)
     few = positions[:8]

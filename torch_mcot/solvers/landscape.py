@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks.report import Report
-from torch_mcot.constraints.moments import MomentConstraint
+from torch_mcot.constraints.layout import Layout, Measure
+from torch_mcot.constraints.plans import PlanConstraint
+from torch_mcot.constraints.stack import Stack
 from torch_mcot.costs import Cost
 from torch_mcot.manifold.linear import MultiplierSystem
 
@@ -62,28 +64,34 @@ class Landscape:
     """`cost` under `constraint`, for a marginal whose typical `length` sets the probing step."""
 
     cost: Cost
-    constraint: MomentConstraint
+    constraint: PlanConstraint
     length: float
+
+    @property
+    def stack(self) -> Stack:
+        """The constraint's rows."""
+        return self.constraint.stack
+
+    @property
+    def layout(self) -> Layout:
+        """That of a point."""
+        return self.constraint.layout
 
     def reduced(self, positions: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         """Each configuration's cost less its potential `(K,)`, and the gradient `(K, M, d)`."""
         costs, gradients = self.cost.values_and_gradients(
             positions, positions.new_ones(len(positions))
         )
-        shares, pulls = self.constraint.potential(positions, multipliers)
-        return costs - shares.sum(1), gradients.sub_(pulls)
+        potentials, pulls = self.stack.potential(positions, multipliers)
+        return costs - potentials, gradients.sub_(pulls)
 
     def measure(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean cost, its gradient and the residual, with one sum over ranks."""
-        constraint = self.constraint
-        weights = constraint.weights(point)
-        costs, gradients = self.cost.values_and_gradients(constraint.positions(point), weights)
-        gradient = gradients.reshape(-1)
-        if constraint.weight_function is not None:
-            gradient = torch.cat([gradient, costs * constraint.weight_slopes(point)])
-        sums = torch.cat([constraint.local_sums(point), (weights @ costs)[None]])
-        sums = constraint.shards.sum(sums)
-        return sums[-1], gradient, constraint.normalise(sums[:-1])
+        positions, weights = self.layout.positions(point), self.layout.weights(point)
+        costs, gradients = self.cost.values_and_gradients(positions, weights)
+        sums = torch.cat([self.stack.sums(positions, weights), (weights @ costs)[None]])
+        sums = self.constraint.shards.sum(sums)
+        return sums[-1], self.layout.chain(point, gradients, costs), self.stack.residual(sums[:-1])
 
     def augmented(
         self, point: Tensor, multipliers: Tensor, penalty: MultiplierSystem
@@ -91,9 +99,7 @@ class Landscape:
         """`cost - multipliers . r + r . penalty^-1 r / 2`, at the best slack of an inequality."""
         cost, gradient, residual = self.measure(point)
         change = penalty.solve(residual, multipliers)
-        excess = residual
-        if self.constraint.has_inequality:
-            excess = torch.cat([residual[:-1], -penalty.matrix[-1:] @ change])
+        excess = penalty.removed(residual, change)
         mean, tilt, strain = torch.stack([cost, multipliers @ excess, -change @ excess]).tolist()
         gradient.sub_(self.constraint.pull(point, multipliers + change))
         return Evaluation(point, mean - tilt + strain / 2, gradient, mean, strain, residual)
@@ -102,13 +108,13 @@ class Landscape:
         self, step: int, cost: float, point: Tensor, residual: Tensor, **more: Any
     ) -> Report:
         """What every method tells of a step."""
-        constraint = self.constraint
-        positions, weights = constraint.positions(point), constraint.weights(point)
-        errors = constraint.violation(residual)
+        positions, weights = self.layout.positions(point), self.layout.weights(point)
+        errors = self.constraint.violation(residual)
         return Report(step, cost, errors, positions=positions, weights=weights, **more)
 
-    def has_escaped(self, positions: Tensor, weights: Tensor) -> bool:
+    def has_escaped(self, plan: Measure) -> bool:
         """Whether a whole plan has spread so far that rounding makes any cost look flat."""
+        positions, weights = plan.positions, plan.weights
         shares = (weights / positions.shape[1]).repeat_interleave(positions.shape[1])
         cloud = positions.flatten(0, 1)
         variance = float(shares @ (cloud - shares @ cloud).square_().sum(1))
@@ -143,33 +149,33 @@ class Landscape:
 
         If `rigid`, the metric lets adaptive weights hardly move.
         """
-        constraint, shards = self.constraint, self.constraint.shards
+        constraint, layout, shards = self.constraint, self.layout, self.constraint.shards
         cost, gradient, residual = self.measure(point)
         if multipliers is None:
             multipliers = torch.zeros_like(residual)
-        weights = constraint.weights(point)
-        reduced, stiffness = self.curvature(constraint.positions(point), multipliers)
-        masses = weights.clamp_min(_LIGHTEST / constraint.num_particles)[:, None, None]
+        weights = layout.weights(point)
+        reduced, stiffness = self.curvature(layout.positions(point), multipliers)
+        masses = weights.clamp_min(_LIGHTEST / layout.num_particles)[:, None, None]
         metric = torch.zeros_like(point)
-        constraint.positions(metric).copy_((stiffness * masses).reciprocal_())
+        layout.positions(metric).copy_((stiffness * masses).reciprocal_())
         # Where the cost's own gradient vanishes, the softest point's stiffness supplies a unit.
         softest = -shards.max(-stiffness.min())
         least = torch.finfo(point.dtype).eps ** 0.4 * float(softest) * self.length**2
-        size = float(shards.sum(gradient @ (gradient * metric))) + least * constraint.num_marginals
-        if constraint.weight_function is not None:
+        size = float(shards.sum(gradient @ (gradient * metric))) + least * layout.shape[1]
+        if layout.weight_function is not None:
             spread = (reduced - shards.sum(weights @ reduced)).abs() + (
                 _RIGID if rigid else _WEIGHT_STIFFNESS
             ) * size
-            slopes = constraint.weight_slopes(point).square()
+            slopes = layout.weight_slopes(point).square()
             tiny = torch.finfo(point.dtype).tiny ** 0.5
-            constraint.weight_parameters(metric).copy_(
+            layout.weight_parameters(metric).copy_(
                 2
                 * weights.clamp_min(tiny)
-                / (slopes.clamp_min(4 * tiny / constraint.num_particles) * spread)
+                / (slopes.clamp_min(4 * tiny / layout.num_particles) * spread)
             )
         products = constraint.bordered_gram(point, metric, gradient)
         gram = products[:-1, :-1]
-        system = MultiplierSystem(gram, constraint.has_inequality)
+        system = MultiplierSystem(gram, constraint.num_inequalities)
         excess = constraint.violation(residual).copysign(residual)
         multipliers = system.solve(residual - excess - products[:-1, -1])
         gradient.sub_(constraint.pull(point, multipliers))

@@ -1,61 +1,30 @@
-"""What `solve` asks of a method, and what it gives it."""
+"""What a method of `solve` is: a typed state, and a step from one to the next."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-import torch
 from torch import Tensor
 
-from torch_mcot._support.shards import Shards
+from torch_mcot._formats.format import Fields
 from torch_mcot.callbacks.report import Report
-from torch_mcot.constraints.moments import MomentConstraint
-from torch_mcot.constraints.weights import WeightFunction
-from torch_mcot.problems import starts
-from torch_mcot.problems.problem import Problem
-from torch_mcot.problems.starts import Start
 from torch_mcot.solvers.landscape import Landscape
+from torch_mcot.solvers.task import Task
+
+State = TypeVar("State")
 
 Watch = Callable[[Report], bool]
-"""Told of every step; it answers whether to stop."""
+"""Told of every iterate; it answers whether to stop."""
 
-Snapshot = dict[str, Any]
-"""Tensors for all ranks together, numbers, strings and None."""
+Record = dict[str, Any]
+"""A state as it is stored: tensors for all ranks together, numbers, strings and None."""
 
 
-@dataclass(frozen=True)
-class Task:
-    """A problem, and the checked settings of `solve`."""
+class Step(NamedTuple, Generic[State]):
+    """The next `state`. Unless the step is `whole`, it counts for the outcome but is not saved."""
 
-    problem: Problem
-    num_particles: int
-    weight_function: WeightFunction | None
-    start: Start
-    seed: int
-    steps: int | None
-    tolerance: float
-    search_rounds: int | None
-    lr: float
-    noise: float
-    noise_decay: str
-    dtype: torch.dtype
-    device: torch.device
-    shards: Shards
-
-    def landscape(self, num_particles: int, weight_function: WeightFunction | None) -> Landscape:
-        """The problem for plans of `num_particles`."""
-        problem = self.problem
-        conditions = problem.conditions(weight_function is not None, self.device)
-        constraint = MomentConstraint(
-            conditions, num_particles, problem.num_marginals, weight_function, self.shards
-        )
-        return Landscape(problem.cost, constraint, float(problem.scale.mean()))
-
-    def first_point(self, constraint: MomentConstraint) -> Tensor:
-        """A feasible start."""
-        return starts.first_point(
-            self.problem, constraint, self.start, self.seed, self.dtype, self.device
-        )
+    state: State
+    whole: bool = True
 
 
 @dataclass(frozen=True)
@@ -67,23 +36,33 @@ class Outcome:
     multipliers: Tensor | None
 
 
-class Method(Protocol):
-    """A solver that moves in units, between which its whole state is a `Snapshot`."""
+class Method(Protocol[State]):
+    """A solver whose states are immutable, and hold all that its next step depends on.
+
+    Attributes:
+        copies: How many vectors of the plan's size it holds at once.
+        fields: Those of its records.
+    """
 
     copies: int
-    """How many vectors of the plan's size it holds at once."""
+    fields: Fields
 
-    def __init__(self, task: Task, snapshot: Snapshot | None) -> None:
-        """Start afresh, or from `snapshot`."""
+    def __init__(self, task: Task) -> None: ...
 
-    def advance(self, watch: Watch) -> bool:
-        """Do one unit of work, and return whether any is left.
+    def init(self) -> State:
+        """The first state."""
 
-        A unit that `watch` cuts short may count towards the outcome, but not towards the snapshot.
-        """
+    def step(self, state: State, watch: Watch) -> Step[State]:
+        """One unit of work, which `watch` may cut short."""
 
-    def snapshot(self) -> Snapshot:
-        """The state after the last whole unit."""
+    def is_finished(self, state: State) -> bool:
+        """Whether no work is left."""
 
-    def outcome(self) -> Outcome:
+    def outcome(self, state: State) -> Outcome:
         """The plan to return."""
+
+    def to_record(self, state: State) -> Record:
+        """What a checkpoint holds. Every rank must call this."""
+
+    def from_record(self, record: Record) -> State:
+        """The state to go on from."""

@@ -1,20 +1,16 @@
 """What a solve returns, and its file."""
 
 import json
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mcot._formats.declared import RESULT, RESULT_SCALARS, RESULT_TENSORS
 from torch_mcot._support import archives
-from torch_mcot._support.dispatch import chunks
 from torch_mcot.bases import Basis, stored
-
-FORMAT_VERSION = 1
-
-_TENSORS = ("positions", "weights", "multipliers", "target", "quantiles")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,24 +75,20 @@ class Result:
             )
         if not isinstance(points, Tensor) or not points.is_floating_point():
             points = torch.as_tensor(np.asarray(points, dtype=float)).to(self.multipliers)
-        self.basis.check_points(points)
-        flat, multipliers = points.reshape(-1, self.basis.dim), self.multipliers.to(points)
-        pieces = chunks(len(flat), self.num_constraints)
-        values = [self.basis(flat[rows]) @ multipliers for rows in pieces]
-        return torch.cat(values).view(points.shape[:-1])
+        return self.basis.combination(points, self.multipliers)
 
     def summary(self) -> dict[str, Any]:
         """The fields and properties that are single numbers or words."""
-        names = [each.name for each in fields(self) if each.repr]
+        names = RESULT_SCALARS.types
         return {n: getattr(self, n) for n in (*names, "confinement_active", "num_constraints")}
 
     def save(self, path: archives.PathLike) -> None:
         """Write an `.npz` file that plain `numpy.load` opens. A failed write changes nothing."""
         arrays = self.summary() | {"settings": json.dumps(self.settings)}
-        arrays |= {name: getattr(self, name).numpy(force=True) for name in _TENSORS}
-        arrays |= {f"history/{name}": column for name, column in self.history.items()}
-        arrays |= {f"basis/{name}": array for name, array in stored.to_arrays(self.basis).items()}
-        archives.save_arrays(path, "result", FORMAT_VERSION, arrays)
+        arrays |= {name: getattr(self, name).numpy(force=True) for name in RESULT_TENSORS.types}
+        arrays |= archives.prefixed("history/", self.history)
+        arrays |= archives.prefixed("basis/", stored.to_arrays(self.basis))
+        RESULT.save(path, arrays)
 
     @classmethod
     def load(cls, path: archives.PathLike, basis: Basis | None = None) -> "Result":
@@ -105,24 +97,21 @@ class Result:
         Raises:
             ValueError: The file is damaged, is no result, or comes from a newer release.
         """
-        arrays = archives.load_arrays(path, "result", FORMAT_VERSION)
-
-        def under(prefix: str) -> dict[str, np.ndarray]:
-            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-
+        arrays = RESULT.load(path)
         try:
-            values = {each.name: arrays[each.name].item() for each in fields(cls) if each.repr}
-            values |= {name: torch.from_numpy(arrays[name]) for name in _TENSORS}
+            values = {name: arrays[name].item() for name in RESULT_SCALARS.types}
+            values |= {name: torch.from_numpy(arrays[name]) for name in RESULT_TENSORS.types}
             if (
                 values["positions"].ndim != 3
                 or values["positions"].shape[:1] != values["weights"].shape
             ):
                 raise ValueError("its positions and weights do not fit together")
             values["settings"] = json.loads(str(arrays["settings"]))
-            values["basis"] = stored.from_arrays(under("basis/")) if basis is None else basis
+            own = archives.under("basis/", arrays)
+            values["basis"] = stored.from_arrays(own) if basis is None else basis
         except (KeyError, TypeError, ValueError, IndexError, RuntimeError) as error:
             raise archives.damaged(path, "result", error) from None
-        result = cls(**values, history=under("history/"))
+        result = cls(**values, history=archives.under("history/", arrays))
         if result.basis is not None and result.basis.num_functions != result.num_constraints:
             raise ValueError(
                 f"The basis has {result.basis.num_functions} functions, but {path} has "

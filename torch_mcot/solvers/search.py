@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_mcot.constraints.layout import Measure
 from torch_mcot.marginals.base import draw_indices
 from torch_mcot.problems import starts
 from torch_mcot.problems.problem import Problem
@@ -20,7 +21,7 @@ _WORK = 2e7  # Point-point and point-function products in one evaluation of the 
 
 
 @dataclass(frozen=True)
-class Findings:
+class Findings(Measure):
     """Local minima of the reduced cost, beside the whole plan that they were sought for.
 
     Attributes:
@@ -29,8 +30,6 @@ class Findings:
         values: Their reduced costs `(B,)`.
     """
 
-    positions: Tensor
-    weights: Tensor
     reduced: Tensor
     candidates: Tensor
     values: Tensor
@@ -45,7 +44,8 @@ class Findings:
 class Region:
     """The smallest box, cut by the smallest ball around the mean, that holds a plan's points."""
 
-    def __init__(self, positions: Tensor, weights: Tensor) -> None:
+    def __init__(self, plan: Measure) -> None:
+        positions, weights = plan.positions, plan.weights
         self._center = weights @ positions.mean(1) / weights.sum()
         # A particle that has lost its weight no longer feels the potential, and may be anywhere.
         alive = weights > 1e-6 * weights.mean()
@@ -71,27 +71,28 @@ def search(
     generator: torch.Generator,
 ) -> Findings:
     """Descend the reduced cost from variations of the plan, within the region that it occupies."""
-    constraint, shards = landscape.constraint, landscape.constraint.shards
-    positions, weights = constraint.gather(point)
-    reduced = landscape.reduced(constraint.positions(point), multipliers)[0]
+    layout, shards = landscape.layout, landscape.constraint.shards
+    plan = layout.gather(point)
+    reduced = landscape.reduced(layout.positions(point), multipliers)[0]
     size = problem.num_marginals
-    count = max(16, 4 * shards.count, min(256, int(_WORK / (size * (size + 8 * len(constraint))))))
-    guesses = _vary(problem, positions, weights, count // 4, generator)
+    count = max(
+        16, 4 * shards.count, min(256, int(_WORK / (size * (size + 8 * len(landscape.stack)))))
+    )
+    guesses = _vary(problem, plan, count // 4, generator)
     share = guesses[shards.part(len(guesses))]
-    candidates, values = relax(landscape, share, multipliers, Region(positions, weights))
+    candidates, values = relax(landscape, share, multipliers, Region(plan))
     return Findings(
-        positions,
-        weights,
-        shards.gather(reduced, len(positions)),
+        plan.positions,
+        plan.weights,
+        shards.gather(reduced, layout.num_particles),
         shards.gather(candidates, len(guesses)),
         shards.gather(values, len(guesses)),
     )
 
 
-def _vary(
-    problem: Problem, positions: Tensor, weights: Tensor, count: int, generator: torch.Generator
-) -> Tensor:
+def _vary(problem: Problem, plan: Measure, count: int, generator: torch.Generator) -> Tensor:
     """`count` each of: particles, particles with a point moved, hybrids of two, and new draws."""
+    positions, weights = plan.positions, plan.weights
     size, dim = positions.shape[1:]
 
     def some() -> Tensor:

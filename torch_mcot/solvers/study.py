@@ -1,27 +1,18 @@
 """Solving over rising degrees, to see how far the basis limits the cost."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-
 from torch_mcot._support import checks
-from torch_mcot._support.errors import InfeasibleError
-from torch_mcot._support.shards import Shards
-from torch_mcot._support.streams import generator_for
 from torch_mcot.bases import Basis, HyperbolicCross
 from torch_mcot.costs import Cost
 from torch_mcot.marginals import Marginal
-from torch_mcot.marginals.base import even_levels, indices_at
 from torch_mcot.problems.problem import Problem
-from torch_mcot.problems.starts import Start
-from torch_mcot.solvers import schedule
-from torch_mcot.solvers.checkpoint import CheckpointFile
 from torch_mcot.solvers.result import Result
-from torch_mcot.solvers.solve import default_num_particles, solve
-
-_LOOSENING = 0.1
+from torch_mcot.solvers.sequence import Sequence
+from torch_mcot.solvers.settings import Settings
+from torch_mcot.solvers.solve import count_particles
 
 
 @dataclass(frozen=True)
@@ -65,38 +56,8 @@ def convergence_study(
     if not degrees or sorted(set(degrees)) != list(degrees):
         raise ValueError(f"degrees must be one or more, and rising, not {list(degrees)}.")
     problems = [Problem(marginal, num_marginals, basis(marginal, n), cost) for n in degrees]
-    count = default_num_particles(problems[-1]) if num_particles is None else num_particles
-    problems[-1].require_room(count, options.get("weights", "fixed") != "fixed")
-    return Study(degrees, tuple(solve_in_turn([(each, count) for each in problems], **options)))
-
-
-def solve_in_turn(
-    stages: Iterable[tuple[Problem, int]], checkpoint: Any = None, **options: Any
-) -> Iterator[Result]:
-    """Solve each problem with its number of particles, starting from the plan before."""
-    file = None
-    if checkpoint is not None:
-        file = CheckpointFile(checkpoint, Shards.of(options.get("process_group")))
-    options["callbacks"] = list(options.get("callbacks", ()))
-    result = None
-    for index, (problem, count) in enumerate(stages):
-        section = file.section(index) if file else None
-        try:
-            warm: dict[str, Any] = {} if result is None else {"start": _loosened(result, count)}
-            result = solve(problem, count, checkpoint=section, **options | warm)
-        except InfeasibleError:
-            if result is None:
-                raise
-            result = solve(problem, count, checkpoint=section, **options)
-        yield result
-
-
-def _loosened(result: Result, count: int) -> Start:
-    """`count` equally weighted draws from a plan, each a little out of place.
-
-    An optimal plan gathers on few configurations, which could not meet further constraints.
-    """
-    generator = generator_for(result.settings["seed"], count)
-    positions = result.positions[indices_at(result.weights, even_levels(count))].cpu().double()
-    noise = torch.randn(positions.shape, generator=generator, dtype=torch.float64)
-    return Start(positions=positions + _LOOSENING * schedule.spacing(positions) * noise)
+    count = count_particles(problems[-1], num_particles)
+    watchers = options.pop("callbacks", ()), options.pop("checkpoint", None)
+    sequence = Sequence(Settings.of(**options), *watchers)
+    problems[-1].require_room(count, sequence.settings.adaptive)
+    return Study(degrees, tuple(sequence.with_new_basis(each, count) for each in problems))

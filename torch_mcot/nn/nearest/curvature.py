@@ -4,13 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels, launch
+from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
 from torch_mcot._support.errors import ProjectionError
 from torch_mcot.bases.base import Side
-from torch_mcot.constraints.moments import MomentConstraint
 from torch_mcot.kernels import blocks as kernels
+from torch_mcot.kernels.threads import launch
 from torch_mcot.manifold.constraint import Constraint
 from torch_mcot.manifold.linear import MultiplierSystem
+from torch_mcot.nn.nearest.cloud import Cloud
 
 
 def _blocks(hessians: Tensor, weights: Tensor, shift: Tensor) -> Tensor:
@@ -47,7 +48,6 @@ class Curved(Constraint):
     The Lagrangian is `|point - x|^2 / 2 - multipliers @ residual(point)`, whatever `x`.
 
     Args:
-        cloud: Constraints on P particles of one point each, with fixed weights, in float64.
         shift: Added to the diagonal of each point's block, shape `(P,)`.
 
     Raises:
@@ -56,14 +56,14 @@ class Curved(Constraint):
 
     def __init__(
         self,
-        cloud: MomentConstraint,
+        cloud: Cloud,
         point: Tensor,
         multipliers: Tensor,
         shift: Tensor | None = None,
     ) -> None:
         self._cloud, self._point = cloud, point
-        basis, weights = cloud.conditions.basis, cloud.weights(point)
-        hessians = basis.hessians(point.view(-1, basis.dim), multipliers / cloud.conditions.norms)
+        basis, weights = cloud.basis, cloud.weights
+        hessians = basis.hessians(point.view(-1, basis.dim), multipliers / cloud.norms)
         shift = torch.zeros_like(weights) if shift is None else shift
         self._inverse, pivots = _invert(hessians, weights, shift)
         self._values = pivots.new_empty(0, basis.dim)
@@ -92,9 +92,9 @@ class Curved(Constraint):
 
     def _products(self, point: Tensor, other: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
         """`J(point) @ H^-1 @ J(other).T` and `J(point) @ H^-1 @ vector`."""
-        basis, norms = self._cloud.conditions.basis, self._cloud.conditions.norms
-        shape = len(self._cloud.weights(point)), basis.dim
-        factors = self._cloud.weights(point)[:, None].expand(shape)
+        basis, norms = self._cloud.basis, self._cloud.norms
+        shape = len(self._cloud.weights), basis.dim
+        factors = self._cloud.weights[:, None].expand(shape)
         left = Side(point.view(shape), factors, vector.view(shape).T[None])
         right = left if other is point else left._replace(points=other.view(shape))
         total = basis.gram(left, right, self._inverse)[:-1] / norms[:, None]
@@ -121,7 +121,7 @@ class Curved(Constraint):
             `move`, `change (N,)`, and the system of the Schur complement `J H^-1 J.T`.
         """
         schur, drift = self._products(self._point, self._point, force)
-        system = MultiplierSystem(schur, has_inequality=False)
+        system = MultiplierSystem(schur)
         change = system.solve(drift + residual)
         return self.divide(force + self._cloud.pull(self._point, change)), change, system
 

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from torch_mcot._support.errors import ProjectionError
 from torch_mcot.bases.base import Basis
-from torch_mcot.constraints.moments import Conditions, MomentConstraint
 from torch_mcot.manifold.linear import MultiplierSystem
 from torch_mcot.manifold.projection import Directions, Projection, project
-from torch_mcot.nn.nearest.clouds import cloud_constraint, feasible_cloud, is_flat
+from torch_mcot.nn.nearest.cloud import Cloud
 from torch_mcot.nn.nearest.curvature import Curved
+from torch_mcot.nn.nearest.starts import cloud_constraint, feasible_cloud, is_flat
 
 _EPS = torch.finfo(torch.float64).eps
 _MAX_ITERATIONS = 1000
@@ -65,11 +65,11 @@ def _length(move: Tensor, spread: Tensor) -> float:
 class _Descent:
     """Newton's method for the distance to `x`, with every iterate `y` on the constraint."""
 
-    def __init__(self, cloud: MomentConstraint, x: Tensor, y: Tensor) -> None:
+    def __init__(self, cloud: Cloud, x: Tensor, y: Tensor) -> None:
         self.cloud, self.x, self.y = cloud, x, y
         gram = cloud.bordered_gram(y, torch.ones_like(y), x - y)
-        self.multipliers = MultiplierSystem(gram[:-1, :-1], False).solve(gram[:-1, -1])
-        self._dim = cloud.shape[2]
+        self.multipliers = MultiplierSystem(gram[:-1, :-1]).solve(gram[:-1, -1])
+        self._dim = cloud.basis.dim
         self._size = float(x.abs().max() + y.abs().max())
         self._spread = _spread(y.view(-1, self._dim))
         self._radius = 1.0
@@ -166,7 +166,7 @@ def _from_nearby(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) 
     residual, spread = cloud.residual(x), _spread(points)
     if not residual.abs().max() < _NEARBY:
         return None
-    multipliers = MultiplierSystem(cloud.gram(x, None), has_inequality=False).solve(residual)
+    multipliers = MultiplierSystem(cloud.gram(x, None)).solve(residual)
     move, last, model = cloud.pull(x, multipliers), math.inf, None
     while (length := _length(move, spread)) < min(2.0, 0.9 * last):
         y = y + move
@@ -174,7 +174,7 @@ def _from_nearby(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) 
         error = float(residual.abs().max())
         # What is left to move is about this move times the factor by which moves shrink.
         if length**2 <= 1e-12 * min(last, 1.0) and error <= cloud.tolerance(y):
-            return Nearest(y.view(points.shape), multipliers / cloud.conditions.norms, error)
+            return Nearest(y.view(points.shape), multipliers / cloud.norms, error)
         force = x - y + cloud.pull(y, multipliers)
         if model is None or length > min(_REUSE, 0.1 * last):
             model = Curved(cloud, y, multipliers)
@@ -225,7 +225,7 @@ def nearest(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Ne
     tied = is_flat(points) and Curved(cloud, descent.y, descent.multipliers).is_singular()
     if tied or not converged:
         raise NoMinimumError("The distance did not settle at a minimum.", residual)
-    coefficients = descent.multipliers / cloud.conditions.norms
+    coefficients = descent.multipliers / cloud.norms
     return Nearest(descent.y.view(points.shape), coefficients, residual)
 
 
@@ -234,7 +234,7 @@ def adjoint(
 ) -> tuple[Tensor, Tensor]:
     """Pull `gradient (P, d)` at the nearest cloud `points` back to `x` and to the target."""
     ones, point = torch.ones_like(coefficients), points.reshape(-1)
-    cloud = MomentConstraint(Conditions(basis, ones, ones), len(weights), 1, weights)
+    cloud = Cloud(basis, ones, ones, weights)
     model = Curved(cloud, point, coefficients)
     move, change, _ = model.solve(gradient.reshape(-1))
     return move.view(gradient.shape), -change

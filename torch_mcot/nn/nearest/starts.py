@@ -12,8 +12,8 @@ from torch_mcot._support.dispatch import chunks
 from torch_mcot._support.errors import ProjectionError
 from torch_mcot.bases.base import Basis
 from torch_mcot.bases.polynomial import Polynomials
-from torch_mcot.constraints.moments import Conditions, MomentConstraint
 from torch_mcot.manifold.feasibility import gauss_newton, reach
+from torch_mcot.nn.nearest.cloud import Cloud
 
 Frame = tuple[Tensor, Tensor]
 """A mean `(d,)` and a covariance `(d, d)`."""
@@ -26,13 +26,11 @@ _SIDE_STEPS = 15  # For a start that could only improve on a cloud already found
 class Feasible(NamedTuple):
     """The flat coordinates `point (P d,)` of a cloud that meets the constraints `cloud`."""
 
-    cloud: MomentConstraint
+    cloud: Cloud
     point: Tensor
 
 
-def cloud_constraint(
-    basis: Basis, points: Tensor, target: Tensor, weights: Tensor
-) -> MomentConstraint:
+def cloud_constraint(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Cloud:
     """The constraints on clouds like `points (P, d)`, each in units of its test function's size.
 
     That size is the root mean square over `points`, or the target if it is larger.
@@ -41,8 +39,7 @@ def cloud_constraint(
     for rows in chunks(len(points), 8 * len(target)):
         squares += weights[rows] @ basis.values(points[rows]).square()
     norms = squares.sqrt().maximum(target.abs())
-    conditions = Conditions(basis, target, norms.masked_fill(norms == 0, 1))
-    return MomentConstraint(conditions, len(points), 1, weights)
+    return Cloud(basis, target, norms.masked_fill(norms == 0, 1), weights)
 
 
 def _frame(points: Tensor, weights: Tensor) -> Frame:

@@ -16,7 +16,7 @@ from torch_mcot._support.errors import ProjectionError
 from torch_mcot.manifold.feasibility import gauss_newton, reach
 from torch_mcot.manifold.linear import MultiplierSystem
 from torch_mcot.manifold.projection import Directions, project
-from torch_mcot.solvers import lbfgs
+from torch_mcot.solvers.auto import lbfgs
 from torch_mcot.solvers.landscape import Landscape, Survey
 
 _REDUCTION = 0.1
@@ -73,7 +73,7 @@ def leg(
     With each comes whether it has strayed too far from the constraints, which ends the leg.
     """
     constraint = landscape.constraint
-    penalty = MultiplierSystem(survey.gram / pace.penalty, constraint.has_inequality)
+    penalty = MultiplierSystem(survey.gram / pace.penalty, constraint.num_inequalities)
     iterates = lbfgs.minimise(
         lambda trial: landscape.augmented(trial, survey.multipliers, penalty),
         point,
@@ -101,7 +101,7 @@ def leg(
 def settle(landscape: Landscape, point: Tensor, survey: Survey, far: bool = False) -> Tensor | None:
     """A feasible point near `point`, if Newton's method or, from `far`, Gauss-Newton finds one."""
     constraint = landscape.constraint
-    system = MultiplierSystem(survey.gram, constraint.has_inequality)
+    system = MultiplierSystem(survey.gram, constraint.num_inequalities)
     directions = Directions(constraint, point, survey.metric)
     with contextlib.suppress(ProjectionError):
         return project(point, directions, max_iterations=4, system=system).point

@@ -2,7 +2,6 @@
 
 import json
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,12 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mcot._formats.declared import CHECKPOINT, HISTORY
 from torch_mcot._support import archives
 from torch_mcot._support.shards import Shards
 from torch_mcot._support.streams import generator_for
-from torch_mcot.solvers.method import Snapshot, Task
-
-FORMAT_VERSION = 1
+from torch_mcot.constraints.confinement import CONFINEMENT
+from torch_mcot.constraints.mass import MASS
+from torch_mcot.constraints.moments import MOMENTS, MomentBlock
+from torch_mcot.solvers.method import Method, State
+from torch_mcot.solvers.task import Task
 
 _LEAST_INTERVAL = 0.5  # Seconds.
 _WORK_PER_WRITE = 20
@@ -31,7 +33,7 @@ class CheckpointFile:
     def _open(self) -> dict[str, np.ndarray]:
         arrays = {}
         if self.path.is_file():
-            arrays = archives.load_arrays(self.path, "checkpoint", FORMAT_VERSION)
+            arrays = CHECKPOINT.load(self.path)
             if "0/settings" not in arrays:
                 raise archives.damaged(self.path, "checkpoint", KeyError("0/settings"))
         archives.require_writable(self.path)
@@ -43,15 +45,13 @@ class CheckpointFile:
 
     def read(self, prefix: str) -> dict[str, np.ndarray]:
         """The arrays whose names start with `prefix`, without it."""
-        return {k.removeprefix(prefix): v for k, v in self._arrays.items() if k.startswith(prefix)}
+        return archives.under(prefix, self._arrays)
 
     def write(self, prefix: str, arrays: dict[str, Any]) -> None:
         """Replace the arrays whose names start with `prefix`, on disk too."""
         others = {k: v for k, v in self._arrays.items() if not k.startswith(prefix)}
-        self._arrays = others | {prefix + name: value for name, value in arrays.items()}
-        self._shards.on_first(
-            lambda: archives.save_arrays(self.path, "checkpoint", FORMAT_VERSION, self._arrays)
-        )
+        self._arrays = others | archives.prefixed(prefix, arrays)
+        self._shards.on_first(lambda: CHECKPOINT.save(self.path, self._arrays))
 
 
 class Section(NamedTuple):
@@ -62,10 +62,10 @@ class Section(NamedTuple):
 
 
 class Checkpoint:
-    """One solve's section. `settings` are those that decide its path, which budgets do not."""
+    """One solve's section. It fits any task with the same path, whatever the budgets."""
 
-    def __init__(self, section: Section, task: Task, settings: dict[str, Any]) -> None:
-        (self._file, self._prefix), self._task, self._settings = section, task, settings
+    def __init__(self, section: Section, task: Task) -> None:
+        (self._file, self._prefix), self._task, self._settings = section, task, task.describe()
         self._signature = _signature(task)
         self._next_write = time.monotonic() + _LEAST_INTERVAL
 
@@ -74,22 +74,23 @@ class Checkpoint:
         """Whether enough work has been done since the last write."""
         return time.monotonic() >= self._next_write
 
-    def resume(self, build: Callable[[Snapshot | None, np.ndarray | None], Any]) -> Any:
-        """`build(snapshot, history)` from the stored state, or `build(None, None)` without one.
+    def resume(self, method: Method[State]) -> tuple[State, np.ndarray] | None:
+        """The stored state of `method` and the table of its history, if there are any.
 
         Raises:
             ValueError: The state is damaged, or belongs to another problem or other settings.
         """
         arrays = self._file.read(self._prefix)
         if not arrays:
-            return build(None, None)
+            return None
         try:
             differences = self._differences(arrays)
             if not differences:
-                snapshot = json.loads(str(arrays["scalars"]))
+                record = json.loads(str(arrays["scalars"]))
                 for name, array in self._file.read(self._prefix + "state/").items():
-                    snapshot[name] = torch.from_numpy(array).to(self._task.device)
-                return build(snapshot, arrays["history"])
+                    record[name] = torch.from_numpy(array).to(self._task.device)
+                history = arrays["history"].reshape(-1, len(HISTORY))
+                return method.from_record(method.fields.checked(record)), history
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise archives.damaged(self._file.path, "checkpoint", error) from None
         raise ValueError(
@@ -106,8 +107,9 @@ class Checkpoint:
         ]
         # To a tolerance, since the rounding of the moments varies with the number of threads.
         tolerance = 1e-9
-        for name, values in self._signature.items():
-            old = arrays[f"signature/{name}"]
+        signature, none = archives.under("signature/", arrays), np.zeros(0)
+        for name in self._signature | signature:
+            old, values = signature.get(name, none), self._signature.get(name, none)
             size = np.abs(values[np.isfinite(values)]).max(initial=0)
             if old.shape != values.shape or not np.allclose(
                 old, values, tolerance, tolerance * size, equal_nan=True
@@ -115,17 +117,18 @@ class Checkpoint:
                 found.append(f"its {name} differs")
         return found
 
-    def save(self, snapshot: Snapshot, history: np.ndarray) -> None:
+    def save(self, method: Method[State], state: State, history: np.ndarray) -> None:
         """Write the state. Every rank must call this."""
         began = time.monotonic()
-        tensors = {name: value for name, value in snapshot.items() if isinstance(value, Tensor)}
-        scalars = {name: value for name, value in snapshot.items() if name not in tensors}
+        record = method.fields.checked(method.to_record(state))
+        tensors = {name: value for name, value in record.items() if isinstance(value, Tensor)}
+        scalars = {name: value for name, value in record.items() if name not in tensors}
         arrays = {"settings": json.dumps(self._settings), "scalars": json.dumps(scalars)}
         self._file.write(
             self._prefix,
             arrays
             | {"history": history}
-            | {f"signature/{name}": values for name, values in self._signature.items()}
+            | archives.prefixed("signature/", self._signature)
             | {f"state/{name}": tensor.numpy(force=True) for name, tensor in tensors.items()},
         )
         ended = time.monotonic()
@@ -139,13 +142,20 @@ def _signature(task: Task) -> dict[str, np.ndarray]:
     unit = torch.rand(shape, generator=generator_for(0), dtype=torch.float64) - 0.5
     probes = (problem.center + problem.scale * unit).to(task.device)
     point = probes[0, :2]
-    bound = problem.conditions(task.weight_function is not None).bound
+    function = task.settings.weight_function
+    blocks = problem.stack(task.settings.adaptive, task.device).blocks
     values = {
         "marginal": torch.cat([problem.center, problem.scale]),
         "basis": problem.basis.values(point),
         "target": torch.cat([problem.target / problem.norms, problem.target.new_ones(1)]),
         "cost": problem.cost.values_and_gradients(probes, probes.new_ones(3))[0],
-        "confinement": bound.theta.values(point) / bound.limit if bound else point[:0],
-        "weight function": task.weight_function(unit[0, 0]) if task.weight_function else point[:0],
+        "confinement": point[:0],
+        "weight function": function(unit[0, 0]) if function else point[:0],
     }
+    for name, block in blocks.items():
+        if name == CONFINEMENT and isinstance(block, MomentBlock):
+            values[name] = block.basis.values(point) / block.target
+        elif name not in (MOMENTS, MASS):
+            table = torch.cat([block.values(probes[:, block.slots]), block.target[None]])
+            values[f"constraint {name!r}"] = table / block.scale
     return {name: tensor.numpy(force=True) for name, tensor in values.items()}

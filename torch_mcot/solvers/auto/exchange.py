@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot.constraints.moments import MomentConstraint
+from torch_mcot.constraints.layout import Measure
+from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.solvers.search import Findings
 
 _SHORTLIST = 192
@@ -21,30 +22,27 @@ _NEGLIGIBLE = 0.05  # Of the mean gain so far. Such swaps only cost the plan its
 
 
 @dataclass(frozen=True)
-class Exchange:
+class Exchange(Measure):
     """A changed plan, and by how much the model expects it to lower the cost."""
 
-    positions: Tensor
-    weights: Tensor
     gain: float
 
 
 def exchange(
-    constraint: MomentConstraint, findings: Findings, gram: Tensor, setbacks: int
+    constraint: PlanConstraint, findings: Findings, gram: Tensor, setbacks: int
 ) -> Exchange:
     """Put candidates in the place of particles; after `setbacks`, fewer and with more caution."""
-    caution, size = 0.3 * 3**setbacks, len(gram) - constraint.has_inequality
-    lengths = gram.diagonal()[:size].sqrt()
-    values, vectors = torch.linalg.eigh(gram[:size, :size] / torch.outer(lengths, lengths))
+    caution, rows, stack = 0.3 * 3**setbacks, constraint.equalities, constraint.stack
+    lengths = gram.diagonal()[rows].sqrt()
+    values, vectors = torch.linalg.eigh(gram[rows, rows] / torch.outer(lengths, lengths))
     values = values.clamp_min(torch.finfo(gram.dtype).eps * values[-1])
     whitening = vectors * (caution / 2 / values).sqrt() / lengths[:, None]
-    minus_target = constraint.normalise(gram.new_zeros(len(gram)))
 
     def disturbance(positions: Tensor) -> Tensor:
-        return (constraint.features(positions) + minus_target)[:, :size] @ whitening
+        return (stack.features(positions) - stack.target.to(gram))[:, rows] @ whitening
 
     most = max(1, min(_MOST_SWAPS, len(findings.weights) // 2) // 3**setbacks)
-    if constraint.weight_function is None:
+    if constraint.layout.weight_function is None:
         return _swap(findings, disturbance, most)
     return _insert(findings, disturbance, max(1, most // 4))
 

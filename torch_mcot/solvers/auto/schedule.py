@@ -1,9 +1,6 @@
 """How the default solver spends its work: few particles before many, and most search on the few."""
 
-import torch
-from torch import Tensor
-
-from torch_mcot.solvers.method import Task
+from torch_mcot.solvers.task import Task
 
 _GROWTH = (4, 5, 3, 6, 7, 8)
 _SEARCH_WORK = 3e7  # Products in one evaluation of the plan, times rounds of search.
@@ -13,9 +10,9 @@ _MOST_ROUNDS = 8
 def particle_counts(task: Task) -> list[int]:
     """Rising numbers of particles that end at K. Where possible each divides the next."""
     counts = [task.num_particles]
-    if task.start.positions is not None:
+    if task.settings.start.positions is not None:
         return counts
-    least = max(128, 6 * task.problem.num_constraints, 8 * task.shards.count)
+    least = max(128, 6 * task.problem.num_constraints, 8 * task.settings.shards.count)
     while counts[0] >= 3 * least:
         usable = [ratio for ratio in _GROWTH if counts[0] >= ratio * least]
         ratio = next((ratio for ratio in usable if counts[0] % ratio == 0), usable[0])
@@ -24,8 +21,8 @@ def particle_counts(task: Task) -> list[int]:
 
 
 def _affordable_rounds(task: Task, count: int) -> int:
-    if task.search_rounds is not None:
-        return task.search_rounds
+    if task.settings.search_rounds is not None:
+        return task.settings.search_rounds
     size = task.problem.num_marginals
     return min(
         _MOST_ROUNDS, int(_SEARCH_WORK / (count * size * (size + task.problem.num_constraints)))
@@ -34,13 +31,5 @@ def _affordable_rounds(task: Task, count: int) -> int:
 
 def search_rounds(task: Task, count: int) -> int:
     """The most exchanges to try with `count` particles."""
-    first = task.search_rounds is None and count == particle_counts(task)[0]
+    first = task.settings.search_rounds is None and count == particle_counts(task)[0]
     return max(2 * first, _affordable_rounds(task, count))
-
-
-def spacing(positions: Tensor) -> Tensor:
-    """Each point's distance `(K, M, 1)` to the nearest other point of its configuration."""
-    nearest = torch.full_like(positions[..., :1], torch.inf)
-    for shift in range(1, positions.shape[1]):
-        nearest = nearest.minimum((positions - positions.roll(shift, 1)).norm(dim=2, keepdim=True))
-    return nearest

@@ -15,7 +15,7 @@ from support import ROOT, Signal, moment_error, preset_problem, randn, solve_bri
 import torch_mcot as mcot
 
 PROBLEM = preset_problem("cosine-1d", 3, 4)
-FIXTURES = ROOT / "tests" / "fixtures"
+FIXTURES = ROOT / "tests" / "fixtures" / "release-1"
 CASES = {
     "auto": {"num_particles": 300},
     "adaptive": {"num_particles": 30, "weights": "squared"},
@@ -153,7 +153,7 @@ class _Bomb:
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "Upgrade torch_mcot"),
+        ({"format_version": 99}, "Upgrade torch_mcot"),
         ({"kind": "result"}, "is a result, not a checkpoint"),
         ({"0/scalars": "{}"}, "damaged"),
         ({"0/state/current_point": np.zeros(7)}, "damaged"),

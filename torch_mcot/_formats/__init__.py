@@ -1,0 +1,1 @@
+"""What the library stores, and how older versions are brought up to date."""

@@ -1,0 +1,100 @@
+"""The stored formats. A change here needs a migration, which raises the version."""
+
+from torch import Tensor
+
+from torch_mcot._formats import migrations
+from torch_mcot._formats.format import Fields, Format
+
+_Optional = Tensor | None
+
+RESULT = Format("result")
+"""The scalars and tensors below; "settings" as JSON; "history/COLUMN"; and "basis/NAME"."""
+
+RESULT_SCALARS = Fields(
+    cost=float,
+    converged=bool,
+    status=str,
+    residual=float,
+    stationarity=float,
+    gap=float,
+    confinement_multiplier=float,
+    steps=int,
+    seconds=float,
+)
+RESULT_TENSORS = Fields(
+    positions=Tensor, weights=Tensor, multipliers=Tensor, target=Tensor, quantiles=Tensor
+)
+HISTORY = (
+    "step",
+    "cost",
+    "residual",
+    "feasible",
+    "stationarity",
+    "step_size",
+    "noise",
+    "newton_iterations",
+    "rejected_steps",
+    "seconds",
+)
+BASES = {
+    "polynomials": ("center", "scale", "recurrence", "exponents"),
+    "multipoles": ("centers", "widths", "orders", "degrees"),
+}
+"""For each "basis/kind", the arrays that define it."""
+
+CHECKPOINT = Format("checkpoint")
+"""For solve n: "n/settings" as JSON; "n/signature/NAME"; "n/history", a table of the `HISTORY`
+columns; and its method's state, with tensors as "n/state/NAME" and the rest in "n/scalars" as JSON.
+A point is the flat positions of all ranks, and then any weight parameters."""
+
+AUTO_STATE = Fields(
+    phase=str,
+    steps=int,
+    legs=int,
+    closest=float,
+    to_beat=float,
+    rounds=int,
+    setbacks=int,
+    penalty=float,
+    length=int,
+    infeasibility=float,
+    rigid=bool,
+    strayed=bool,
+    current_count=int,
+    current_point=Tensor,
+    current_multipliers=_Optional,
+    current_cost=float,
+    best_count=int,
+    best_point=Tensor,
+    best_multipliers=_Optional,
+    best_cost=float,
+)
+CONTROL = Fields(
+    factor=float,
+    growth=float,
+    tolerance=float,
+    forces=_Optional,
+    residuals=_Optional,
+    steepest=float,
+    steps=int,
+    rejected_steps=int,
+    newton_iterations=int,
+)
+LANGEVIN_STATE = Fields(point=Tensor, best=Tensor, move=Tensor, lowest=float, **CONTROL.types)
+
+OPTIMIZER = Format("state of ConstrainedLangevin")
+"""Under "langevin" in the `state_dict`: the fields below, "control" and "format_version"."""
+
+OPTIMIZER_STATE = Fields(seed=int | None, adapt_lr=bool, max_newton_iterations=int)
+
+WARM_STARTS = Format("state of MCOTLoss", (migrations.warm_starts_from_1,))
+"""The bytes of an archive, as one tensor. It has "n/NAME" for the fields of batch element n."""
+
+WARM_START = Fields(
+    positions=Tensor, weights=Tensor, searched=Tensor, multipliers=_Optional, metric=_Optional
+)
+
+MODULE = Format("saved module")
+"""The attributes of a problem, a plan, a layer or an optimizer that was pickled whole."""
+
+LOSS_MODULE = Format("saved MCOTLoss", (migrations.loss_module_from_1,))

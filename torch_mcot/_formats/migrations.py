@@ -1,0 +1,76 @@
+"""From each version of a format to the next, and from the old paths of classes to today's.
+
+Pickles name classes of the rooms above this one. Those are reached by name, through `locate`, and
+only once an old pickle is opened.
+"""
+
+from abc import ABC
+from pkgutil import resolve_name
+from typing import Any
+
+MOVED = {
+    "_dispatch:plain_pytorch": "_support.dispatch:plain_pytorch",
+    "_shards:Shards": "_support.shards:Shards",
+    "confinement:Confinement": "constraints.confinement:Confinement",
+    "confinement:MeanSquare": "constraints.confinement:MeanSquare",
+    "confinement:_UsersTheta": "constraints.confinement:_UsersTheta",
+    "errors:ConvergenceWarning": "_support.errors:ConvergenceWarning",
+    "errors:InfeasibleError": "_support.errors:InfeasibleError",
+    "errors:ProjectionError": "_support.errors:ProjectionError",
+    "manifold.moments:Bound": "constraints.confinement:Bound",
+    "manifold.moments:Conditions": "_formats.migrations:_Conditions",
+    "manifold.moments:MomentConstraint": "_formats.migrations:_MomentConstraint",
+    "manifold.weights:Squared": "constraints.weights:Squared",
+    "manifold.weights:WeightFunction": "constraints.weights:WeightFunction",
+    "manifold.weights:_decay": "constraints.weights:_decay",
+    "plan:ParticlePlan": "problems.plan:ParticlePlan",
+    "plots._coupling:coupling": "plots:coupling",
+    "plots._curves:convergence": "plots:convergence",
+    "plots._curves:history": "plots:history",
+    "plots._potential:potential": "plots:potential",
+    "problem:Problem": "problems.problem:Problem",
+    "report:Report": "callbacks.report:Report",
+    "starts:Start": "problems.starts:Start",
+}
+"""Names in modules that a release had and that are gone, with what stands for each today."""
+
+
+def locate(path: str) -> Any:
+    """The object at a `path` of `MOVED`."""
+    return resolve_name(f"torch_mcot.{path}")
+
+
+class _Conditions:
+    """Had `basis`, `target`, `norms` and `bound`, for a `_MomentConstraint`."""
+
+
+class _MomentConstraint(ABC):  # noqa: B024
+    """Becomes the stack of blocks that took its place, with which it must share its root class."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        old, function, size = state["conditions"], state["weight_function"], state["num_marginals"]
+        device = old.target.device
+        blocks = [locate("constraints.moments:MomentBlock")(old.basis, old.target, old.norms)]
+        blocks += [locate("constraints.mass:TotalMass")(device)] if function else []
+        blocks += [old.bound.block(device)] if old.bound else []
+        shape = state["num_particles"], size, old.basis.dim
+        layout = locate("constraints.layout:Layout")(shape, function, state["shards"])
+        self.__class__ = kind = locate("constraints.plans:PlanConstraint")
+        kind.__init__(self, locate("constraints.stack:Stack")(blocks, size), layout)
+
+
+def warm_starts_from_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 was a list with a dict of tensors for each batch element."""
+    return {
+        f"{index}/{name}": tensor.numpy(force=True)
+        for index, plan in enumerate(content["plans"])
+        for name, tensor in plan.items()
+    }
+
+
+def loss_module_from_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 kept that list as `_plans`."""
+    rest = dict(content)
+    warm = locate("solvers.sequence:WarmStart")
+    rest["_warm"] = [warm(**plan) for plan in rest.pop("_plans")]
+    return rest

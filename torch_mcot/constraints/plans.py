@@ -1,0 +1,63 @@
+"""A stack of blocks as a constraint on the flat point of a plan."""
+
+import torch
+from torch import Tensor
+
+from torch_mcot.constraints.block import Columns
+from torch_mcot.constraints.layout import Layout
+from torch_mcot.constraints.stack import Stack
+from torch_mcot.manifold.constraint import Constraint
+
+
+class PlanConstraint(Constraint):
+    """The rows of `stack`, as means over the weighted particles that `layout` finds in a point."""
+
+    def __init__(self, stack: Stack, layout: Layout) -> None:
+        self.stack, self.layout = stack, layout
+        self.num_inequalities, self.shards = stack.num_inequalities, layout.shards
+
+    def residual(self, point: Tensor) -> Tensor:
+        sums = self.stack.sums(self.layout.positions(point), self.layout.weights(point))
+        return self.stack.residual(self.shards.sum(sums))
+
+    def pull(self, point: Tensor, multipliers: Tensor) -> Tensor:
+        layout = self.layout
+        values, gradients = self.stack.potential(layout.positions(point), multipliers)
+        return layout.chain(point, gradients.mul_(layout.weights(point).view(-1, 1, 1)), values)
+
+    def _weight_columns(self, point: Tensor, root: Tensor, vector: Tensor | None) -> Tensor:
+        layout = self.layout
+        columns = (
+            self.stack.features(layout.positions(point)) * layout.weight_slopes(point)[:, None]
+        )
+        if vector is not None:
+            columns = torch.cat([columns, layout.weight_parameters(vector)[:, None]], dim=1)
+        return columns * layout.weight_parameters(root)[:, None]
+
+    def _products(
+        self, points: list[Tensor], metric: Tensor | None, vector: Tensor | None = None
+    ) -> Tensor:
+        layout = self.layout
+        root = points[0].new_ones(1).expand_as(points[0]) if metric is None else metric.sqrt()
+        sides = [
+            Columns(layout.positions(point), layout.weights(point), layout.positions(root))
+            for point in points
+        ]
+        border = None if vector is None else layout.positions(vector * root)
+        total = self.stack.products(sides[0], sides[-1], border)
+        if layout.weight_function is not None:
+            blocks = [self._weight_columns(point, root, vector) for point in points]
+            total.addmm_(blocks[0].T, blocks[-1])
+        return self.shards.sum(total)
+
+    def gram(self, point: Tensor, metric: Tensor | None, other: Tensor | None = None) -> Tensor:
+        return self._products(
+            [point] if other is None or other is point else [point, other], metric
+        )
+
+    def bordered_gram(self, point: Tensor, metric: Tensor, vector: Tensor) -> Tensor:
+        """The Gram matrix `(R + 1, R + 1)` of the rows of the Jacobian and `vector`."""
+        return self._products([point], metric, vector)
+
+    def tolerance(self, point: Tensor) -> float:
+        return (256 if point.dtype is torch.float64 else 16) * torch.finfo(point.dtype).eps

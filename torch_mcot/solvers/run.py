@@ -1,0 +1,119 @@
+"""From a task to a judged result."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+
+from torch_mcot._support.errors import ConvergenceWarning
+from torch_mcot._support.streams import generator_for
+from torch_mcot.callbacks import Callback, Monitor
+from torch_mcot.constraints.confinement import CONFINEMENT
+from torch_mcot.constraints.moments import MOMENTS
+from torch_mcot.marginals.base import quantile_table
+from torch_mcot.problems.plan import require_fit
+from torch_mcot.solvers.auto.method import Auto
+from torch_mcot.solvers.langevin import Langevin
+from torch_mcot.solvers.method import Method, Outcome
+from torch_mcot.solvers.result import Interrupted, Result
+from torch_mcot.solvers.search import search
+from torch_mcot.solvers.supervision import interrupts
+from torch_mcot.solvers.supervision.checkpoint import Checkpoint, Section
+from torch_mcot.solvers.supervision.supervisor import Supervisor
+from torch_mcot.solvers.task import Geometry, Task
+
+_METHODS: dict[str, type[Method[Any]]] = {"auto": Auto, "langevin": Langevin}
+_FEASIBLE = {torch.float64: 1e-10, torch.float32: 1e-4}
+_ADVICE = {
+    "step limit": "Allow more steps.",
+    "time limit": "Allow more time.",
+    "callback": "A callback asked to stop.",
+    "stalled": "Use more particles, a lower degree or a larger tolerance, and check that the cost "
+    "is smooth and that the test functions keep the points from escaping.",
+}
+
+
+def run(
+    task: Task, callbacks: Iterable[Callback] = (), section: Section | None = None
+) -> tuple[Result, Geometry]:
+    """The result, converged or not, and the geometry at its plan.
+
+    Raises:
+        InfeasibleError: The constraints cannot be met.
+        Interrupted: On Ctrl-C or SIGTERM.
+    """
+    settings, shards = task.settings, task.settings.shards
+    kind = _METHODS[settings.method]
+    require_fit(
+        task.problem, task.num_particles, settings.adaptive, shards, task.device, kind.copies
+    )
+    checkpoint = Checkpoint(section, task) if section else None
+    described = task.describe() | {"tolerance": settings.tolerance}
+    monitor = Monitor(callbacks if shards.rank == 0 else (), described, settings.steps)
+    with torch.no_grad(), interrupts.deferred() as signals, contextlib.ExitStack() as stack:
+        shards.on_first(lambda: stack.enter_context(monitor) and None)
+        supervisor = Supervisor(task, kind(task), checkpoint)
+        result, geometry = _judge(task, supervisor.run(monitor, signals), supervisor, described)
+        interrupted = shards.max(torch.tensor(len(signals), device=task.device))
+    if interrupted:
+        raise Interrupted(result)
+    return result, geometry
+
+
+def warn_unless_converged(result: Result) -> None:
+    """Tell the caller's caller why a solve stopped short, if it did."""
+    if not result.converged:
+        warnings.warn(
+            f"The solve did not converge ({result.status} after {result.steps} steps): "
+            f"stationarity is {result.stationarity:.1e} against a tolerance of "
+            f"{result.settings['tolerance']:.1e}, and the residual {result.residual:.1e}. The best "
+            "feasible plan is returned. " + _ADVICE[result.status],
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
+def _judge(
+    task: Task, outcome: Outcome, supervisor: Supervisor, described: dict[str, Any]
+) -> tuple[Result, Geometry]:
+    """Judge the method's best plan on its own merits, and estimate its gap."""
+    problem, settings, landscape = task.problem, task.settings, outcome.landscape
+    survey = landscape.survey(outcome.point, outcome.multipliers)
+    plan, gap = landscape.layout.gather(outcome.point), math.inf
+    if settings.search_rounds != 0:
+        generator = generator_for(settings.seed, 0, 0)
+        gap = search(problem, landscape, outcome.point, survey.multipliers, generator).gap
+    residual = float(landscape.constraint.violation(survey.residual).max())
+    ran_its_course = supervisor.stop is None or (
+        supervisor.stop == "step limit" and settings.method == "langevin"
+    )
+    converged = (
+        ran_its_course
+        and survey.stationarity <= settings.tolerance
+        and residual <= _FEASIBLE[settings.dtype]
+        and not landscape.has_escaped(plan)
+    )
+    history, derivatives = supervisor.history, landscape.stack.by_block(survey.multipliers)
+    result = Result(
+        cost=survey.cost,
+        converged=converged,
+        status="converged" if converged else supervisor.stop or "stalled",
+        residual=residual,
+        stationarity=survey.stationarity,
+        gap=gap,
+        confinement_multiplier=float(derivatives.get(CONFINEMENT, 0.0)),
+        steps=len(history["step"]),
+        seconds=supervisor.seconds,
+        positions=plan.positions,
+        weights=plan.weights,
+        multipliers=derivatives[MOMENTS],
+        target=problem.target.to(outcome.point, copy=True),
+        quantiles=quantile_table(problem.marginal),
+        history=history,
+        settings=described,
+        basis=problem.basis,
+    )
+    return result, Geometry(survey.multipliers, landscape.layout.whole(survey.metric))

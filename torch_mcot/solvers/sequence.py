@@ -1,0 +1,110 @@
+"""Solving related problems one after another, each from where the last one ended."""
+
+import contextlib
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_mcot._support.archives import PathLike
+from torch_mcot._support.errors import InfeasibleError
+from torch_mcot._support.streams import generator_for
+from torch_mcot.callbacks import Callback
+from torch_mcot.marginals.base import even_levels, indices_at
+from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.starts import Start, spacing
+from torch_mcot.solvers.result import Result
+from torch_mcot.solvers.run import run, warn_unless_converged
+from torch_mcot.solvers.settings import Settings
+from torch_mcot.solvers.supervision.checkpoint import CheckpointFile
+from torch_mcot.solvers.task import Geometry, Task
+
+_LOOSENING = 0.1
+_STALE = 0.05  # How far, in unit norms, the target may drift before stuck particles are sought.
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """What a solve leaves to the next: its plan, and the `Geometry` there if it is known.
+
+    Attributes:
+        searched: The target at which stuck particles were last sought.
+    """
+
+    positions: Tensor
+    weights: Tensor
+    searched: Tensor
+    multipliers: Tensor | None = None
+    metric: Tensor | None = None
+
+
+class Sequence:
+    """Solves with the same settings and callbacks. One checkpoint file serves them all.
+
+    Each solve starts from `warm`, and from cold if there is none or it fails.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        callbacks: Iterable[Callback] = (),
+        checkpoint: PathLike | None = None,
+        warm: WarmStart | None = None,
+    ) -> None:
+        self.settings, self.warm, self._callbacks = settings, warm, list(callbacks)
+        self._file = None if checkpoint is None else CheckpointFile(checkpoint, settings.shards)
+        self._count = 0
+
+    def with_new_basis(self, problem: Problem, num_particles: int) -> Result:
+        """Solve a problem whose constraints are not those of the last one."""
+        result = None
+        if self.warm is not None:
+            settings = replace(self.settings, start=self._loosened(self.warm, num_particles))
+            with contextlib.suppress(InfeasibleError):
+                result = self._run(Task(problem, num_particles, settings), problem.target)
+        return self._conclude(result, problem, num_particles)
+
+    def with_new_target(self, problem: Problem, num_particles: int) -> Result:
+        """Solve the last problem again, with another target or a small change of its cost."""
+        warm, result = self.warm, None
+        if warm is not None:
+            weights = warm.weights if self.settings.adaptive else None
+            settings = replace(
+                self.settings, start=Start(positions=warm.positions, weights=weights)
+            )
+            searched = problem.target
+            if ((searched - warm.searched.to(searched)) / problem.norms).abs().max() < _STALE:
+                searched, settings = warm.searched, replace(settings, search_rounds=0)
+            geometry = None
+            if warm.multipliers is not None and warm.metric is not None:
+                geometry = Geometry(warm.multipliers, warm.metric)
+            with contextlib.suppress(InfeasibleError):
+                result = self._run(Task(problem, num_particles, settings, geometry), searched)
+        return self._conclude(
+            result if result and result.converged else None, problem, num_particles
+        )
+
+    def _conclude(self, result: Result | None, problem: Problem, num_particles: int) -> Result:
+        """The warm `result`, or else a cold one."""
+        if result is None:
+            result = self._run(Task(problem, num_particles, self.settings), problem.target)
+        self._count += 1
+        warn_unless_converged(result)
+        return result
+
+    def _run(self, task: Task, searched: Tensor) -> Result:
+        section = self._file.section(self._count) if self._file else None
+        result, geometry = run(task, self._callbacks, section)
+        self.warm = WarmStart(result.positions, result.weights, searched, *geometry)
+        return result
+
+    def _loosened(self, warm: WarmStart, count: int) -> Start:
+        """`count` equally weighted draws from a plan, each a little out of place.
+
+        An optimal plan gathers on few configurations, which could not meet further constraints.
+        """
+        generator = generator_for(self.settings.seed, count)
+        positions = warm.positions[indices_at(warm.weights, even_levels(count))].cpu().double()
+        noise = torch.randn(positions.shape, generator=generator, dtype=torch.float64)
+        return Start(positions=positions + _LOOSENING * spacing(positions) * noise)

@@ -1,0 +1,1 @@
+"""What surrounds a running method: budgets, signals and checkpoints."""

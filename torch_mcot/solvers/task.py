@@ -1,0 +1,69 @@
+"""One solve's problem, size and settings."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_mcot.constraints.plans import PlanConstraint
+from torch_mcot.constraints.weights import WeightFunction
+from torch_mcot.problems import starts
+from torch_mcot.problems.problem import Problem
+from torch_mcot.solvers.landscape import Landscape
+from torch_mcot.solvers.settings import Settings
+
+
+class Geometry(NamedTuple):
+    """The `multipliers` of a solved plan, and the `metric` at it, for all ranks together."""
+
+    multipliers: Tensor
+    metric: Tensor
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a method is given. `geometry` is that of the start, if an earlier solve ended there."""
+
+    problem: Problem
+    num_particles: int
+    settings: Settings
+    geometry: Geometry | None = None
+
+    @property
+    def device(self) -> torch.device:
+        """Where the solve runs."""
+        return self.settings.device or self.problem.target.device
+
+    def landscape(self, num_particles: int, weight_function: WeightFunction | None) -> Landscape:
+        """The problem for plans of `num_particles`."""
+        problem, shards = self.problem, self.settings.shards
+        constraint = problem.constraint(num_particles, weight_function, shards, self.device)
+        return Landscape(problem.cost, constraint, float(problem.scale.mean()))
+
+    def first_point(self, constraint: PlanConstraint) -> Tensor:
+        """A feasible start."""
+        settings, metric = self.settings, None
+        if self.geometry is not None:
+            metric = constraint.layout.share(self.geometry.metric.to(self.device, settings.dtype))
+        arguments = settings.start, settings.seed, settings.dtype, self.device
+        return starts.first_point(self.problem, constraint, *arguments, metric)
+
+    def describe(self) -> dict[str, Any]:
+        """What decides the path of a solve. The keys are always the same, as TensorBoard needs."""
+        problem, settings = self.problem, self.settings
+        return {
+            "method": settings.method,
+            "num_particles": self.num_particles,
+            "num_marginals": problem.num_marginals,
+            "dim": problem.marginal.dim,
+            "num_constraints": problem.num_constraints,
+            "weights": settings.weights if isinstance(settings.weights, str) else "custom",
+            "start": settings.start.method if settings.start.positions is None else "given",
+            "stratified": settings.start.stratified,
+            "seed": settings.seed,
+            "lr": settings.lr,
+            "noise": settings.noise,
+            "noise_decay": settings.noise_decay,
+            "dtype": str(settings.dtype).removeprefix("torch."),
+        }
