@@ -4,7 +4,7 @@ import re
 
 import pytest
 import torch
-from support import ROOT
+from common import ROOT
 
 import torch_mcot as mcot
 
@@ -20,6 +20,15 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with torch.random.fork_rng():
         exec(compile("\n".join(blocks(page)), page, "exec"), {"__name__": "__main__"})
+
+
+def test_the_readme_prints_what_it_says(capsys):
+    text = PAGES[0].read_text()
+    claims = re.findall(r"```python\n((?:(?!```).)*)```\s+This prints `(.*?)`", text, re.DOTALL)
+    assert len(claims) == text.count("This prints") > 0
+    for code, claim in claims:
+        exec(code, {})
+        assert capsys.readouterr().out.strip() == claim
 
 
 def test_links_resolve_and_the_readme_lists_every_page():

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from support import ROOT
+from common import ROOT
 
 PACKAGE = ROOT / "torch_mcot"
 FILES = [*PACKAGE.rglob("*.py"), *(ROOT / "scripts").rglob("*.py")]

@@ -3,9 +3,9 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from common import moment_error, preset_problem, randn
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import moment_error, preset_problem, randn
 
 import torch_mcot as mcot
 from torch_mcot import measures

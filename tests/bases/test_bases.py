@@ -7,10 +7,10 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from common import randn
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
-from support import randn
 
 import torch_mcot as mcot
 from torch_mcot.bases import (
@@ -84,8 +84,10 @@ def test_batches_dtypes_and_copies(basis):
     assert values.shape == (3, 4, basis.num_functions)
     torch.testing.assert_close(values[1, 2], basis(x[1, 2]))
     torch.testing.assert_close(basis(x.float()), values.float(), rtol=1e-3, atol=1e-4)
-    rebuilt = stored.from_arrays(stored.to_arrays(basis)) or copy.deepcopy(basis)
-    for twin in pickle.loads(pickle.dumps(basis)), rebuilt:
+    rebuilt = stored.from_arrays(stored.to_arrays(basis))
+    assert (rebuilt is None) == isinstance(basis, Custom)
+    twins = [pickle.loads(pickle.dumps(basis)), copy.deepcopy(basis)]
+    for twin in twins if rebuilt is None else [*twins, rebuilt]:
         assert torch.equal(twin(x), values)
     with torch.inference_mode():
         gradient = basis.potential(x[0].clone(), randn(basis.num_functions))[1]

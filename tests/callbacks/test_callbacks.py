@@ -1,10 +1,12 @@
 import io
+import shutil
 import sys
 
 import numpy as np
 import pytest
 import torch
-from support import preset_problem, solve_briefly
+from common import preset_problem, solve_briefly
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
@@ -87,3 +89,32 @@ def test_callbacks_are_closed_when_a_run_fails():
     with pytest.raises(LookupError):
         mcot.solve(PROBLEM, 20, callbacks=[callback])
     assert callback.closed
+
+
+def shown_steps(logdir):
+    """The steps of the cost's curve, as TensorBoard's own reader keeps them."""
+    events = plugin_event_accumulator.EventAccumulator(str(logdir), None, {"scalars": 0})
+    return [event.step for event in events.Reload().Tensors("cost")]
+
+
+def test_a_resumed_run_replaces_the_steps_that_it_takes_again(tmp_path):
+    def run(steps, checkpoint):
+        watcher = TensorBoard(tmp_path / "log")
+        options = {"method": "langevin", "checkpoint": tmp_path / checkpoint}
+        solve_briefly(PROBLEM, 20, steps=steps, callbacks=[watcher], **options)
+
+    run(5, "state")
+    shutil.copy(tmp_path / "state", tmp_path / "before the crash")
+    run(9, "state")
+    run(12, "before the crash")
+    assert shown_steps(tmp_path / "log") == list(range(1, 13))
+
+
+def test_a_resumed_study_logs_after_its_finished_solves(tmp_path):
+    def study(degrees):
+        options = {"checkpoint": tmp_path / "state", "callbacks": [TensorBoard(tmp_path / "log")]}
+        return mcot.convergence_study(PROBLEM.marginal, 3, PROBLEM.cost, degrees, 20, **options)
+
+    study([2])
+    total = sum(result.steps for result in study([2, 4]).results)
+    assert shown_steps(tmp_path / "log") == list(range(1, total + 1))

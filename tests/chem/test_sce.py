@@ -8,11 +8,11 @@ import numpy as np
 import ot
 import pytest
 import torch
+from common import Signal
 from pyscf import dft, gto
 from pyscf.tools import cubegen
 from scipy import integrate, optimize, special
 from scipy.spatial.distance import cdist
-from support import Signal
 
 import torch_mcot as mcot
 from torch_mcot.chem import Density, sce

@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 import pytest
-from support import preset_problem, run_python, solve_briefly
+from common import preset_problem, run_python, solve_briefly
 
 import torch_mcot as mcot
 

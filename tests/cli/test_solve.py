@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 import pytest
-from support import randn
+from common import randn
 
 from torch_mcot.cli import main
 

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 import torch.distributed as dist
-from support import solve_briefly
+from common import solve_briefly
 
 import torch_mcot as mcot
 from torch_mcot.constraints.block import Block

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from support import preset_problem, randn
+from common import preset_problem, randn
 
 import torch_mcot as mcot
 from torch_mcot.constraints.block import Block

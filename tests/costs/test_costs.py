@@ -3,10 +3,10 @@ import math
 import numpy as np
 import pytest
 import torch
+from common import randn
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
-from support import randn
 
 import torch_mcot as mcot
 from torch_mcot._support import dispatch

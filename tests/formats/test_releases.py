@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import stored_objects as stored
 import torch
-from support import ROOT, solve_briefly
+from common import ROOT, solve_briefly
 
 import torch_mcot as mcot
 from torch_mcot._formats import migrations

@@ -1,14 +1,31 @@
+import multiprocessing
 import os
+import shutil
+import sys
+import threading
 
 import numpy as np
 import pytest
 import torch
-from support import preset_problem, randn, run_python
+from common import preset_problem, randn, run_python
 
 import torch_mcot as mcot
-from torch_mcot.kernels import threads
+from torch_mcot.kernels import simd, threads
 
 RUNTIMES = [None, threads.openmp_entry(torch._C.__file__)]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Elsewhere PyTorch may link no OpenMP.")
+def test_slices_run_at_once_on_pytorchs_own_workers(two_threads, monkeypatch):
+    monkeypatch.delattr(threads, "ThreadPoolExecutor")
+    meeting = threading.Barrier(2, timeout=60)
+
+    def meet(start, stop):
+        if stop:
+            meeting.wait()
+        return threading.get_ident()
+
+    assert len(set(threads.launch(meet, (), 16, 20_000))) == 2
 
 
 @pytest.mark.parametrize("openmp", RUNTIMES)
@@ -69,3 +86,33 @@ def test_kernels_compile_for_a_processor_without_wide_vectors(tmp_path, monkeypa
     )
     assert float(run_python("-c", code).stdout) == pytest.approx(1 / 25, rel=1e-14)
     assert list(tmp_path.rglob("*.nbi")), "the kernel was not cached on disk"
+
+
+def _work_on_two_threads():
+    assert torch.get_num_threads() == 2
+    return float(_Costs()[0] + torch.ones(10**6).sum())
+
+
+def test_a_forked_child_can_use_threads_after_its_parent_has(two_threads):
+    expected = _work_on_two_threads()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(_work_on_two_threads).get(60) == expected
+    assert _work_on_two_threads() == expected
+
+
+def test_a_kernel_is_compiled_again_when_what_it_calls_changes(tmp_path):
+    folder = tmp_path / "copied"
+    folder.mkdir()
+    shutil.copy(simd.__file__, folder)
+    (folder / "outer.py").write_text(
+        "from inner import value\nfrom simd import kernel\n"
+        "@kernel\ndef outer():\n    return value()\n"
+        "print(outer(), len(outer.stats.cache_hits))"
+    )
+    printed = []
+    for number in 1, 1, 20:
+        (folder / "inner.py").write_text(
+            f"from simd import inline\n@inline\ndef value():\n    return {number}"
+        )
+        printed.append(run_python("-c", "import outer", cwd=folder).stdout.split())
+    assert printed == [["1", "0"], ["1", "1"], ["20", "0"]]

@@ -1,8 +1,8 @@
 import pytest
 import torch
+from common import randn
 from hypothesis import given
 from hypothesis import strategies as st
-from support import randn
 
 import torch_mcot as mcot
 from torch_mcot.manifold.constraint import FunctionConstraint

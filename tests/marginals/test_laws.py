@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 import torch
+from common import randn
 from scipy import integrate, stats
-from support import randn
 
 import torch_mcot as mcot
 from torch_mcot.marginals import (

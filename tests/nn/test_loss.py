@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 import torch
-from support import preset_problem, randn
+from common import preset_problem, randn
 from torch import nn
 
 import torch_mcot as mcot

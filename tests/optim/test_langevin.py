@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from support import descend, moment_error, preset_problem, randn, solve_briefly
+from common import descend, moment_error, preset_problem, randn, solve_briefly
 from torch import nn
 
 import torch_mcot as mcot
@@ -211,3 +211,30 @@ def test_under_lightning_with_its_checkpoints(tmp_path):
     by_hand = Transport()
     descend(by_hand.plan, by_hand.configure_optimizers(), 40)
     assert torch.equal(fit(2, tmp_path / "half.ckpt").model.plan.positions, by_hand.plan.positions)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("flat", [False, True])
+def test_a_run_resumes_from_a_distributed_checkpoint(flat, tmp_path):
+    import torch.distributed.checkpoint as dcp
+    from torch.distributed.checkpoint import state_dict as saver
+
+    options = saver.StateDictOptions(flatten_optimizer_state_dict=flat)
+
+    def build(seed):
+        plan = mcot.ParticlePlan(preset_problem("cosine-1d", 3, 4), 20, seed=seed)
+        return plan, ConstrainedLangevin(plan.parameters(), plan.constraint, noise=0.01, seed=seed)
+
+    def states(pair):
+        names = "model_state_dict", "optim_state_dict"
+        return dict(zip(names, saver.get_state_dict(*pair, options=options), strict=True))
+
+    first, second = build(0), build(1)
+    descend(*first, 10)
+    dcp.save(states(first), checkpoint_id=tmp_path)
+    loaded = states(second)
+    dcp.load(loaded, checkpoint_id=tmp_path)
+    saver.set_state_dict(*second, **loaded, options=options)
+    for pair in first, second:
+        descend(*pair, 10)
+    assert first[0].positions.equal(second[0].positions)

@@ -2,8 +2,8 @@ import math
 
 import pytest
 import torch
+from common import descend, moment_error, preset_problem, randn
 from scipy.spatial.distance import pdist
-from support import descend, moment_error, preset_problem, randn
 
 import torch_mcot as mcot
 from torch_mcot.bases import Custom, HyperbolicCross, MeanCovariance

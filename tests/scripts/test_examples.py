@@ -3,7 +3,7 @@
 import runpy
 
 import torch
-from support import ROOT
+from common import ROOT
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 

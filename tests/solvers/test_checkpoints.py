@@ -8,9 +8,9 @@ import signal
 import numpy as np
 import pytest
 import torch
+from common import ROOT, Signal, moment_error, preset_problem, randn, solve_briefly
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ROOT, Signal, moment_error, preset_problem, randn, solve_briefly
 
 import torch_mcot as mcot
 

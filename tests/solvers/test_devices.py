@@ -2,7 +2,8 @@
 
 import pytest
 import torch
-from support import preset_problem
+from common import preset_problem, solve_briefly
+from elsewhere import DEVICE, elsewhere
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -64,3 +65,20 @@ def test_the_pytorch_path_stays_on_the_device(weights, multipoles):
         ]
     assert all(output.is_meta for output in outputs) and strays.count > 100
     assert not strays.found
+
+
+@pytest.mark.parametrize("method", ["auto", "langevin"])
+@pytest.mark.parametrize("weights", ["fixed", "squared"])
+def test_a_whole_solve_stays_on_its_device(method, weights, tmp_path):
+    problem = preset_problem("cosine-1d", 3, 4)
+    options = {"method": method, "weights": weights, "steps": 25}
+    with elsewhere():
+        with pytest.raises(RuntimeError, match="mixes devices"):
+            torch.ones(2, device=DEVICE) + torch.ones(2)
+        options |= {"device": DEVICE, "checkpoint": tmp_path / "state"}
+        solve_briefly(problem, 12, **options | {"steps": 12})
+        result = solve_briefly(problem, 12, **options)
+        assert result.positions.device == result.multipliers.device == DEVICE
+        result.save(tmp_path / "plan")
+    on_cpu = solve_briefly(problem, 12, method=method, weights=weights, steps=25)
+    assert mcot.Result.load(tmp_path / "plan").cost == pytest.approx(on_cpu.cost, rel=1e-4)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from support import moment_error, randn
+from common import moment_error, randn
 
 import torch_mcot as mcot
 

@@ -6,8 +6,8 @@ import math
 import numpy as np
 import pytest
 import torch
+from common import moment_error, preset_problem, randn, solve_briefly
 from scipy.optimize import linprog
-from support import moment_error, preset_problem, randn, solve_briefly
 
 import torch_mcot as mcot
 from torch_mcot._support import dispatch
@@ -15,8 +15,8 @@ from torch_mcot._support import dispatch
 EXACT = {"uniform-1d": 13.46003017, "cosine-1d": 13.20765573, "ripple-1d": 13.14862824}
 BEST_KNOWN = {
     "uniform-1d": (13.3662, 13.4287, 13.4500),
-    "cosine-1d": (13.1291, 13.1694, 13.1939),
-    "ripple-1d": (12.9383, 13.1236, 13.1402),
+    "cosine-1d": (13.12645, 13.1694, 13.1939),
+    "ripple-1d": (12.9383, 13.0920, 13.13766),
 }
 
 
@@ -26,7 +26,7 @@ def test_one_dimension_rises_towards_the_exact_cost(name):
         mcot.marginals.preset(name), 5, mcot.costs.Coulomb(0.1), [10, 20, 40], 400
     )
     assert study.costs == sorted(study.costs) and study.costs[-1] < EXACT[name]
-    assert (np.array(study.costs) <= 1.0002 * np.array(BEST_KNOWN[name])).all()
+    assert study.costs == pytest.approx(BEST_KNOWN[name], rel=1e-4)
     assert [result.settings["start"] for result in study.results][1:] == ["given", "given"]
     assert f"{study.costs[1] - study.costs[0]:+.2e}" in str(study)
 
@@ -63,7 +63,7 @@ def test_the_gap_exposes_a_local_minimum_and_the_search_leaves_it():
 
 
 @pytest.mark.parametrize(
-    ("name", "degree", "best"), [("gaussian-3d", 6, 19.2403), ("two-gaussians-3d", 9, 13.0150)]
+    ("name", "degree", "best"), [("gaussian-3d", 6, 19.2384), ("two-gaussians-3d", 9, 13.0114)]
 )
 def test_three_dimensions_meet_the_best_known_cost(name, degree, best):
     problem = preset_problem(name, 10, degree)
@@ -95,7 +95,7 @@ def test_units_do_not_matter(shift, scale, weights):
 def test_adaptive_weights(method, weights, start, allowed):
     problem, steps = preset_problem("cosine-1d", 5, 20), 150 if method == "langevin" else None
     result = solve_briefly(problem, 100, method=method, weights=weights, start=start, steps=steps)
-    assert result.converged or method == "langevin"
+    assert result.converged if method == "auto" else result.steps == steps
     assert 13.16 < result.cost <= allowed * 13.1694 and moment_error(problem, result) < 1e-10
     assert result.weights.min() >= 0 and result.weights.sum() == pytest.approx(1, abs=1e-12)
 

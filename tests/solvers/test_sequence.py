@@ -1,5 +1,5 @@
 import pytest
-from support import preset_problem, randn
+from common import preset_problem, randn
 
 import torch_mcot as mcot
 from torch_mcot.solvers.sequence import Sequence

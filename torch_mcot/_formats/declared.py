@@ -82,8 +82,8 @@ CONTROL = Fields(
 )
 LANGEVIN_STATE = Fields(point=Tensor, best=Tensor, move=Tensor, lowest=float, **CONTROL.types)
 
-OPTIMIZER = Format("state of ConstrainedLangevin")
-"""Under "langevin" in the `state_dict`: the fields below, "control" and "format_version"."""
+OPTIMIZER = Format("state of ConstrainedLangevin", (migrations.optimizer_from_1,))
+"""As JSON under "langevin" in each group: the fields below, "control" and "format_version"."""
 
 OPTIMIZER_STATE = Fields(seed=int | None, adapt_lr=bool, max_newton_iterations=int)
 

@@ -45,7 +45,9 @@ class Format:
 
     def write(self, stream: IO[bytes], arrays: Mapping[str, Any]) -> None:
         """Write `arrays` as an `.npz` archive that holds no code."""
-        np.savez(stream, allow_pickle=False, kind=self.kind, format_version=self.version, **arrays)
+        if any(np.asarray(array).dtype.hasobject for array in arrays.values()):
+            raise TypeError(f"A {self.kind} can hold only numbers and text.")
+        np.savez(stream, kind=self.kind, format_version=self.version, **arrays)
 
     def read(self, stream: IO[bytes], source: object) -> dict[str, np.ndarray]:
         """The upgraded arrays of what `write` wrote.

@@ -59,6 +59,12 @@ class _MomentConstraint(ABC):  # noqa: B024
         kind.__init__(self, locate("constraints.stack:Stack")(blocks, size), layout)
 
 
+def optimizer_from_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 stood beside the groups, with tensors where JSON has lists."""
+    control = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in content["control"].items()}
+    return content | {"control": control}
+
+
 def warm_starts_from_1(content: dict[str, Any]) -> dict[str, Any]:
     """Version 1 was a list with a dict of tensors for each batch element."""
     return {

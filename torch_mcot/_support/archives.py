@@ -4,6 +4,7 @@ import contextlib
 import errno
 import glob
 import os
+import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -35,6 +36,16 @@ def require_writable(path: PathLike) -> None:
         raise type(error)(f"Cannot write {path}: {cause}.") from None
 
 
+def _inherit_access(old: Path, new: Path) -> None:
+    """Give `new` the owner, group and mode of `old`, if that exists and as far as we may."""
+    with contextlib.suppress(OSError):
+        status = old.stat()
+        for owner in (status.st_uid, -1) if hasattr(os, "chown") else ():
+            with contextlib.suppress(OSError):
+                os.chown(new, owner, status.st_gid)
+        shutil.copymode(old, new)
+
+
 @contextlib.contextmanager
 def replace(path: PathLike) -> Iterator[IO[bytes]]:
     """A stream that takes the place of `path` once it is complete and on disk."""
@@ -47,6 +58,7 @@ def replace(path: PathLike) -> Iterator[IO[bytes]]:
     partial = _partial(target)
     try:
         with open(partial, "wb") as stream:
+            _inherit_access(target, partial)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())

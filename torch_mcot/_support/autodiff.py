@@ -1,7 +1,7 @@
 """Derivatives of users' functions that work in every autograd mode and leave no graph behind."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -10,12 +10,14 @@ from torch.autograd.graph import saved_tensors_hooks
 from torch_mcot._support.dispatch import is_traced
 
 
-def _unobserved() -> contextlib.AbstractContextManager:
+@contextlib.contextmanager
+def _unobserved() -> Iterator[None]:
     """Hide the tensors that a private graph saves from a caller's activation checkpointing."""
-    # `torch.func.grad` forbids hooks, even in the parts of it that see plain tensors.
-    if not torch._C._autograd._saved_tensors_hooks_is_enabled():  # type: ignore[attr-defined]
-        return contextlib.nullcontext()
-    return saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+    with contextlib.ExitStack() as stack:
+        # `torch.func.grad` forbids hooks, even in the parts of it that see plain tensors.
+        with contextlib.suppress(RuntimeError):
+            stack.enter_context(saved_tensors_hooks(Tensor.detach, lambda tensor: tensor))
+        yield
 
 
 def value_and_pullback(

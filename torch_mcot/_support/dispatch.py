@@ -2,12 +2,15 @@
 
 import contextlib
 import contextvars
+import functools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from torch_mcot._support import internals
 
 CHUNK = 2**20
 """Elements in the largest temporary of a chunked computation."""
@@ -29,13 +32,33 @@ def plain_pytorch() -> Iterator[None]:
 
 def is_traced() -> bool:
     """Whether `torch.compile` or a `torch.func` transform is at work, which see no raw memory."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() or internals.is_transforming()
 
 
 def fits_kernels(tensor: Tensor) -> bool:
     """Whether a compiled kernel may read `tensor`."""
     plain = type(tensor) is Tensor or type(tensor) is torch.nn.Parameter
     return plain and tensor.is_cpu and _compiled.get() and not is_traced()
+
+
+@functools.cache
+def _inherits(kind: type, anchor: str, names: tuple[str, ...]) -> bool:
+    owner = next(each for each in kind.__mro__ if anchor in vars(each))
+    return all(getattr(kind, name, None) is getattr(owner, name, None) for name in names)
+
+
+def is_unchanged(module: nn.Module, anchor: str, *names: str) -> bool:
+    """Whether the methods `names` are still those of the class that defines `anchor`.
+
+    A subclass, a mixin or an assignment may replace one, and a kernel would not know.
+    """
+    kind: type = type(module)
+    return _inherits(kind, anchor, names) and vars(module).keys().isdisjoint(names)
+
+
+def is_called_plainly(module: nn.Module) -> bool:
+    """Whether calling `module` is calling its `forward`, and no more."""
+    return type(module).__call__ is nn.Module.__call__ and not internals.has_forward_hooks(module)
 
 
 def as_array(tensor: Tensor, shape: tuple[int, ...] | None = None) -> np.ndarray:

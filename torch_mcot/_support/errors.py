@@ -1,5 +1,7 @@
 """The library's own errors and warnings."""
 
+from typing import Any
+
 
 class ProjectionError(RuntimeError):
     """A point could not be brought onto its constraint.
@@ -11,6 +13,12 @@ class ProjectionError(RuntimeError):
     def __init__(self, message: str, residual: float = float("nan")) -> None:
         super().__init__(message)
         self.residual = residual
+
+
+class OutOfTime(ProjectionError):
+    """The deadline of a solve passed on the way to a constraint, at `point`."""
+
+    point: Any = None
 
 
 class InfeasibleError(ProjectionError, ValueError):

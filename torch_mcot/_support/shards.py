@@ -1,5 +1,9 @@
 """The one place where particles meet: every sum over particles passes through `Shards`."""
 
+import os
+import pickle
+import re
+import socket
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -8,6 +12,13 @@ import torch.distributed as dist
 from torch import Tensor
 
 T = TypeVar("T")
+
+# Gloo and NCCL have no type of error for a peer that is gone, only these words.
+_LOST = re.compile(
+    r"connection (closed|reset|refused|timed out)|broken pipe|timed? ?out|(read|write) error"
+    r"|socket (closed|unexpectedly)|remote process exited|ncclRemoteError|was aborted",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -46,19 +57,33 @@ class Shards:
         return self.sum(whole)
 
     def on_first(self, function: Callable[[], T]) -> T:
-        """Call `function` on rank 0 alone. Every rank gets its value, or its refusal."""
+        """Call `function` on rank 0 alone. Every rank gets its value, or its error."""
         if self.count == 1:
             return function()
         parcel: list[Any] = [None, None]
+        failure = None
         if self.rank == 0:
             try:
                 parcel[0] = function()
-            except (ValueError, TypeError, OSError, ImportError) as error:
-                parcel[1] = error
-        self._communicate(dist.broadcast_object_list, parcel, group=self.group, group_src=0)
+            except Exception as error:
+                failure, parcel[1] = error, _portable(error)
+        first = dist.get_global_rank(self.group, 0)
+        self._communicate(dist.broadcast_object_list, parcel, first, self.group)
         if parcel[1] is not None:
-            raise parcel[1]
+            raise failure or parcel[1]
         return parcel[0]
+
+    def from_all(self, value: T) -> list[T]:
+        """The `value` of each rank."""
+        values = [value] * self.count
+        if self.count > 1:
+            self._communicate(dist.all_gather_object, values, value, self.group)
+        return values
+
+    def neighbours(self) -> int:
+        """How many ranks run on this machine: of the group, or else of the `torchrun` job."""
+        launched, host = os.environ.get("LOCAL_WORLD_SIZE", ""), socket.gethostname()
+        return max(self.from_all(host).count(host), int(launched) if launched.isdigit() else 1)
 
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
         if self.count > 1:
@@ -72,10 +97,19 @@ class Shards:
         try:
             collective(*arguments, **options)
         except RuntimeError as error:
+            if not (isinstance(error, dist.DistNetworkError) or _LOST.search(str(error))):
+                raise
             raise ConnectionError(
                 f"Rank {self.rank} lost contact with another rank, which has probably stopped. "
                 f"Start again to resume from the checkpoint, if there is one. ({error})"
             ) from error
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"Rank 0 failed with {error!r}.")
 
 
 WHOLE = Shards()

@@ -6,7 +6,13 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
+from torch_mcot._support.dispatch import (
+    as_array,
+    as_tensor,
+    fits_kernels,
+    is_called_plainly,
+    is_unchanged,
+)
 from torch_mcot.bases.base import Basis, Side
 from torch_mcot.kernels import gram
 from torch_mcot.kernels.threads import launch
@@ -20,23 +26,24 @@ class CompiledBasis(Basis):
 
     kernels: ClassVar[ModuleType]
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        # A subclass with a new definition and no new kernels must not inherit the old kernels.
-        if "forward" in vars(cls):
-            cls._kernels_match = "kernels" in vars(cls)
-
-    _kernels_match: ClassVar[bool] = False
+    @property
+    def has_kernels(self) -> bool:
+        """Whether the kernels still compute what calling the basis does."""
+        return is_unchanged(
+            self, "kernels", "forward", "_factors", "_multiply"
+        ) and is_called_plainly(self)
 
     def _tables(self) -> tuple:
         raise NotImplementedError
 
     def _arrays(self, *names: str) -> list[np.ndarray]:
         buffers: dict[str, Any] = self._buffers  # Attribute access would cost more than the rest.
-        return [as_array(buffers[name]) for name in names]
+        return [
+            as_array(buffers[name] if name in buffers else getattr(self, name)) for name in names
+        ]
 
     def _is_compiled(self, points: Tensor) -> bool:
-        return self._kernels_match and fits_kernels(points)
+        return fits_kernels(points) and self.has_kernels
 
     def _launch(self, function: Any, points: Tensor, *arguments: Any) -> list:
         self.check_points(points)

@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from types import ModuleType
-from typing import ClassVar
+from typing import ClassVar, TypeGuard
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mcot._support.dispatch import as_array, as_tensor, chunks
+from torch_mcot.bases.base import Basis
 from torch_mcot.bases.compiled import CompiledBasis
 from torch_mcot.kernels import polynomials
 from torch_mcot.marginals import Marginal
@@ -77,7 +78,7 @@ class Polynomials(CompiledBasis):
         return values.T.reshape(*points.shape[:-1], self.num_functions)
 
     def jacobian(self, points: Tensor, factors: Tensor) -> Tensor:
-        if self._is_compiled(points) or not self._kernels_match:
+        if self._is_compiled(points) or not self.has_kernels:
             return super().jacobian(points, factors)
         values, slopes = self._factors(points.detach(), order=1)
         row_axes = torch.arange(len(values), device=points.device)[:, None] % self.dim
@@ -99,7 +100,7 @@ class Polynomials(CompiledBasis):
         return as_tensor(out, points)
 
     def statistics(self, marginal: Marginal) -> tuple[Tensor, Tensor]:
-        if not self._kernels_match:
+        if not self.has_kernels:
             return super().statistics(marginal)
         # A function depends on few axes, so an exact rule over those stays small in any dimension.
         exponents = self.exponents.cpu()
@@ -115,6 +116,11 @@ class Polynomials(CompiledBasis):
                 values = self._multiply(self._factors(points)[0], self._factor_rows[:, members])
                 sums[:, members] += torch.stack([values, values.square()]) @ weights[rows]
         return sums[0], sums[1].sqrt()
+
+
+def is_polynomial(basis: Basis) -> TypeGuard[Polynomials]:
+    """Whether `basis` is the products that its recurrence and exponents say."""
+    return isinstance(basis, Polynomials) and basis.has_kernels
 
 
 def _product_tree(exponents: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -5,17 +5,18 @@ import torch
 
 from torch_mcot._formats.declared import BASES
 from torch_mcot.bases.base import Basis
+from torch_mcot.bases.compiled import CompiledBasis
 from torch_mcot.bases.multipoles import Multipoles
 from torch_mcot.bases.polynomial import Polynomials
 
-_KINDS: dict[str, type[Basis]] = {"polynomials": Polynomials, "multipoles": Multipoles}
+_KINDS: dict[str, type[CompiledBasis]] = {"polynomials": Polynomials, "multipoles": Multipoles}
 
 
 def to_arrays(basis: Basis | None) -> dict[str, np.ndarray]:
     """What defines `basis`; nothing for one that is a user's code."""
     for name, kind in _KINDS.items():
-        if isinstance(basis, kind) and type(basis).forward is kind.forward:
-            arrays = {key: basis.get_buffer(key).numpy(force=True) for key in BASES[name]}
+        if isinstance(basis, kind) and basis.has_kernels:
+            arrays = {key: getattr(basis, key).numpy(force=True) for key in BASES[name]}
             return arrays | {"kind": np.array(name)}
     return {}
 

@@ -9,10 +9,13 @@ from torch_mcot.callbacks.report import Report
 
 
 class Callback:
-    """Override any of the three hooks."""
+    """Override any of the hooks."""
 
     def on_start(self, hyperparameters: Mapping[str, Any], steps: int | None) -> None:
         """Before the first step. `steps` is the most that will be taken, if that is known."""
+
+    def on_resume(self, step: int) -> None:
+        """After `on_start`, if the run goes on from a checkpoint that had come to `step`."""
 
     def on_step(self, report: Report) -> bool | None:
         """After each step. Return True to stop the run."""
@@ -44,6 +47,11 @@ class Monitor:
                 stack.callback(callback.on_end)
             self._exits = stack.pop_all()
         return self
+
+    def resume(self, step: int) -> None:
+        """Tell every callback that the run had come to `step` before."""
+        for callback in self._callbacks:
+            callback.on_resume(step)
 
     def update(self, report: Report) -> bool:
         """Pass `report` to every callback, and return whether one asks to stop."""

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 from torch_mcot._support import checks
 from torch_mcot.callbacks.base import Callback
@@ -17,7 +17,8 @@ class TensorBoard(Callback):
 
     The curves are "cost" and "residual" (the largest) at every step; "best_cost", the lowest
     feasible one; those of "stationarity", "step_size", "noise", "newton_iterations" and
-    "rejected_steps" that the method has; and "residuals/n" for each constraint.
+    "rejected_steps" that the method has; and "residuals/n" for each constraint. A run that
+    resumes replaces what was logged from its first step on.
 
     Args:
         detail_every: The steps between entries for single constraints.
@@ -36,7 +37,7 @@ class TensorBoard(Callback):
         self.detail_every = checks.whole_number("detail_every", detail_every)
         self.figure_every = checks.whole_number("figure_every", figure_every)
         self._last: Report | None = None
-        self._offset = 0
+        self._offset = self._reached = 0
 
     def on_start(self, hyperparameters: Mapping[str, Any], steps: int | None) -> None:
         # Imported here, since it takes a second that most programs need not spend.
@@ -48,9 +49,10 @@ class TensorBoard(Callback):
             self._writer = SummaryWriter(self.logdir, max_queue=1000, flush_secs=5)
         except OSError as error:
             raise OSError(f"Cannot log to {self.logdir}: {error.strerror}.") from None
+        self._events = cast(Any, self._writer.file_writer)
         # The solves of a study share this callback, and follow one another on the step axis.
-        self._offset += self._last.step if self._last else 0
-        self._last, self._lowest = None, math.inf
+        self._offset += self._reached
+        self._last, self._lowest, self._reached = None, math.inf, 0
         if hyperparameters:
             plain = {
                 name: value if isinstance(value, bool | int | float) else str(value)
@@ -58,9 +60,23 @@ class TensorBoard(Callback):
             }
             # `add_hparams` would put these in a second run, apart from the curves.
             for summary in hparams(plain, {"best_cost": 0.0, "residual": 0.0}):
-                self._writer._get_file_writer().add_summary(summary)
+                self._events.add_summary(summary)
+
+    def on_resume(self, step: int) -> None:
+        self._reached = step
+
+    def _purge(self, step: int) -> None:
+        """Have TensorBoard drop what an earlier run logged from `step` on.
+
+        It is what `SummaryWriter(purge_step=...)` writes, but the step is not known that early.
+        """
+        from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+
+        self._events.add_event(Event(session_log=SessionLog(status=SessionLog.START)), step)
 
     def on_step(self, report: Report) -> None:
+        if self._last is None:
+            self._purge(self._offset + report.step)
         scalars = {"cost": report.cost, "residual": report.residual}
         if report.feasible:
             scalars["best_cost"] = self._lowest = min(self._lowest, report.cost)
@@ -74,7 +90,7 @@ class TensorBoard(Callback):
                 self._writer.add_scalar(tag, value, self._offset + report.step)
         if self._last is None or report.step % self.figure_every == 0:
             self._draw(report)
-        self._last = report
+        self._last, self._reached = report, report.step
 
     def _draw(self, report: Report) -> None:
         if self.figure is not None and report.positions is not None:

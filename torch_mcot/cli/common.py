@@ -99,6 +99,8 @@ def salvage(calculate: Callable[[], T]) -> T:
     try:
         return calculate()
     except Interrupted as interruption:
+        if interruption.result is None:
+            raise
         tell("interrupted; the best result so far follows")
         return interruption.result
 

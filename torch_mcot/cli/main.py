@@ -55,5 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             cause = f"{error.filename}: {error.strerror}."
         # Every rank speaks, since the cause may lie with one machine.
         print(f"torch-mcot: error: {cause}", file=sys.stderr)
-        midway = isinstance(error, ConnectionError) or type(error) is ProjectionError
+        midway = isinstance(error, ConnectionError | ProjectionError) and not isinstance(
+            error, ValueError
+        )
         return UNFINISHED if midway else BAD_INPUT

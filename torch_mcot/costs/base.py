@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_mcot._support.autodiff import value_and_pullback
-from torch_mcot._support.dispatch import chunks, is_traced
+from torch_mcot._support.dispatch import chunks, is_called_plainly, is_traced, is_unchanged
 
 
 class Cost(nn.Module):
@@ -31,11 +31,16 @@ class Cost(nn.Module):
     def values_and_gradients(self, positions: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
         """Costs `(K,)`, and their gradients `(K, M, d)` times `factors (K,)`, without a graph."""
         values, gradients = [], []
+        function = self.evaluate if self._is_evaluate() else self
         for rows in self._pieces(positions):
-            value, pullback = value_and_pullback(self.evaluate, positions[rows])
+            value, pullback = value_and_pullback(function, positions[rows])
             values.append(value)
             gradients.append(pullback(factors[rows]))
         return torch.cat(values), torch.cat(gradients)
+
+    def _is_evaluate(self) -> bool:
+        """Whether calling the cost gives `evaluate`, with no override or hook in between."""
+        return is_unchanged(self, "_is_evaluate", "forward") and is_called_plainly(self)
 
     def _pieces(self, positions: Tensor) -> list[slice]:
         count, num_marginals, dim = positions.shape

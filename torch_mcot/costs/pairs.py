@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from torch_mcot._support import checks
-from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
+from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels, is_unchanged
 from torch_mcot.costs.base import Cost, pair_up
 from torch_mcot.kernels import pairs
 from torch_mcot.kernels.threads import launch
@@ -22,6 +22,7 @@ class _RadialPairs(Cost):
     """
 
     eps: Tensor
+    _numbers: tuple[str, ...] = ("eps",)
 
     def __init__(self, eps: float | Tensor = 0.0) -> None:
         super().__init__()
@@ -53,18 +54,24 @@ class _RadialPairs(Cost):
         return self._profile(self.eps.to(positions) + distance).sum(1)
 
     def _is_compiled(self, positions: Tensor) -> bool:
-        return type(self).evaluate is _RadialPairs.evaluate and fits_kernels(positions)
+        """Whether the kernel may stand in for `evaluate`."""
+        return fits_kernels(positions) and is_unchanged(self, "_law", "evaluate", "_profile")
 
     def _needs_only_first_order(self, positions: Tensor) -> bool:
         """Whether the kernel's gradient by the positions is all that autograd can ask for first."""
-        if not self._is_compiled(positions) or forward_ad._current_level >= 0:
+        if not self._is_compiled(positions):
             return False
-        own = (*self._parameters.values(), *self._buffers.values())
-        return not (torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in own))
+        own = [getattr(self, name) for name in self._numbers]
+        if any(forward_ad.unpack_dual(each).tangent is not None for each in (positions, *own)):
+            return False
+        return not (torch.is_grad_enabled() and any(each.requires_grad for each in own))
 
     def values_and_gradients(self, positions: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
-        if not self._is_compiled(positions):
-            return super().values_and_gradients(positions, factors)
+        if self._is_compiled(positions) and self._is_evaluate():
+            return self._by_kernel(positions, factors)
+        return super().values_and_gradients(positions, factors)
+
+    def _by_kernel(self, positions: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
         count, size, dim = positions.shape
         values, gradients = np.empty(count), np.empty(positions.shape)
         inputs = (self._law(), (0,) * dim, as_array(positions), as_array(factors, (count,)))
@@ -88,7 +95,7 @@ class _Fused(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, positions: Tensor, cost: _RadialPairs) -> Tensor:
         ones = positions.new_ones(len(positions))
-        values, ctx.gradients = cost.values_and_gradients(positions, ones)
+        values, ctx.gradients = cost._by_kernel(positions, ones)
         ctx.cost = cost
         ctx.save_for_backward(positions)
         return values
@@ -100,7 +107,7 @@ class _Fused(torch.autograd.Function):
         higher = torch.is_grad_enabled()
         if not higher and fits_kernels(upstream):
             if gradients is None:  # A further pass through a retained graph.
-                gradients = ctx.cost.values_and_gradients(positions, torch.ones_like(upstream))[1]
+                gradients = ctx.cost._by_kernel(positions, torch.ones_like(upstream))[1]
             return gradients.mul_(upstream[:, None, None]), None
         # The kernel's gradient has no graph for a higher derivative.
         with torch.enable_grad():
@@ -125,6 +132,7 @@ class Riesz(_RadialPairs):
     """`sum_{i < j} (eps + |x_i - x_j|) ** -exponent`, with `exponent > 0` and `eps >= 0`."""
 
     exponent: Tensor
+    _numbers = ("eps", "exponent")
 
     def __init__(self, exponent: float | Tensor, eps: float | Tensor = 0.0) -> None:
         super().__init__(eps)

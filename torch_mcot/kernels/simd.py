@@ -4,9 +4,11 @@ LLVM lowers the vector to whatever the processor has, from SSE2 and NEON to AVX-
 particle or point in each lane and otherwise read like scalar code.
 """
 
+import hashlib
 import math
 import operator
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,10 +33,16 @@ Lanes = Any  # The annotation of a vector; the value exists in compiled code onl
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _FUSE = ("contract",)
+_SOURCES = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:12]
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use and cache it on disk, where a folder is writable."""
+    # Numba checks only the kernel's own file for changes, though what it calls is compiled into it.
+    # The name of its cache is this one.
+    function.__qualname__ += f"_{_SOURCES}"
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return njit(cache=True, **options)(function)

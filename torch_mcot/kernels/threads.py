@@ -7,29 +7,36 @@ that runtime's own workers. Elsewhere they run on short-lived Python threads.
 
 import ctypes
 import functools
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import torch
 
+from torch_mcot._support.internals import NATIVE_LIBRARY
 from torch_mcot.kernels.simd import LANES
 
 T = TypeVar("T")
 
 _WORK_PER_THREAD = 120_000  # About nanoseconds: less would not repay the waking of a thread.
+_SOFT_PAUSE = 1
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 @functools.cache
-def openmp_entry(library: str) -> Any:
+def openmp_entry(library: str | None) -> Any:
     """`GOMP_parallel` of the runtime that `library` links, or None."""
     try:
-        entry = ctypes.CDLL(library).GOMP_parallel
+        runtime = ctypes.CDLL(library or "")
+        entry, pause = runtime.GOMP_parallel, runtime.omp_pause_resource_all
     except (OSError, AttributeError):
         return None
     entry.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
     entry.restype = None
+    # A forked child has none of the workers, and GNU's runtime would wait for them for ever, in
+    # PyTorch's operations too. So they end before a fork, and each side starts its own.
+    os.register_at_fork(before=lambda: pause(_SOFT_PAUSE))
     return entry
 
 
@@ -40,7 +47,7 @@ def launch(function: Callable[..., T], arguments: tuple, size: int, work: int) -
         return [function(*arguments, 0, size)]
     # Long work is cut finer, so that a core which is slower or busier takes less of it.
     num_slices = num_threads * max(1, min(8, size * work // (num_threads * 5 * _WORK_PER_THREAD)))
-    return run(function, arguments, size, num_slices, num_threads, openmp_entry(torch._C.__file__))
+    return run(function, arguments, size, num_slices, num_threads, openmp_entry(NATIVE_LIBRARY))
 
 
 def run(

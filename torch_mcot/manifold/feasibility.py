@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from torch_mcot._support.errors import ProjectionError
+from torch_mcot._support.deadline import is_overdue
+from torch_mcot._support.errors import OutOfTime, ProjectionError
 from torch_mcot.manifold.constraint import Constraint
 from torch_mcot.manifold.linear import MultiplierSystem
 from torch_mcot.manifold.projection import Directions, project
@@ -16,6 +17,7 @@ Flow = Iterator[tuple[Tensor, float]]
 
 _PATIENCE = 30
 _CLOSE = 1e-3
+_BRISK = 3  # A flow that halves its error in this many steps may outlast a deadline.
 
 
 def _excess(constraint: Constraint, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,8 +88,9 @@ def reach(constraint: Constraint, flow: Flow, metric: Tensor | None = None) -> T
 
     Raises:
         ProjectionError: The flow ended away from the constraint.
+        OutOfTime: It was slow, and a solve's deadline has passed.
     """
-    threshold = _CLOSE
+    threshold, errors = _CLOSE, []
     for point, error in flow:
         directions = Directions(constraint, point, metric)
         if not math.isfinite(error):
@@ -96,6 +99,16 @@ def reach(constraint: Constraint, flow: Flow, metric: Tensor | None = None) -> T
             with contextlib.suppress(ProjectionError):
                 return project(point, directions, max_iterations=3).point
             threshold = error / 100
+        errors.append(error)
+        slow = len(errors) > _BRISK and error > errors[-1 - _BRISK] / 2
+        if slow and is_overdue(constraint.shards, point.device):
+            late = OutOfTime(
+                f"The time limit passed before the constraints were met: the residual is still "
+                f"{error:.2e}. Allow more time, and check that some law has these moments.",
+                error,
+            )
+            late.point = point
+            raise late
     else:
         with contextlib.suppress(ProjectionError):
             return project(point, directions).point

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_mcot._formats import declared
 from torch_mcot._formats.objects import Versioned
-from torch_mcot._support import checks
+from torch_mcot._support import checks, internals
 from torch_mcot._support.errors import ConvergenceWarning, InfeasibleError
 from torch_mcot.bases import Basis
 from torch_mcot.bases.base import require_basis
@@ -88,13 +88,13 @@ class MCOTLoss(Versioned, nn.Module):
     def set_extra_state(self, state: Any) -> None:
         self._warm = warm_starts.unpack(state)
 
-    @torch._disable_dynamo
+    @internals.not_compiled
     def forward(self, target: Tensor) -> Tensor:
         size = self.basis.num_functions
         checks.instance("target", target, Tensor, "Compute it with nn.Moments.")
         checks.floating_dtype("target", target.dtype)
         checks.last_axis("target", target, size)
-        if torch._C._are_functorch_transforms_active():
+        if internals.is_transforming():
             raise RuntimeError(
                 "MCOTLoss does not work under torch.func. Use batch dimensions and backward()."
             )

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_mcot._formats import declared
 from torch_mcot._formats.objects import Versioned
+from torch_mcot._support import internals
 from torch_mcot._support.dispatch import chunks, is_traced
 from torch_mcot.bases.base import Basis, require_basis
 from torch_mcot.nn.batches import as_clouds, broadcast
@@ -51,7 +52,7 @@ def _definition(basis: Basis, points: Tensor, weights: Tensor) -> Tensor:
     return (weights[..., None] * basis(points.double())).sum(1)
 
 
-@torch._disable_dynamo
+@internals.not_compiled
 def _fused(basis: Basis, points: Tensor, weights: Tensor) -> Tensor:
     state = BasisState(basis, points.device)
     return _Fused.apply(state, points, weights, *state.tensors)

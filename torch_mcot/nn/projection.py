@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from torch_mcot._formats import declared
 from torch_mcot._formats.objects import Versioned
-from torch_mcot._support import checks
+from torch_mcot._support import checks, internals
 from torch_mcot._support.errors import ProjectionError
 from torch_mcot.bases.base import Basis, require_basis
 from torch_mcot.marginals import Marginal
@@ -96,7 +95,7 @@ class MomentProjection(Versioned, nn.Module):
         return target.double()
 
     # The iterations branch on values, so a compiled model runs them as they are.
-    @torch._disable_dynamo
+    @internals.not_compiled
     def _project(
         self, x: Tensor, target: Tensor | None, weights: Tensor | None, strict: bool
     ) -> Attempt:

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torch_mcot._support import internals
 from torch_mcot._support.dispatch import is_traced
 from torch_mcot.bases.base import Basis
 from torch_mcot.bases.compiled import CompiledBasis
@@ -35,6 +35,18 @@ def _rebuilt(module: ModuleT, replace: Callable[[Tensor], Tensor]) -> ModuleT:
     return twin
 
 
+def _map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
+    """`value`, with `function` applied to each tensor in its lists, tuples and dicts."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, dict):
+        return {key: _map_tensors(function, each) for key, each in value.items()}
+    if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
+        items = [_map_tensors(function, each) for each in value]
+        return items if isinstance(value, list) else tuple(items)
+    return value
+
+
 class _Intercept(TorchFunctionMode):
     """Passes through `replace` each argument of an operation that no earlier operation made."""
 
@@ -47,10 +59,10 @@ class _Intercept(TorchFunctionMode):
         def swap(tensor: Tensor) -> Tensor:
             return tensor if id(tensor) in self._made else self._replace(tensor)
 
-        args, kwargs = tree_map_only(Tensor, swap, (args, kwargs or {}))
+        args, kwargs = _map_tensors(swap, (args, kwargs or {}))
         output = func(*args, **kwargs)
         # An id that is freed can only be reused by a tensor that was made later still.
-        self._made.update(id(each) for each in tree_leaves(output) if isinstance(each, Tensor))
+        _map_tensors(lambda each: self._made.add(id(each)), output)
         return output
 
 
@@ -88,7 +100,7 @@ class BasisState:
 
         self._basis = _rebuilt(basis, record)
         self._closed: set[int] = set()
-        if not (isinstance(basis, CompiledBasis) and basis._kernels_match):
+        if not (isinstance(basis, CompiledBasis) and basis.has_kernels):
             closed = self._closure(device)
             self._closed = set(closed)
             found |= closed
@@ -102,7 +114,7 @@ class BasisState:
         closed: dict[int, Tensor] = {}
 
         def replace(tensor: Tensor) -> Tensor:
-            wrapped = is_traced() and torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+            wrapped = is_traced() and internals.is_wrapped(tensor)
             if id(tensor) in own or not (tensor.requires_grad or wrapped):
                 return tensor
             return closed.setdefault(id(tensor), tensor).detach()

@@ -1,5 +1,6 @@
 """Constrained overdamped Langevin dynamics as a `torch.optim.Optimizer`."""
 
+import json
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -30,6 +31,8 @@ from torch_mcot.optim.step import (
     check_noise,
     take_step,
 )
+
+_OWN = "langevin"
 
 
 class ConstrainedLangevin(Versioned, Optimizer):
@@ -88,6 +91,10 @@ class ConstrainedLangevin(Versioned, Optimizer):
         checks.non_negative("lr", settings["lr"])
         check_noise(settings["noise"], settings["noise_decay"])
         super().add_param_group(param_group)
+        # Savers that load in place need a new optimizer to have every entry of a used one.
+        self.param_groups[-1][_OWN] = ""
+        for parameter in self.param_groups[-1]["params"]:
+            self.state[parameter]["last_move"] = torch.zeros_like(parameter)
 
     def _arrange(self) -> tuple[Constraint, list[Tensor], list[dict[str, Any]]]:
         """The constraint on the flat point, the parameters in its order, and their groups."""
@@ -170,30 +177,43 @@ class ConstrainedLangevin(Versioned, Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """All that the next step depends on, as tensors and built-in types."""
-        # Beside the per-parameter state, which loading would cast to the parameters' dtype.
-        langevin = {
+        control = declared.CONTROL.of(self._control)
+        own = {
             "format_version": declared.OPTIMIZER.version,
             "seed": self._seed,
             "adapt_lr": self.adapt_lr,
             "max_newton_iterations": self.max_newton_iterations,
-            "control": declared.CONTROL.of(self._control),
+            "control": {k: v.tolist() if isinstance(v, Tensor) else v for k, v in control.items()},
         }
         state = super().state_dict()
         for group in state["param_groups"]:  # A NumPy scalar would break `weights_only=True`.
             group.update({key: float(v) for key, v in group.items() if isinstance(v, np.floating)})
-        return state | {"langevin": langevin}
+            # Loading would cast per-parameter state to the parameters' dtype, and
+            # `torch.distributed.checkpoint` keeps only that and the groups, in a fixed shape.
+            group[_OWN] = json.dumps(own)
+        return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        saved = state_dict.get("langevin")
+        groups = state_dict.get("param_groups")
+        text = groups[0].get(_OWN) if groups else None
+        saved = json.loads(text) if text else state_dict.get(_OWN)
         if saved is None:
             raise ValueError("This state does not come from a ConstrainedLangevin optimizer.")
         saved = declared.OPTIMIZER.upgrade(saved, saved["format_version"], "This state")
         declared.OPTIMIZER_STATE.checked(saved)
-        control = Control(**declared.CONTROL.checked(saved["control"]))
+        device = self.param_groups[0]["params"][0].device
+        control = declared.CONTROL.checked(
+            {
+                k: torch.tensor(v, dtype=torch.float64, device=device) if isinstance(v, list) else v
+                for k, v in saved["control"].items()
+            }
+        )
         super().load_state_dict(state_dict)
+        for group in self.param_groups:
+            group[_OWN] = ""
         self._seed, self.adapt_lr = saved["seed"], saved["adapt_lr"]
         self.max_newton_iterations = saved["max_newton_iterations"]
-        self._control = control
+        self._control = Control(**control)
 
     def __getstate__(self) -> dict[str, Any]:
         own = ("constraint", "adapt_lr", "max_newton_iterations", "_seed", "_control")

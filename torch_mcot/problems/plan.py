@@ -67,6 +67,7 @@ class ParticlePlan(Versioned, nn.Module):
         require_fit(problem, self.num_particles, adaptive, self._shards, device, _WORKING_COPIES)
         start, constraint = starts.as_start(start), self._constraint(device)
         dtype, seed = checks.floating_dtype("dtype", dtype), as_seed(seed, self._shards)
+        problem.warn_of_outliers()
         point = starts.first_point(problem, constraint, start, seed, dtype, device)
         self.positions = nn.Parameter(constraint.layout.positions(point).clone())
         self.weight_parameters = (
@@ -129,4 +130,5 @@ def require_fit(
         f"{num_particles:,} particles of {size:,} points in {dim}D with {rows:,} constraints",
         "Use fewer particles or points, a lower degree, or more machines.",
         device,
+        shards,
     )

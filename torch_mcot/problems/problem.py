@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import warnings
 from typing import Any
 
 import torch
@@ -11,9 +12,10 @@ from torch_mcot import bases
 from torch_mcot._formats import declared
 from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks, memory
+from torch_mcot._support.errors import ConvergenceWarning
 from torch_mcot._support.shards import WHOLE, Shards
 from torch_mcot.bases.base import Basis, Side, require_basis
-from torch_mcot.bases.polynomial import Polynomials
+from torch_mcot.bases.polynomial import is_polynomial
 from torch_mcot.constraints.block import Block
 from torch_mcot.constraints.confinement import Confinement, MeanSquare, resolve
 from torch_mcot.constraints.layout import Layout
@@ -25,6 +27,7 @@ from torch_mcot.constraints.weights import WeightFunction
 from torch_mcot.costs import Cost
 from torch_mcot.marginals import Marginal, Samples
 from torch_mcot.marginals.base import require_marginal
+from torch_mcot.problems.soundness import outlier_advice
 
 
 class Problem(Versioned, nn.Module):
@@ -44,6 +47,7 @@ class Problem(Versioned, nn.Module):
     _format = declared.MODULE
     target: Tensor
     norms: Tensor
+    _outlier_advice = ""
 
     def __init__(
         self,
@@ -71,9 +75,15 @@ class Problem(Versioned, nn.Module):
             raise ValueError(
                 f"Test function {int(broken.nonzero()[0])} is NaN or infinite on the marginal."
             )
+        # Multipoles are bounded, so no outlier can set their moments.
+        advice = "" if isinstance(basis, bases.Multipoles) else outlier_advice(marginal, basis)
         # Distinct polynomials are independent under any law that has a density.
-        if isinstance(marginal, Samples) or not isinstance(basis, Polynomials):
-            _require_independent(basis, marginal)
+        if isinstance(marginal, Samples) or not is_polynomial(basis):
+            try:
+                _require_independent(basis, marginal)
+            except ValueError as error:
+                raise ValueError(f"{error} {advice}".strip()) from None
+        self._outlier_advice = advice if target is None else ""
         self.register_buffer("target", means if target is None else self._checked(target))
         # A function can vanish on a law without a density while its gradient does not.
         self.register_buffer("norms", norms.masked_fill(norms == 0, 1))
@@ -95,8 +105,14 @@ class Problem(Versioned, nn.Module):
     def with_target(self, target: Any) -> "Problem":
         """The same problem, sharing its basis and cost, with other moments `(N,)`."""
         other = copy.copy(self)
+        other._outlier_advice = ""
         other._buffers = self._buffers | {"target": self._checked(target).to(self.target)}
         return other
+
+    def warn_of_outliers(self) -> None:
+        """Warn the caller's caller if a few outliers set the moments."""
+        if self._outlier_advice:
+            warnings.warn(self._outlier_advice, ConvergenceWarning, stacklevel=3)
 
     def blocks(self, adaptive: bool, device: torch.device) -> list[Block]:
         """The constraints on plans with fixed or `adaptive` weights, held on `device`."""

@@ -4,11 +4,10 @@ import contextlib
 from dataclasses import dataclass
 
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from torch_mcot._support import checks, memory
-from torch_mcot._support.errors import InfeasibleError, ProjectionError
+from torch_mcot._support.errors import InfeasibleError, OutOfTime, ProjectionError
 from torch_mcot._support.streams import generator_for
 from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.constraints.layout import Measure, as_measure
@@ -16,6 +15,8 @@ from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.manifold.feasibility import gauss_newton, reach, runge_kutta
 from torch_mcot.manifold.projection import Directions, project
 from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.soundness import require_sound_cost
+from torch_mcot.problems.tchakaloff import sparse_masses
 
 METHODS = ("gauss-newton", "runge-kutta", "tchakaloff")
 
@@ -77,7 +78,8 @@ def first_point(
     """
     positions, weights = _first_guess(problem, constraint, start, seed)
     point = constraint.layout.join(positions.to(device, dtype), weights)
-    _require_sound_cost(problem, constraint, point)
+    own, length = constraint.layout.positions(point), float(problem.scale.mean())
+    require_sound_cost(problem.cost, own, length, constraint.shards)
     if metric is not None:
         with contextlib.suppress(ProjectionError):
             return project(point, Directions(constraint, point, metric), max_iterations=4).point
@@ -118,8 +120,8 @@ def _tchakaloff(
     numbers = 4 * pool * (size + problem.num_marginals * problem.marginal.dim)
     memory.require(numbers, "The Tchakaloff start", "Use another start.")
     samples = draw(problem, pool, start.stratified, generator)
-    matrix = constraint.stack.features(samples)[:, constraint.equalities].T
-    masses = torch.from_numpy(nnls(matrix.numpy(), target.numpy(), maxiter=30 * pool)[0])
+    features = constraint.stack.features(samples)[:, constraint.equalities]
+    masses = sparse_masses(features, target, constraint.shards, constraint.stack.target.device)
     plan = subdivide(Measure(samples[masses > 0], masses[masses > 0] / masses.sum()), count)
     noise = torch.randn(plan.positions.shape, generator=generator, dtype=samples.dtype)
     return plan.positions + _PERTURBATION * problem.scale * noise, plan.weights
@@ -157,11 +159,16 @@ def make_feasible(
 
     Raises:
         InfeasibleError: None was found.
+        OutOfTime: None was found before the solve's deadline.
     """
     flow = runge_kutta if method == "runge-kutta" else gauss_newton
     metric = _unit_metric(problem, constraint, point)
     try:
         return reach(constraint, flow(constraint, point, metric), metric)
+    except OutOfTime as error:
+        if flow is gauss_newton:
+            raise
+        return make_feasible(problem, constraint, error.point)
     except ProjectionError as error:
         cures = ["more particles", "a lower degree"]
         cures += ['start="gauss-newton"'] * (method == "runge-kutta")
@@ -173,31 +180,3 @@ def make_feasible(
             f"use {', '.join(cures[:-1])} or {cures[-1]}.",
             error.residual,
         ) from None
-
-
-def _require_sound_cost(problem: Problem, constraint: PlanConstraint, point: Tensor) -> None:
-    """Raise a ValueError unless the cost is finite, differentiable and symmetric at `point`."""
-    positions, cost = constraint.layout.positions(point), problem.cost
-    ones = positions.new_ones(len(positions))
-    values, gradients = cost.values_and_gradients(positions, ones)
-    few = positions[:8]
-    permuted = torch.cat([few.roll(1, 1), few.flip(1)])
-    change = cost.values_and_gradients(permuted, ones.new_ones(len(permuted)))[0].view(2, -1)
-    rounding = torch.finfo(point.dtype).eps ** 0.5 * values[:8].abs().max()
-    faults = {
-        "The cost is NaN or infinite at the start. It must be finite wherever the marginal has "
-        "mass; for a singular pair cost, points must not coincide.": ~values.isfinite().all(),
-        "The cost's gradient is NaN or infinite at the start. Select pairs before a square root "
-        "or a division, not after it.": ~gradients.isfinite().all(),
-        "The cost changes when the points of a configuration are permuted. It must be symmetric.": (
-            change - values[:8]
-        )
-        .abs()
-        .max()
-        > rounding,
-        "The cost varies but has no gradient. Write it with differentiable PyTorch "
-        "operations.": ~gradients.any() & (values.max() - values.min() > rounding),
-    }
-    found = constraint.shards.max(torch.stack(list(faults.values())).to(point))
-    if found.any():
-        raise ValueError(list(faults)[int(found.argmax())])

@@ -124,9 +124,10 @@ class Interrupted(KeyboardInterrupt):
     """Ctrl-C or SIGTERM stopped a solve. Its checkpoint, if any, is written.
 
     Attributes:
-        result: The best result so far.
+        result: The best result so far; None if no feasible plan had been found yet.
     """
 
     def __init__(self, result: Any) -> None:
-        super().__init__("The solve was interrupted; the best result so far is in `.result`.")
+        found = "the best result so far is in `.result`" if result else "it had no result yet"
+        super().__init__(f"The solve was interrupted; {found}.")
         self.result = result

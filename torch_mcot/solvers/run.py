@@ -2,13 +2,15 @@
 
 import contextlib
 import math
+import time
 import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 
-from torch_mcot._support.errors import ConvergenceWarning
+from torch_mcot._support.deadline import Deadline
+from torch_mcot._support.errors import ConvergenceWarning, ProjectionError
 from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks import Callback, Monitor
 from torch_mcot.constraints.confinement import CONFINEMENT
@@ -53,14 +55,35 @@ def run(
     checkpoint = Checkpoint(section, task) if section else None
     described = task.describe() | {"tolerance": settings.tolerance}
     monitor = Monitor(callbacks if shards.rank == 0 else (), described, settings.steps)
-    with torch.no_grad(), interrupts.deferred() as signals, contextlib.ExitStack() as stack:
-        shards.on_first(lambda: stack.enter_context(monitor) and None)
-        supervisor = Supervisor(task, kind(task), checkpoint)
-        result, geometry = _judge(task, supervisor.run(monitor, signals), supervisor, described)
-        interrupted = shards.max(torch.tensor(len(signals), device=task.device))
-    if interrupted:
+    limit = math.inf if settings.time_limit is None else settings.time_limit
+    deadline, result = Deadline(time.monotonic() + limit), None
+    try:
+        with (
+            torch.no_grad(),
+            interrupts.deferred(deadline.signals),
+            deadline.in_force(),
+            contextlib.ExitStack() as stack,
+        ):
+            shards.on_first(lambda: stack.enter_context(monitor) and None)
+            supervisor = Supervisor(task, kind(task), checkpoint)
+            outcome = supervisor.run(monitor, deadline)
+            result, geometry = _judge(task, outcome, supervisor, described)
+    except ProjectionError as error:  # Every rank fails alike.
+        if _was_signalled(task, deadline):
+            raise Interrupted(result) from error
+        raise
+    except Exception as error:
+        if deadline.signals:
+            raise Interrupted(result) from error
+        raise
+    # Only now, with the usual handlers back in charge, can no further signal be put off.
+    if _was_signalled(task, deadline):
         raise Interrupted(result)
     return result, geometry
+
+
+def _was_signalled(task: Task, deadline: Deadline) -> bool:
+    return bool(task.settings.shards.max(torch.tensor(len(deadline.signals), device=task.device)))
 
 
 def warn_unless_converged(result: Result) -> None:
@@ -85,7 +108,8 @@ def _judge(
     plan, gap = landscape.layout.gather(outcome.point), math.inf
     if settings.search_rounds != 0:
         generator = generator_for(settings.seed, 0, 0)
-        gap = search(problem, landscape, outcome.point, survey.multipliers, generator).gap
+        found = search(problem, landscape, outcome.point, survey.multipliers, generator)
+        gap = found.gap if found else gap
     residual = float(landscape.constraint.violation(survey.residual).max())
     ran_its_course = supervisor.stop is None or (
         supervisor.stop == "step limit" and settings.method == "langevin"

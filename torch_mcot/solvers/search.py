@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_mcot._support.deadline import is_overdue
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.marginals.base import draw_indices
 from torch_mcot.problems import starts
@@ -69,8 +70,11 @@ def search(
     point: Tensor,
     multipliers: Tensor,
     generator: torch.Generator,
-) -> Findings:
-    """Descend the reduced cost from variations of the plan, within the region that it occupies."""
+) -> Findings | None:
+    """Descend the reduced cost from variations of the plan, within the region that it occupies.
+
+    A search that the solve's deadline cuts short finds nothing.
+    """
     layout, shards = landscape.layout, landscape.constraint.shards
     plan = layout.gather(point)
     reduced = landscape.reduced(layout.positions(point), multipliers)[0]
@@ -81,6 +85,8 @@ def search(
     guesses = _vary(problem, plan, count // 4, generator)
     share = guesses[shards.part(len(guesses))]
     candidates, values = relax(landscape, share, multipliers, Region(plan))
+    if is_overdue(shards, point.device):
+        return None
     return Findings(
         plan.positions,
         plan.weights,
@@ -132,7 +138,9 @@ def _descend(
     values = values.nan_to_num(torch.inf, torch.inf, torch.inf)
     best, lowest, ceiling = positions, values, values
     lengths = torch.ones_like(values)
-    for _ in range(steps):
+    for step in range(steps):
+        if step % 5 == 4 and is_overdue(landscape.constraint.shards, positions.device):
+            break
         trial = region.nearest(
             positions.addcdiv(gradients * lengths[:, None, None], stiffness, value=-1)
         )

@@ -46,7 +46,7 @@ def solve(
         weights: As for `ParticlePlan`, like `start`, `seed`, `dtype` and `device`.
         tolerance: On `Result.stationarity`; by default 1e-4, or 2e-3 in float32.
         steps: The most steps; by default 20,000. Given a number, "langevin" takes that many.
-        time_limit: The most seconds of stepping in this call.
+        time_limit: The most seconds for this call. The work in hand may take a second more.
         search_rounds: For "auto": the most attempts to leave a local minimum, at each number of
             particles. The default is up to 8, and fewer for large plans. With 0, the gap is not
             estimated either, and is infinite.
@@ -58,9 +58,11 @@ def solve(
     Raises:
         InfeasibleError: The moments cannot be met.
         Interrupted: On Ctrl-C or SIGTERM. It is a `KeyboardInterrupt` that holds the best result.
+        ProjectionError: The time limit passed before any feasible plan was found.
 
     Warns:
-        ConvergenceWarning: The result is feasible but has not converged.
+        ConvergenceWarning: The result is feasible but has not converged, or a few outliers set the
+            moments.
     """
     require_problem(problem)
     settings = Settings.of(
@@ -81,6 +83,7 @@ def solve(
     )
     task = Task(problem, count_particles(problem, num_particles), settings)
     section = None if checkpoint is None else CheckpointFile(checkpoint, settings.shards).section(0)
+    problem.warn_of_outliers()
     result = run(task, callbacks, section)[0]
     warn_unless_converged(result)
     return result

@@ -60,4 +60,5 @@ def convergence_study(
     watchers = options.pop("callbacks", ()), options.pop("checkpoint", None)
     sequence = Sequence(Settings.of(**options), *watchers)
     problems[-1].require_room(count, sequence.settings.adaptive)
+    problems[-1].warn_of_outliers()
     return Study(degrees, tuple(sequence.with_new_basis(each, count) for each in problems))

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_mcot._support.dispatch import chunks
 from torch_mcot._support.errors import ProjectionError
 from torch_mcot.bases.base import Basis
-from torch_mcot.bases.polynomial import Polynomials
+from torch_mcot.bases.polynomial import Polynomials, is_polynomial
 from torch_mcot.manifold.feasibility import gauss_newton, reach
 from torch_mcot.nn.nearest.cloud import Cloud
 
@@ -133,7 +133,7 @@ def _settle(
 
 
 def _reframed(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Tensor:
-    if isinstance(basis, Polynomials):
+    if is_polynomial(basis):
         frame = _frame_of_target(basis, target, _frame(points, weights))
     else:
         frame = _search_frame(basis, points, target, weights)
@@ -168,7 +168,7 @@ def feasible_cloud(basis: Basis, points: Tensor, target: Tensor, weights: Tensor
             errors.append(error)
     else:
         raise errors[0]
-    if isinstance(basis, Polynomials):
+    if is_polynomial(basis):
         return found
     # The search only guessed the frame. The cloud just found reveals it, unless the basis leaves it
     # open, and then `points` themselves are the better start.

@@ -152,6 +152,8 @@ class Auto:
             survey = landscape.survey(plan.point, plan.multipliers)
             generator = generator_for(self._settings.seed, plan.count, tally.rounds)
             findings = search(task.problem, landscape, plan.point, survey.multipliers, generator)
+            if findings is None:
+                return state
             change = exchange(landscape.constraint, findings, survey.gram, tally.setbacks)
             worthwhile = _WORTHWHILE * self._settings.tolerance * survey.size
             if change.gain > worthwhile:

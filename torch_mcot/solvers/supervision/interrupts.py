@@ -11,9 +11,8 @@ _INSISTENCE = 2.0  # Seconds. A launcher passes a signal on at once; a person wh
 
 
 @contextlib.contextmanager
-def deferred() -> Iterator[list[float]]:
-    """A list that gains the time of each signal. Handlers that the user set stay in charge."""
-    arrivals: list[float] = []
+def deferred(arrivals: list[float]) -> Iterator[None]:
+    """Add the time of each signal to `arrivals`. Handlers that the user set stay in charge."""
 
     def note(number: int, frame: Any) -> None:
         arrivals.append(time.monotonic())
@@ -29,7 +28,7 @@ def deferred() -> Iterator[list[float]]:
     for number in taken:
         signal.signal(number, note)
     try:
-        yield arrivals
+        yield
     finally:
         for number in taken:
             signal.signal(number, defaults[number])

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torch_mcot._formats.declared import HISTORY
+from torch_mcot._support.deadline import Deadline
 from torch_mcot.callbacks import Monitor, Report
 from torch_mcot.solvers.method import Method, Outcome
 from torch_mcot.solvers.supervision.checkpoint import Checkpoint
@@ -51,17 +52,16 @@ class Supervisor:
         self._earlier_seconds = self._rows[-1][-1] if self._rows else 0.0
         return stored[0]
 
-    def run(self, monitor: Monitor, signals: list[float]) -> Outcome:
+    def run(self, monitor: Monitor, deadline: Deadline) -> Outcome:
         """Step until the method ends or must be stopped."""
         settings, method, checkpoint = self._task.settings, self._method, self._checkpoint
         most = MOST_STEPS if settings.steps is None else settings.steps
-        limit = math.inf if settings.time_limit is None else settings.time_limit
         due = False
 
         def review(asked: bool = False) -> bool:
             nonlocal due
-            late = time.monotonic() - self._began >= limit
-            reasons = (True, asked, late, len(self._rows) >= most, bool(signals))
+            late = time.monotonic() >= deadline.end
+            reasons = (True, asked, late, len(self._rows) >= most, bool(deadline.signals))
             reason = max(index for index, holds in enumerate(reasons) if holds)
             due = checkpoint is not None and checkpoint.due
             if settings.shards.count > 1:
@@ -77,11 +77,14 @@ class Supervisor:
 
         state = saved = self._first_state()
         num_saved, more = len(self._rows), not review()
+        if num_saved:
+            monitor.resume(num_saved)
         while more:
             state, whole = method.step(state, watch)
-            if whole:
+            if whole and not deadline.has_cut:
                 saved, num_saved = state, len(self._rows)
-            more = not method.is_finished(state) and not self.stop and not review()
+            finished = method.is_finished(state) and not deadline.has_cut
+            more = not finished and not self.stop and not review()
             if checkpoint and (due or not more):
                 checkpoint.save(method, saved, np.array(self._rows[:num_saved], float))
         return method.outcome(state)
