@@ -1,5 +1,6 @@
 """How many electrons a density holds, judged against its atoms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -7,7 +8,7 @@ import numpy as np
 
 _CURE = "give the count with num_electrons (--num-electrons)"
 # The closed shells that pseudopotentials replace.
-_CORES = (2, 10, 18, 28, 36, 46, 54, 60, 68, 78, 86, 92)
+CORE_SIZES = (2, 10, 18, 28, 36, 46, 54, 60, 68, 78, 86, 92)
 _MOST_VALENCE_ELECTRONS = 36
 _LARGEST_CHARGE = 3
 # Bohr. On a coarser grid even valence shells fall between the points.
@@ -57,6 +58,10 @@ class Atoms:
             one_electron = z**3 / np.pi * np.exp(-2 * z * distances.min())
             lacking[index] = values[distances.argmin()] < max(one_electron / 4, z**2 / 100)
         return lacking
+
+
+# Hears a source's atoms and roughly how many electrons it has, and may refuse it by raising.
+Admit = Callable[[Atoms, int], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +149,19 @@ def count_electrons(
     return ElectronCount(number, integrated, cores, tuple(notes))
 
 
+def relative_miscount(
+    integrated: float, atoms: Atoms, coreless: np.ndarray, stated: int | None
+) -> float:
+    """How far `integrated` is from the `stated` count, or one that the atoms suggest."""
+    if stated or not len(atoms.numbers):
+        return abs(integrated / (stated or max(1, round(integrated))) - 1)
+    neutrals = sorted(_neutral_counts(atoms, coreless))
+    if len(neutrals) > 1 and (coreless.any() or atoms.cores.any()):
+        neutrals.pop()
+    counts = [n - charge for n in neutrals for charge in (-1, 0, 1) if n > charge]
+    return min(abs(integrated / count - 1) for count in counts)
+
+
 def _neutral_counts(atoms: Atoms, coreless: np.ndarray) -> dict[int, np.ndarray]:
     """Map each count that the neutral atoms can have to its cores; zeros if several give it."""
     none = np.zeros_like(atoms.numbers)
@@ -153,7 +171,7 @@ def _neutral_counts(atoms: Atoms, coreless: np.ndarray) -> dict[int, np.ndarray]
     ways = {total: [none]}
     for element in np.unique(atoms.numbers[coreless]):
         members = coreless & (atoms.numbers == element)
-        sizes = [0, *(core for core in _CORES if 0 < element - core <= _MOST_VALENCE_ELECTRONS)]
+        sizes = [0, *(core for core in CORE_SIZES if 0 < element - core <= _MOST_VALENCE_ELECTRONS)]
         extended: dict[int, list[np.ndarray]] = {}
         for count, choices in ways.items():
             for size in sizes:

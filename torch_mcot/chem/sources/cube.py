@@ -9,15 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import constants
 
 from torch_mcot._support import archives
 from torch_mcot.chem.density.cloud import Density, Quadrature
-from torch_mcot.chem.density.electrons import Atoms
+from torch_mcot.chem.density.electrons import Admit, Atoms
 from torch_mcot.chem.density.grids import UniformGrid
+from torch_mcot.chem.sources.voxels import BOHR_PER_ANGSTROM, is_per_cubic_angstrom, isolate
 from torch_mcot.tables.text import mend_exponents
 
-_BOHR_PER_ANGSTROM = constants.angstrom / constants.value("Bohr radius")
 _CHARACTERS_PER_BLOCK = 1 << 20
 _SPACE = re.compile(r"\s|\Z")
 # Fixed-width columns leave no space before a minus sign.
@@ -78,7 +77,7 @@ def parse_cube(text: str) -> Cube:
             identifiers += header.numbers("more orbital ids")
 
     in_angstrom = min(counts) < 0
-    unit = _BOHR_PER_ANGSTROM if in_angstrom else 1.0
+    unit = BOHR_PER_ANGSTROM if in_angstrom else 1.0
     grid = UniformGrid(unit * np.array(first[1:4]), unit * np.array(axes), tuple(map(abs, counts)))
     if min(grid.shape) < 2 or not grid.voxel_volume > 1e-4 * grid.spacing**3:
         raise ValueError(
@@ -90,7 +89,7 @@ def parse_cube(text: str) -> Cube:
     return Cube(header.title, grid, values.reshape(-1, per_voxel), atoms, in_angstrom)
 
 
-def cube_density(text: str, num_electrons: int | None) -> Density:
+def cube_density(text: str, num_electrons: int | None, admit: Admit) -> Density:
     """Read the total electron density from the text of a cube file."""
     cube = parse_cube(text)
     # A nodeless orbital or a positive spin density can pass every test of the values.
@@ -106,9 +105,21 @@ def cube_density(text: str, num_electrons: int | None) -> Density:
         notes.append("The voxel counts are negative, so lengths were read as angstrom.")
     if cube.values.shape[1] > 1:
         notes.append(f"The first of each voxel's {cube.values.shape[1]} values was used.")
-    sampled = replace(Quadrature.on_grid(cube.grid, cube.values[:, 0]), notes=tuple(notes))
+    values, atoms = cube.values[:, 0], cube.atoms
+    # Either can be far too high: the sum on a coarse grid, the nuclear charge without cores.
+    bounds = values.sum() * cube.grid.voxel_volume, (atoms.numbers - atoms.cores).sum() or np.inf
+    if is_per_cubic_angstrom(cube.grid, values, atoms, num_electrons):
+        values, bounds = (
+            values / BOHR_PER_ANGSTROM**3,
+            (bounds[0] / BOHR_PER_ANGSTROM**3, bounds[1]),
+        )
+        notes.append("The electron count shows that the values are per cubic angstrom.")
+    admit(atoms, num_electrons or max(1, round(min(bounds))))
     try:
-        return sampled.to_density(cube.atoms, num_electrons)
+        grid, values, atoms, findings = isolate(cube.grid, values, atoms, num_electrons)
+        notes += findings
+        sampled = replace(Quadrature.on_grid(grid, values), notes=tuple(notes))
+        return sampled.to_density(atoms, num_electrons)
     except ValueError as error:
         raise ValueError(" ".join([str(error), *notes])) from None
 

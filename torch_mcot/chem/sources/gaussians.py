@@ -9,8 +9,9 @@ from pyscf import dft, gto, scf
 from torch_mcot.chem.density.cloud import Density, Quadrature
 from torch_mcot.chem.density.electrons import Atoms
 
+HIGHEST_MOMENTUM = 7
+PERIODIC = "Periodic systems are not supported. Give an isolated atom or molecule."
 _VALUES_PER_BLOCK = 2_000_000
-_HIGHEST_MOMENTUM = 7
 # The Lebedev rules with negative weights, and the next larger ones without.
 _POSITIVE_RULES = {74: 86, 230: 302, 266: 302}
 
@@ -89,7 +90,7 @@ def build_basis(centres: np.ndarray, shells: Sequence[Shell], *, cartesian: bool
         contractions, primitives = shell.coefficients.shape
         if not (
             0 <= shell.centre < len(centres)
-            and 0 <= shell.momentum <= _HIGHEST_MOMENTUM
+            and 0 <= shell.momentum <= HIGHEST_MOMENTUM
             and 0 < primitives == len(shell.exponents) <= 64
             and 0 < contractions <= 64
             and (shell.exponents > 0).all()

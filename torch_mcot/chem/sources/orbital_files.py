@@ -1,134 +1,138 @@
-"""Molden, fchk, wfn and wfx files, parsed by qc-iodata."""
+"""What Molden, fchk, wfn and wfx files share: numbers, atom labels and basis functions."""
 
 import re
-import tempfile
-import warnings
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-import iodata
 import numpy as np
-from iodata.utils import LoadError, LoadWarning
 from pyscf import gto
-from scipy import linalg, special
+from pyscf.data.elements import ELEMENTS
+from scipy import sparse, special
 
-from torch_mcot.chem.sources.gaussians import GaussianDensity, Shell, build_basis
+from torch_mcot.chem.density.electrons import CORE_SIZES
+from torch_mcot.chem.sources.gaussians import HIGHEST_MOMENTUM, Shell, build_basis
+from torch_mcot.tables.text import mend_exponents
 
+Powers = tuple[int, int, int]
 
-def read_orbitals(text: str, file_format: str, num_electrons: int | None) -> GaussianDensity:
-    """Read the density from the text of a file in one of qc-iodata's formats."""
-    if file_format == "molden":
-        text = _tidy_molden(text)
-    elif file_format == "wfx":
-        # qc-iodata takes a blank line between sections for a tag.
-        text = "".join(filter(str.strip, text.splitlines(keepends=True)))
-    data, notes = _parse(text, file_format)
-    shells, blocks = [], []
-    for shell in data.obasis.shells:
-        for momentum, kind, row in zip(shell.angmoms, shell.kinds, shell.coeffs.T, strict=True):
-            radial = row * gto.gto_norm(momentum, shell.exponents)
-            shells.append(Shell(shell.icenter, momentum, shell.exponents, radial[None]))
-            blocks.append(_to_cartesian(momentum, kind, data.obasis.conventions[momentum, kind]))
-    basis = build_basis(data.atcoords, shells, cartesian=True)
-
-    matrix = data.one_rdms.get("post_scf_ao")
-    if matrix is None:
-        matrix = (data.mo.coeffs * data.mo.occs) @ data.mo.coeffs.T
-    else:
-        notes.append("The file's correlated density was used, not its SCF density.")
-    expansion = linalg.block_diag(*blocks)
-
-    # Only these two formats state their count; the others can lose whole orbitals unnoticed.
-    stated = round(data.mo.nelec) if file_format in ("fchk", "wfx") else None
-    if file_format == "molden" and num_electrons is None:
-        _check_complete(data)
-    return GaussianDensity(
-        basis, expansion @ matrix @ expansion.T, data.atnums, data.atcorenums, stated, tuple(notes)
-    )
+_ATOMIC_NUMBERS = {symbol.lower(): number for number, symbol in enumerate(ELEMENTS) if number}
+_GHOST = re.compile(r"(?i)^(ghost|@|(gh|x|bq)(?=[-_(:][a-z]))[-_(:]?|[-_(](ghost|gh|bq)\)?$|:$")
+# Fixed-width columns leave no space before a minus sign.
+_TOUCHING = re.compile(r"(?<=\d)(?=-\d*\.)")
+# The order of Cartesian functions in Molden and fchk files.
+_ORDERS = {
+    2: "xx yy zz xy xz yz",
+    3: "xxx yyy zzz xyy xxy xxz xzz yzz yyz xyz",
+}
 
 
-def _parse(text: str, file_format: str) -> tuple[iodata.IOData, list[str]]:
-    """Return the file's content, and qc-iodata's reports of the repairs that it made."""
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        # qc-iodata opens files by name, in the locale's encoding.
-        copy = Path(folder, file_format)
-        copy.write_text(text, encoding="ascii", errors="replace")
-        try:
-            data = iodata.load_one(str(copy), fmt=file_format)
-        except LoadError as error:
-            reason = error.args[0].split(". ")[0].rstrip(".")
-            raise ValueError(
-                f"This {file_format} file is truncated or damaged near line {error.lineno} "
-                f"({reason}). Write or copy it again."
-            ) from error
-    repairs = [w.message for w in caught if isinstance(w.message, LoadWarning)]
-    return data, [str(repair).removesuffix(f" ({copy})") for repair in repairs]
+@dataclass(frozen=True, eq=False)
+class FileShell:
+    """One contraction, with its functions in the file's order.
 
-
-def _tidy_molden(text: str) -> str:
-    """Mend what the format allows but qc-iodata misreads.
-
-    It takes a blank line for the end of the orbitals, and needs the zero coefficients that some
-    programs leave out.
+    Attributes:
+        centre: The index of its atom.
+        momentum: The angular momentum l.
+        exponents: `(n,)`.
+        coefficients: Of normalised primitives, `(n,)`.
+        powers: Of x, y and z in each function; None for solid harmonics, ordered 0, 1, -1, 2, ...
     """
-    text = re.sub(r"(?is)\A.*?\[molden format\]", "[Molden Format]", text, count=1)
-    found = re.search(r"(?im)^ *\[mo\].*\n((?:(?! *\[).*\n?)*)", text)
-    if not found:
-        return text
-    orbitals: list[tuple[list[str], dict[int, str]]] = []
-    for line in filter(str.strip, found[1].split("\n")):
-        if not orbitals or ("=" in line and orbitals[-1][1]):
-            orbitals.append(([], {}))
-        if "=" in line:
-            orbitals[-1][0].append(line)
-        elif entry := re.fullmatch(r"\s*(\d{1,5})\s+(\S+)\s*", line):
-            orbitals[-1][1][int(entry[1])] = entry[2].upper().replace("D", "E")
-        else:
-            return text
-    size = max((max(entries, default=0) for _, entries in orbitals), default=0)
-    lengths = [len(entries) for _, entries in orbitals]
-    if len(lengths) > 1 and lengths[-1] < size == min(lengths[:-1]):
-        raise ValueError("The file is truncated within its last orbital. Write or copy it again.")
-    lines = []
-    for labels, entries in orbitals:
-        lines += [*labels, *(f"{i} {entries.get(i, 0)}" for i in range(1, size + 1))]
-    return "\n".join([text[: found.start(1) - 1], *lines, text[found.end(1) :]])
+
+    centre: int
+    momentum: int
+    exponents: np.ndarray
+    coefficients: np.ndarray
+    powers: Sequence[Powers] | None
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+        return 2 * self.momentum + 1 if self.powers is None else len(self.powers)
 
 
-def _check_complete(data: iodata.IOData) -> None:
-    """Refuse a Molden file that looks like a cation only because its last orbitals are gone."""
-    orbitals = data.mo
-    missing = round(data.atcorenums.sum() - orbitals.nelec)
-    one_spin = orbitals.kind == "restricted" and orbitals.occs.max() <= 1 < orbitals.nelec
-    ends_occupied = orbitals.occs[-1] > 0.5 and orbitals.norb < data.obasis.nbasis * (
-        1 if orbitals.kind == "restricted" else 2
-    )
-    if missing > 0 and (one_spin or ends_occupied):
-        raise ValueError(
-            f"The orbitals hold {orbitals.nelec:g} electrons, {missing} fewer than the nuclear "
-            "charge, and the file may be truncated. Write or copy it again; for a cation or a "
-            "pseudopotential, give the count with num_electrons (--num-electrons)."
-        )
+def damaged(finding: str) -> ValueError:
+    """The error for a file that breaks its format."""
+    return ValueError(f"The file is truncated or damaged: {finding}. Write or copy it again.")
 
 
-def _to_cartesian(momentum: int, kind: str, names: list[str]) -> np.ndarray:
-    """Expand a shell's functions, named as in qc-iodata, in PySCF's Cartesian ones: `(c, n)`."""
-    powers = [
+def read_numbers(text: str, what: str, expected: int | None = None) -> np.ndarray:
+    """Read all of `text` as finite numbers, `expected` of them if that is given."""
+    try:
+        numbers = np.array(text.split(), dtype=float)
+    except ValueError:
+        try:
+            numbers = np.array(_TOUCHING.sub(" ", mend_exponents(text)).split(), dtype=float)
+        except ValueError as error:
+            word = str(error).partition(": ")[2][:40]
+            raise damaged(f"{word} in {what} is no number") from None
+    if not (np.abs(numbers) < 1e100).all():
+        raise damaged(f"a number in {what} is not finite")
+    if expected not in (None, len(numbers)):
+        raise damaged(f"{what} should have {expected:,} numbers, not {len(numbers):,}")
+    return numbers
+
+
+def identify(label: str, charge: float) -> tuple[int, float]:
+    """Return the element and the nuclear charge of a centre, from its label and charge column.
+
+    The column holds the atomic number, or what a pseudopotential leaves of it, or 0 for a ghost.
+    """
+    name, ghost = _GHOST.subn("", label.strip())
+    letters = re.sub(r"(?s)^[^a-z]*([a-z]{0,2}).*", r"\1", name.lower())
+    named = [_ATOMIC_NUMBERS[key] for key in (letters, letters[:1]) if key in _ATOMIC_NUMBERS]
+    # `CA` is calcium with a charge of 20 or 10, and a protein's carbon with 6.
+    fitting = [z for z in named if z - charge in (0, *CORE_SIZES)]
+    element = next(iter(fitting + [z for z in named if z > charge]), max(0, round(charge)))
+    return element, 0.0 if ghost or not element else charge
+
+
+def cartesian_powers(momentum: int, names: str | None = None) -> list[Powers]:
+    """List the powers of the functions `names`, such as "xx xy"; by default in PySCF's order."""
+    if names:
+        return [(name.count("x"), name.count("y"), name.count("z")) for name in names.split()]
+    return [
         (x, y, momentum - x - y)
         for x in range(momentum, -1, -1)
         for y in range(momentum - x, -1, -1)
     ]
-    block = np.zeros((len(powers), len(names)))
-    for column, signed in zip(block.T, names, strict=True):
-        name = signed.lstrip("-")
-        if kind == "p":
-            order = int(name[1:]) if name[0] == "c" else -int(name[1:])
-            column[:] = gto.cart2sph(momentum)[:, momentum + order]
-        else:
-            power = (name.count("x"), name.count("y"), name.count("z"))
-            # PySCF includes the angular norm in its s and p functions only.
-            on_sphere = 2 * special.gamma(np.add(power, 0.5)).prod() / special.gamma(momentum + 1.5)
-            column[powers.index(power)] = on_sphere**-0.5 if momentum > 1 else 1.0
-        if signed != name:
-            column *= -1
+
+
+def gaussian_order(momentum: int) -> list[Powers]:
+    """The order of Cartesian functions in the program Gaussian."""
+    if momentum > HIGHEST_MOMENTUM:
+        raise ValueError(
+            f"Functions of angular momentum {momentum} are not supported. Use a smaller basis set."
+        )
+    powers = cartesian_powers(momentum, _ORDERS.get(momentum))
+    return powers if momentum < 4 else powers[::-1]
+
+
+def angular_norm(powers: Powers) -> float:
+    """The norm of `x^a y^b z^c` on the unit sphere."""
+    squared = 2 * special.gamma(np.add(powers, 0.5)).prod() / special.gamma(sum(powers) + 1.5)
+    return float(np.sqrt(squared))
+
+
+def lay_out(centres: np.ndarray, shells: Sequence[FileShell]) -> tuple[gto.Mole, sparse.csr_array]:
+    """Return a basis of c Cartesian functions, and the file's n functions in it, `(c, n)`."""
+    converted = []
+    for shell in shells:
+        if not ((shell.exponents > 0) & (shell.exponents < 1e15)).all():
+            raise damaged("an exponent of the basis set is out of range")
+        radial = shell.coefficients * gto.gto_norm(shell.momentum, shell.exponents)
+        converted.append(Shell(shell.centre, shell.momentum, shell.exponents, radial[None]))
+    basis = build_basis(centres, converted, cartesian=True)
+    return basis, sparse.csr_array(sparse.block_diag([_in_cartesian(shell) for shell in shells]))
+
+
+def _in_cartesian(shell: FileShell) -> np.ndarray:
+    momentum = shell.momentum
+    if shell.powers is None:
+        orders = [(i + 1) // 2 * (1 if i % 2 else -1) for i in range(shell.size)]
+        return gto.cart2sph(momentum)[:, momentum + np.array(orders)]
+    known = cartesian_powers(momentum)
+    block = np.zeros((len(known), shell.size))
+    for column, powers in enumerate(shell.powers):
+        # PySCF includes the angular norm in its s and p functions only.
+        block[known.index(powers), column] = 1 / angular_norm(powers) if momentum > 1 else 1.0
     return block
