@@ -114,21 +114,24 @@ def _full_ci(source: Any, notes: list[str]) -> tuple[np.ndarray, int]:
     field = (scf.UHF if unrestricted else scf.RHF)(source.mol).run(verbose=0, chkfile=None)
     space = (mcscf.UCASCI if unrestricted else mcscf.CASCI)(field, size, electrons)
     space.verbose, space.ncore = 0, (0, 0) if unrestricted else 0
+    space.fcisolver = (fci.direct_uhf if unrestricted else fci.direct_spin1).FCI()
     if isinstance(source, fci.selected_ci.SelectedCI):
         vector = fci.selected_ci.to_fci(vector, size, electrons)
 
-    solver = fci.direct_uhf if unrestricted else fci.direct_spin1
     one_body, constant = space.get_h1eff()
-    found = constant + solver.energy(one_body, space.get_h2eff(), vector, size, electrons)
+    integrals = one_body, space.get_h2eff()
+    found = constant + space.fcisolver.energy(*integrals, vector, size, electrons)
     if abs(found - energy) < 1e-9:
         return space.make_rdm1(ci=vector), sum(electrons)
+    again = space.fcisolver.set(verbose=0, conv_tol=1e-12)
     if not unrestricted:
-        space.fcisolver.wfnsym = source.wfnsym
-        space.fix_spin_(ss=round(fci.spin_op.spin_square0(vector, size, electrons)[0], 2))
-    if not abs(space.kernel()[0] - energy) < 1e-6:
+        spin = fci.spin_op.spin_square0(vector, size, electrons)[0]
+        again = fci.addons.fix_spin(again, ss=round(spin, 2))
+    found, vector = again.kernel(*integrals, size, electrons, ecore=constant)
+    if not abs(found - energy) < 1e-6:
         raise unknown
     notes.append(
         "An FCI object does not keep its orbitals, so its state was solved for again. If it is "
         "degenerate, the density may be that of a partner."
     )
-    return space.make_rdm1(), sum(electrons)
+    return space.make_rdm1(ci=vector), sum(electrons)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from torch_mcot._support import archives
 from torch_mcot.chem.density.cloud import Density, Quadrature
@@ -103,17 +104,19 @@ def cube_density(text: str, num_electrons: int | None, admit: Admit) -> Density:
     notes = []
     if cube.in_angstrom:
         notes.append("The voxel counts are negative, so lengths were read as angstrom.")
+    elif _looks_like_angstrom(cube.atoms):
+        notes.append(
+            "Lengths were read as bohr, which puts atoms closer than in any molecule. If they are "
+            "in angstrom, make the voxel counts negative."
+        )
     if cube.values.shape[1] > 1:
         notes.append(f"The first of each voxel's {cube.values.shape[1]} values was used.")
     values, atoms = cube.values[:, 0], cube.atoms
+    if is_per_cubic_angstrom(cube.grid, values, atoms, num_electrons):
+        values = values / BOHR_PER_ANGSTROM**3
+        notes.append("The electron count shows that the values are per cubic angstrom.")
     # Either can be far too high: the sum on a coarse grid, the nuclear charge without cores.
     bounds = values.sum() * cube.grid.voxel_volume, (atoms.numbers - atoms.cores).sum() or np.inf
-    if is_per_cubic_angstrom(cube.grid, values, atoms, num_electrons):
-        values, bounds = (
-            values / BOHR_PER_ANGSTROM**3,
-            (bounds[0] / BOHR_PER_ANGSTROM**3, bounds[1]),
-        )
-        notes.append("The electron count shows that the values are per cubic angstrom.")
     admit(atoms, num_electrons or max(1, round(min(bounds))))
     try:
         grid, values, atoms, findings = isolate(cube.grid, values, atoms, num_electrons)
@@ -122,6 +125,12 @@ def cube_density(text: str, num_electrons: int | None, admit: Admit) -> Density:
         return sampled.to_density(atoms, num_electrons)
     except ValueError as error:
         raise ValueError(" ".join([str(error), *notes])) from None
+
+
+def _looks_like_angstrom(atoms: Atoms) -> bool:
+    """No bond is shorter than 1.3 bohr, or than 2 between atoms beyond helium."""
+    groups = (atoms.positions, 1.2), (atoms.positions[atoms.numbers > 2], 1.8)
+    return any(KDTree(positions).query_pairs(shortest) for positions, shortest in groups)
 
 
 def write_cube(

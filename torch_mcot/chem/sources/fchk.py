@@ -30,8 +30,9 @@ class _Fields:
         self._places = {h[1].lower(): (h, end) for h, end in zip(headings, ends, strict=False)}
         self.labels = {name: heading[1] for name, (heading, _) in self._places.items()}
         # A file cut short may have lost its correlated density.
-        if headings and headings[-1][2] in "IR":
-            self.array(headings[-1][1])
+        last = headings[-1] if headings else None
+        if last and last[2] in "IR" and len(text[last.end() :].split()) < int(last[3] or 0):
+            raise damaged(f"it ends within {last[1]!r}")
 
     def __contains__(self, name: str) -> bool:
         return name.lower() in self._places

@@ -82,7 +82,9 @@ def identify(label: str, charge: float) -> tuple[int, float]:
     named = [_ATOMIC_NUMBERS[key] for key in (letters, letters[:1]) if key in _ATOMIC_NUMBERS]
     # `CA` is calcium with a charge of 20 or 10, and a protein's carbon with 6.
     fitting = [z for z in named if z - charge in (0, *CORE_SIZES)]
-    element = next(iter(fitting + [z for z in named if z > charge]), max(0, round(charge)))
+    # An unnamed centre with a fractional charge is a point charge.
+    unnamed = max(0, int(charge)) if charge == int(charge) else 0
+    element = next(iter(fitting + [z for z in named if z > charge]), unnamed)
     return element, 0.0 if ghost or not element else charge
 
 

@@ -27,7 +27,8 @@ def is_per_cubic_angstrom(
     # A voxel on a heavy nucleus also multiplies the count.
     if not (total > 0.5 * ratio and values.max() < 0.25 * values.sum()):
         return False
-    points = grid.points()
+    nearest = np.rint(_indices(grid, atoms.positions)).clip(0, np.array(grid.shape) - 1).astype(int)
+    points, values = grid.origin + nearest @ grid.axes, values.reshape(grid.shape)[tuple(nearest.T)]
     in_bohr, in_angstrom = (
         relative_miscount(total / r, atoms, atoms.lack_cores(points, values / r), stated)
         for r in (1, ratio)
@@ -50,17 +51,21 @@ def isolate(
     if min(grid.shape) < 4 or not -values[values < 0].sum() < 0.005 * values.sum():
         return grid, values, atoms, []
     seams = {_seam(grid, box, axis) for axis in range(3)}
-    if "broken" not in seams and (seams & {"smooth", "bond"} or _has_stray_atoms(grid, box, atoms)):
+    lost, inside = _beyond_faces(grid, box), values.sum() * grid.voxel_volume
+    # A cell loses nothing where tails meet, and a box is seldom tight on some axes only.
+    conserved = "empty" in seams and abs(inside - round(inside)) < 0.1 * lost < 0.05
+    wraps = seams & {"smooth", "bond"} or ("tails" in seams and conserved)
+    if "broken" not in seams and (wraps or _has_stray_atoms(grid, box, atoms)):
         if whole := _unwrap(*_without_repeated_faces(grid, box, atoms), atoms):
             return whole
         if "smooth" in seams:
             raise ValueError(
                 "The density continues across the faces of a periodic cell, with no vacuum "
                 "between a molecule and its images. Extended systems are not supported: give "
-                "one molecule, in a cell with 5 bohr or more of vacuum on every side."
+                "one molecule, in a cell with 5 bohr or more of vacuum on every side. If it is "
+                "one already, the box cuts it: write it with a wider margin."
             )
 
-    lost, inside = _beyond_faces(grid, box), values.sum() * grid.voxel_volume
     if lost < _NEGLIGIBLE:
         return grid, values, atoms, []
     cut = f"The box cuts the density: roughly {lost:.2g} electrons lie beyond its faces"
