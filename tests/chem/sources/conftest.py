@@ -24,7 +24,7 @@ def check():
 @pytest.fixture
 def saved(tmp_path):
     def save(text):
-        (tmp_path / "input").write_text(text)
+        (tmp_path / "input").write_text(text, encoding="utf-8")
         return tmp_path / "input"
 
     return save

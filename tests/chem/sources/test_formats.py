@@ -131,6 +131,12 @@ def test_a_wfn_file_gives_ghosts_and_cores_by_its_charges(check, saved):
     assert (density.atomic_numbers.tolist(), density.core_electrons.tolist()) == ([11, 1], [10, 0])
 
 
+def test_a_wfn_file_with_unnormalised_orbitals_is_not_read_as_an_ion(saved, field):
+    scaled = field.copy().set(mo_coeff=field.mo_coeff * np.sqrt(0.75))
+    with pytest.raises(ValueError, match="not normalised: they hold 3 electrons"):
+        load_density(saved(wfn(scaled)))
+
+
 def test_a_file_cut_anywhere_is_refused_or_right(saved, field):
     right = load_density(field, grid_level=0).hartree
     for text in (fchk(field, SCF=field.make_rdm1()), wfx(field), wfn(field)):

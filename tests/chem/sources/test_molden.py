@@ -57,6 +57,7 @@ EDITS = {
     "dummy centre": lambda t: t.replace("[GTO]", "X 3 0 0.0 0.0 9.0\n[GTO]"),
     "dummy centre with no shells": lambda t: t.replace("[GTO]", "Du 7 0 1 1 1\n[GTO]\n7 0\n"),
     "point charge": lambda t: t.replace("[GTO]", "Q 3 0.8 0.0 0.0 9.0\n[GTO]"),
+    "no-break spaces": lambda t: t.replace(" Occup", "\N{NO-BREAK SPACE}Occup"),
     "d exponents": with_d_exponents,
     "decorated headings": lambda t: t.replace("[GTO]", "[Title]\n[gto] (AU)"),
     "no blank lines": lambda t: re.sub(r"\n\s*\n", "\n", t),
@@ -129,6 +130,18 @@ def test_of_several_sets_of_orbitals_the_last_is_used(check, saved):
     density = check(saved(text), field.mol, natural.make_rdm1(), tolerance=1e-4)
     assert "2 sets of orbitals" in density.notes[0]
     assert "cas_natorb=True" in density.notes[1]
+
+
+def test_cfour_lists_one_spin_of_a_closed_shell_but_both_of_an_open_one(check, saved, closed):
+    def cfour(mol):
+        return header(mol).replace("[GTO]", "[Molden Format]\n[GTO]")
+
+    text = cfour(closed.mol) + section(closed.mol, closed.mo_coeff, closed.mo_occ / 2)
+    check(saved(text), closed.mol, closed.make_rdm1())
+    mol = gto.M(atom="H 0 0 0; H 0 0 1", basis="6-31g", charge=1, spin=1, verbose=0)
+    ion = scf.UHF(mol).run()
+    spins = map(section, [mol, mol], ion.mo_coeff, ion.mo_occ, ["Alpha", "Beta"])
+    check(saved(cfour(mol) + "".join(spins)), mol, ion.make_rdm1())
 
 
 def test_one_spin_of_a_closed_shell_needs_the_count(check, saved, closed):

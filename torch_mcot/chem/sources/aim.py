@@ -153,4 +153,11 @@ def _assemble(
     np.add.at(coefficients, rows, (np.array(listed) * norms).T)
     coefficients = expansion @ coefficients
     matrix = (coefficients * occupations) @ coefficients.T
+    trace = np.vdot(matrix, basis.intor("int1e_ovlp"))
+    if not abs(trace - occupations.sum()) < 0.05:
+        raise ValueError(
+            f"The orbitals are not normalised: they hold {trace:.6g} electrons, and their "
+            f"occupations sum to {occupations.sum():.6g}. Write the file again, or give a Molden "
+            "or fchk file."
+        )
     return GaussianDensity(basis, matrix, elements.astype(int), charges, None)

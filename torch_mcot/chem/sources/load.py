@@ -91,7 +91,7 @@ def _read_file(path: Path, grid_level: int, num_electrons: int | None, admit: Ad
 
         return read_checkpoint(path, admit).integrate(grid_level, num_electrons)
     try:
-        text = read_text(path)
+        text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")
     except ValueError as error:
         if path.suffix.lower() != ".chk":
             raise

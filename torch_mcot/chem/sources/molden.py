@@ -68,11 +68,8 @@ def read_molden(text: str, num_electrons: int | None, admit: Admit) -> GaussianD
     notes = list(reading.repairs)
     occupations = _last_set(orbitals, occupations, reading.overlaps, notes)
 
-    count, used = (
-        float(occupations.sum()),
-        [o for o, n in zip(orbitals, occupations, strict=True) if n],
-    )
-    one_spin = len({(o.section, o.beta) for o in used}) == 1 and occupations.max() < 1.001
+    count = float(occupations.sum())
+    one_spin = len({(o.section, o.beta) for o in orbitals}) == 1 and occupations.max() < 1.001
     # CFOUR, which repeats the first line before [GTO], lists one spin of a closed shell.
     from_cfour = names[1:4] == ["atoms", "molden format", "gto"]
     if one_spin and round(2 * count) == (num_electrons or from_cfour * charges.sum()):
