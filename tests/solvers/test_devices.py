@@ -11,7 +11,6 @@ import torch_mcot as mcot
 from torch_mcot.constraints.weights import weight_function
 from torch_mcot.manifold.linear import MultiplierSystem
 from torch_mcot.solvers.landscape import Landscape
-from torch_mcot.solvers.search import Region, _descend
 
 
 class Strays(TorchDispatchMode):
@@ -53,7 +52,6 @@ def test_the_pytorch_path_stays_on_the_device(weights, multipoles):
         point = torch.cat([p.detach().flatten() for p in plan.parameters()])
         cost, gradient, residual = landscape.measure(point)
         change = MultiplierSystem(constraint.gram(point, point, gradient), 1).solve(residual)
-        region = Region(constraint.layout.gather(point))
         outputs = [
             plan.positions.grad,
             plan.constraint(),
@@ -61,7 +59,7 @@ def test_the_pytorch_path_stays_on_the_device(weights, multipoles):
             constraint.pull(point, change),
             constraint.bordered_gram(point, point, gradient),
             constraint.violation(residual, change),
-            *_descend(landscape, constraint.layout.positions(point), change, region, 1),
+            *landscape.curvature(constraint.layout.positions(point), change),
         ]
     assert all(output.is_meta for output in outputs) and strays.count > 100
     assert not strays.found

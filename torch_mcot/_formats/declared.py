@@ -42,24 +42,22 @@ BASES = {
 }
 """For each "basis/kind", the arrays that define it."""
 
-CHECKPOINT = Format("checkpoint")
+CHECKPOINT = Format("checkpoint", (migrations.checkpoint_from_1,))
 """For solve n: "n/settings" as JSON; "n/signature/NAME"; "n/history", a table of the `HISTORY`
 columns; and its method's state, with tensors as "n/state/NAME" and the rest in "n/scalars" as JSON.
 A point is the flat positions of all ranks, and then any weight parameters."""
 
+PACE = Fields(penalty=float, length=int, infeasibility=float, rigid=bool, strayed=bool)
+HEADWAY = Fields(legs=int, closest=float, first_error=float, first_step=int, may_use_newton=bool)
+TALLY = Fields(rounds=int, setbacks=int, misses=int, to_beat=float, bold=bool)
 AUTO_STATE = Fields(
+    **PACE.types,
+    **HEADWAY.types,
+    **TALLY.types,
     phase=str,
     steps=int,
-    legs=int,
-    closest=float,
-    to_beat=float,
-    rounds=int,
-    setbacks=int,
-    penalty=float,
-    length=int,
-    infeasibility=float,
-    rigid=bool,
-    strayed=bool,
+    migrated=bool,
+    damping=_Optional,
     current_count=int,
     current_point=Tensor,
     current_multipliers=_Optional,

@@ -4,6 +4,8 @@ Pickles name classes of the rooms above this one. Those are reached by name, thr
 only once an old pickle is opened.
 """
 
+import json
+import math
 from abc import ABC
 from pkgutil import resolve_name
 from typing import Any
@@ -57,6 +59,17 @@ class _MomentConstraint(ABC):  # noqa: B024
         layout = locate("constraints.layout:Layout")(shape, function, state["shards"])
         self.__class__ = kind = locate("constraints.plans:PlanConstraint")
         kind.__init__(self, locate("constraints.stack:Stack")(blocks, size), layout)
+
+
+def checkpoint_from_1(content: dict[str, Any]) -> dict[str, Any]:
+    """In version 1 the default solver had no Newton steps, and one kind of exchange."""
+    upgraded = dict(content)
+    for name in content:
+        if name.endswith("/scalars") and "phase" in (old := json.loads(str(content[name]))):
+            new = {"first_error": math.inf, "first_step": old["steps"], "may_use_newton": True}
+            new |= {"misses": 0, "bold": False, "damping": None, "migrated": True}
+            upgraded[name] = json.dumps(old | new)
+    return upgraded
 
 
 def optimizer_from_1(content: dict[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The interface of a basis, and its plain PyTorch path."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -87,6 +87,10 @@ class Basis(nn.Module):
             values.append(value)
             gradients.append(pullback(torch.ones_like(value)))
         return torch.cat(values), torch.cat(gradients)
+
+    def on_arrays(self) -> Any:
+        """An object with `moments` and `potential` on NumPy arrays, if kernels can make one."""
+        return None
 
     def jacobian(self, points: Tensor, factors: Tensor) -> Tensor:
         """`factors[p, axis] * d phi_n / d x_axis`, shape `(N, d, P)`. The caller chunks."""

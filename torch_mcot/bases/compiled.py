@@ -1,7 +1,7 @@
 """Bases that have a module of compiled kernels beside their PyTorch definition."""
 
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -15,13 +15,39 @@ from torch_mcot._support.dispatch import (
 )
 from torch_mcot.bases.base import Basis, Side
 from torch_mcot.kernels import gram
-from torch_mcot.kernels.threads import launch
+from torch_mcot.kernels.threads import launch, launch_sum
+
+
+def _work(num_functions: int) -> int:
+    return 4 + num_functions // 2
+
+
+class OnArrays(NamedTuple):
+    """The two operations of every step, on contiguous float64 arrays that are not checked."""
+
+    kernels: Any
+    tables: Any
+    size: int
+
+    def moments(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """As `Basis.moments`."""
+        arguments = self.tables, points, weights
+        return launch_sum(self.kernels.moments, arguments, self.size, len(points), _work(self.size))
+
+    def potential(
+        self, points: np.ndarray, coefficients: np.ndarray, squared: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `Basis.potential`."""
+        outputs = np.empty(len(points)), np.empty(points.shape)
+        arguments = self.tables, points, coefficients, squared, *outputs
+        launch(self.kernels.potential, arguments, len(points), _work(self.size))
+        return outputs
 
 
 class CompiledBasis(Basis):
     """Sends CPU tensors to `kernels.values`, `.moments`, `.potential` and `.jacobian`.
 
-    Each of those takes `_tables()` as its first argument, and `kernels.gram` must know its type.
+    Each takes `_tables()` as its first argument. So does `kernels.hessians`, if there is one.
     """
 
     kernels: ClassVar[ModuleType]
@@ -48,7 +74,13 @@ class CompiledBasis(Basis):
     def _launch(self, function: Any, points: Tensor, *arguments: Any) -> list:
         self.check_points(points)
         arguments = (self._tables(), as_array(points), *arguments)
-        return launch(function, arguments, points.shape[0], 4 + self.num_functions // 2)
+        return launch(function, arguments, points.shape[0], _work(self.num_functions))
+
+    def on_arrays(self) -> OnArrays | None:
+        return self._bound() if self.has_kernels else None
+
+    def _bound(self) -> OnArrays:
+        return OnArrays(self.kernels, self._tables(), self.num_functions)
 
     def values(self, points: Tensor) -> Tensor:
         if not self._is_compiled(points):
@@ -60,17 +92,18 @@ class CompiledBasis(Basis):
     def moments(self, points: Tensor, weights: Tensor) -> Tensor:
         if not self._is_compiled(points):
             return super().moments(points, weights)
-        sums = self._launch(self.kernels.moments, points, as_array(weights, (len(points),)))
-        return as_tensor(sum(sums[1:], sums[0]), points)
+        self.check_points(points)
+        sums = self._bound().moments(as_array(points), as_array(weights, (len(points),)))
+        return as_tensor(sums, points)
 
     def potential(
         self, points: Tensor, coefficients: Tensor, squared: bool = False
     ) -> tuple[Tensor, Tensor]:
         if not self._is_compiled(points):
             return super().potential(points, coefficients, squared)
-        values, gradients = np.empty(len(points)), np.empty(points.shape)
+        self.check_points(points)
         array = as_array(coefficients, (self.num_functions,))
-        self._launch(self.kernels.potential, points, array, squared, values, gradients)
+        values, gradients = self._bound().potential(as_array(points), array, squared)
         return as_tensor(values, points), as_tensor(gradients, points)
 
     def jacobian(self, points: Tensor, factors: Tensor) -> Tensor:
@@ -78,6 +111,16 @@ class CompiledBasis(Basis):
             return super().jacobian(points, factors)
         out = np.empty((self.num_functions, self.dim, len(points)))
         self._launch(self.kernels.jacobian, points, as_array(factors.expand_as(points)), out)
+        return as_tensor(out, points)
+
+    def hessians(self, points: Tensor, coefficients: Tensor) -> Tensor:
+        if not (self._is_compiled(points) and hasattr(self.kernels, "hessians")):
+            return super().hessians(points, coefficients)
+        out, array = (
+            np.empty((*points.shape, self.dim)),
+            as_array(coefficients, (self.num_functions,)),
+        )
+        self._launch(self.kernels.hessians, points, array, out)
         return as_tensor(out, points)
 
     def gram(self, left: Side, right: Side, blocks: Tensor | None = None) -> Tensor:
@@ -89,6 +132,13 @@ class CompiledBasis(Basis):
         first = tuple(map(as_array, left, shapes))
         second = first if right is left else tuple(map(as_array, right, shapes))
         metric = None if blocks is None else as_array(blocks, (self.dim, *points.T.shape))
-        arguments = (self._tables(), self.num_functions, first, second, metric, right is left)
+        arguments = (
+            self.kernels.jacobian,
+            self._tables(),
+            self.num_functions,
+            first,
+            second,
+            metric,
+        )
         sums = launch(gram.gram, arguments, len(points), self.dim * self.num_functions**2 // 30 + 9)
         return as_tensor(sum(sums[1:], sums[0]), points)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot._support.dispatch import as_array, as_tensor, chunks
+from torch_mcot._support.dispatch import chunks
 from torch_mcot.bases.base import Basis
 from torch_mcot.bases.compiled import CompiledBasis
 from torch_mcot.kernels import polynomials
@@ -89,15 +89,6 @@ class Polynomials(CompiledBasis):
             for axis in range(self.dim)
         ]
         return torch.stack(blocks, dim=1) * factors.T
-
-    def hessians(self, points: Tensor, coefficients: Tensor) -> Tensor:
-        if not self._is_compiled(points):
-            return super().hessians(points, coefficients)
-        out = np.empty((len(points), self.dim, self.dim))
-        self._launch(
-            polynomials.hessians, points, as_array(coefficients, (self.num_functions,)), out
-        )
-        return as_tensor(out, points)
 
     def statistics(self, marginal: Marginal) -> tuple[Tensor, Tensor]:
         if not self.has_kernels:

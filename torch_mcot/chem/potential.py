@@ -11,7 +11,7 @@ from torch_mcot.constraints.moments import MOMENTS, MomentBlock
 from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.landscape import Landscape
 from torch_mcot.solvers.result import Result
-from torch_mcot.solvers.search import Region, relax
+from torch_mcot.solvers.search.candidates import Region, relax
 
 _TAIL = (1e-2, 2e-3)  # Electrons outside the distances at which the tail begins and has taken over.
 _NUM_TRIED = 128

@@ -1,7 +1,8 @@
 """The interface of a block of constraint rows, and its plain PyTorch path."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,9 +38,11 @@ class Block:
 
     Attributes:
         has_gram: Whether `gram` is defined. It then spares the memory of the block's Jacobian.
+        is_pointwise: Whether each function is a sum of terms of one point each.
     """
 
     has_gram = False
+    is_pointwise = False
 
     def __init__(
         self,
@@ -81,6 +84,10 @@ class Block:
             gradients.append(pullback(coefficients.expand_as(value)))
         return torch.cat(values), torch.cat(gradients)
 
+    def on_arrays(self) -> Any:
+        """An object with `sums` and `potential` on NumPy arrays, for the block as it is now."""
+        return _ThroughTensors(self)
+
     def jacobian(self, columns: Columns) -> Tensor:
         """Shape `(R, d, K, m)`. The caller chunks."""
         value, pullback = value_and_pullback(self.evaluate, columns.positions)
@@ -91,3 +98,14 @@ class Block:
     def gram(self, left: Columns, right: Columns, extras: tuple[Tensor, Tensor]) -> Tensor:
         """The inner products `(R + E, R + E)` of two Jacobians, each above rows `(E, d, K m)`."""
         raise NotImplementedError
+
+
+class _ThroughTensors(NamedTuple):
+    block: Block
+
+    def sums(self, positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return self.block.sums(torch.from_numpy(positions), torch.from_numpy(weights)).numpy()
+
+    def potential(self, positions: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
+        found = self.block.potential(torch.from_numpy(positions), torch.from_numpy(coefficients))
+        return [each.contiguous().numpy() for each in found]

@@ -3,12 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mcot._support import checks
+from torch_mcot._support.arrays import dot
 from torch_mcot._support.autodiff import call_like, checked_output
+from torch_mcot._support.dispatch import as_array
 from torch_mcot.bases import Basis
 from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.marginals import Marginal
@@ -119,5 +123,28 @@ class MeanSquare(Basis):
         values, gradients = self._value_and_gradient(points)
         return values * coefficients, gradients * coefficients
 
+    def on_arrays(self) -> Any:
+        bound = self.basis.on_arrays()
+        numbers = (as_array(each) for each in (self.shares, self.center, self.stiffness))
+        return bound and _MeanSquareOnArrays(bound, *numbers)
+
     def jacobian(self, points: Tensor, factors: Tensor) -> Tensor:
         return torch.mul(self._value_and_gradient(points)[1], factors).T[None]
+
+
+class _MeanSquareOnArrays(NamedTuple):
+    basis: Any
+    shares: np.ndarray
+    center: np.ndarray
+    stiffness: np.ndarray
+
+    def moments(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return dot(weights, self.potential(points, np.ones(1))[0])
+
+    def potential(self, points: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
+        values, gradients = self.basis.potential(points, coefficients * self.shares, True)
+        for axis, stiffness in enumerate(coefficients * self.stiffness):
+            offsets = points[:, axis] - self.center[axis]
+            values += stiffness * offsets**2
+            gradients[:, axis] += 2 * stiffness * offsets
+        return [values, gradients]

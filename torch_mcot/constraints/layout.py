@@ -1,11 +1,14 @@
 """Where the positions and weights of a plan lie in the flat point that solvers move."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mcot._support import checks
+from torch_mcot._support.arrays import Array, join, like
 from torch_mcot._support.shards import WHOLE, Shards
 from torch_mcot.constraints.weights import WeightFunction
 
@@ -65,34 +68,48 @@ class Layout:
         self._fixed = weights if isinstance(weights, Tensor) else None
         self._num_coordinates = self.shape[0] * shape[1] * shape[2]
 
-    def positions(self, point: Tensor) -> Tensor:
+    def positions(self, point: Array) -> Array:
         """The view `(K, M, d)` of `point`."""
         fixed = self.weight_function is None
-        return (point if fixed else point[: self._num_coordinates]).view(self.shape)
+        return (point if fixed else point[: self._num_coordinates]).reshape(self.shape)
 
-    def weight_parameters(self, point: Tensor) -> Tensor:
+    def weight_parameters(self, point: Array) -> Array:
         """The view `(K,)` of `point`; empty with fixed weights."""
         return point[self._num_coordinates :]
 
-    def weights(self, point: Tensor) -> Tensor:
+    def weights(self, point: Array) -> Array:
         """Shape `(K,)`."""
         if self.weight_function is not None:
             return self.weight_function(self.weight_parameters(point)) / self.num_particles
         if self._fixed is not None:
-            return self._fixed.to(point)
+            return like(self._fixed, point)
+        if isinstance(point, np.ndarray):
+            return self._equal
         return point.new_full(self.shape[:1], 1 / self.num_particles)
 
-    def weight_slopes(self, point: Tensor) -> Tensor:
+    @cached_property
+    def _equal(self) -> np.ndarray:
+        return np.full(self.shape[0], 1 / self.num_particles)
+
+    def weight_slopes(self, point: Array) -> Array:
         """The derivative of each adaptive weight by its parameter."""
         assert self.weight_function is not None
         return self.weight_function.slope(self.weight_parameters(point)) / self.num_particles
 
-    def chain(self, point: Tensor, by_positions: Tensor, by_weights: Tensor) -> Tensor:
+    def weigh(self, point: Array, gradients: Array) -> Array:
+        """`gradients (K, M, d)` times their particles' weights, in place."""
+        if self.weight_function is None and self._fixed is None:
+            gradients *= 1 / self.num_particles
+        else:
+            gradients *= self.weights(point).reshape(-1, 1, 1)
+        return gradients
+
+    def chain(self, point: Array, by_positions: Array, by_weights: Array) -> Array:
         """The gradient by `point`, from those by the positions `(K, M, d)` and weights `(K,)`."""
         flat = by_positions.reshape(-1)
         if self.weight_function is None:
             return flat
-        return torch.cat([flat, by_weights * self.weight_slopes(point)])
+        return join([flat, by_weights * self.weight_slopes(point)])
 
     def join(self, positions: Tensor, weights: Tensor | None = None) -> Tensor:
         """This rank's point, from all positions and, if they adapt, all weights (default equal)."""

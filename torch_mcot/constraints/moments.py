@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,7 @@ MOMENTS = "moments"
 class MomentBlock(Block):
     """The means of the N functions of `basis`, over the points in all of the block's slots."""
 
-    has_gram = True
+    has_gram = is_pointwise = True
 
     def __init__(
         self, basis: Basis, target: Tensor, scale: Tensor, name: str = MOMENTS, **options: Any
@@ -44,6 +45,10 @@ class MomentBlock(Block):
             values = values.view(count, size).sum(1)
         return values, gradients.view(positions.shape)
 
+    def on_arrays(self) -> Any:
+        bound = self.basis.on_arrays()
+        return super().on_arrays() if bound is None else _OnArrays(bound)
+
     def jacobian(self, columns: Columns) -> Tensor:
         return self.basis.jacobian(*_by_point(columns)).unflatten(2, columns.positions.shape[:2])
 
@@ -52,6 +57,24 @@ class MomentBlock(Block):
         return self.basis.gram(
             first, first if right is left else Side(*_by_point(right), extras[1])
         )
+
+
+class _OnArrays:
+    def __init__(self, basis: Any) -> None:
+        self._basis = basis
+        self._weights = self._by_point = np.zeros(0)
+
+    def sums(self, positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        _, size, dim = positions.shape
+        if weights is not self._weights:  # Fixed weights are always the same array.
+            self._weights, self._by_point = weights, (weights / size).repeat(size)
+        return self._basis.moments(np.ascontiguousarray(positions).reshape(-1, dim), self._by_point)
+
+    def potential(self, positions: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
+        count, size, dim = positions.shape
+        points = np.ascontiguousarray(positions).reshape(-1, dim)
+        values, gradients = self._basis.potential(points, coefficients / size)
+        return [np.einsum("km->k", values.reshape(count, size)), gradients.reshape(positions.shape)]
 
 
 def _by_point(columns: Columns) -> tuple[Tensor, Tensor]:

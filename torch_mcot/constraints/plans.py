@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_mcot._support.arrays import Array, lift, like
 from torch_mcot.constraints.block import Columns
 from torch_mcot.constraints.layout import Layout
 from torch_mcot.constraints.stack import Stack
@@ -10,20 +11,39 @@ from torch_mcot.manifold.constraint import Constraint
 
 
 class PlanConstraint(Constraint):
-    """The rows of `stack`, as means over the weighted particles that `layout` finds in a point."""
+    """The rows of `stack`, as means over the weighted particles that `layout` finds in a point.
+
+    Attributes:
+        on_arrays: Whether to evaluate on NumPy arrays. That needs float64 on the CPU, fixed or
+            squared weights, and blocks that stay as they are.
+    """
+
+    on_arrays = False
 
     def __init__(self, stack: Stack, layout: Layout) -> None:
         self.stack, self.layout = stack, layout
         self.num_inequalities, self.shards = stack.num_inequalities, layout.shards
 
+    def lower(self, tensor: Tensor) -> Array:
+        """`tensor` as the kind of array that this constraint evaluates on."""
+        return tensor.contiguous().numpy() if self.on_arrays else tensor
+
+    def total(self, sums: Array) -> Array:
+        """`sums`, added over the ranks."""
+        return sums if self.shards.count == 1 else like(self.shards.sum(lift(sums)), sums)
+
     def residual(self, point: Tensor) -> Tensor:
-        sums = self.stack.sums(self.layout.positions(point), self.layout.weights(point))
-        return self.stack.residual(self.shards.sum(sums))
+        x = self.lower(point)
+        sums = self.stack.sums(self.layout.positions(x), self.layout.weights(x))
+        return lift(self.stack.residual(self.total(sums)))
 
     def pull(self, point: Tensor, multipliers: Tensor) -> Tensor:
-        layout = self.layout
-        values, gradients = self.stack.potential(layout.positions(point), multipliers)
-        return layout.chain(point, gradients.mul_(layout.weights(point).view(-1, 1, 1)), values)
+        return lift(self.pulled(self.lower(point), self.lower(multipliers)))
+
+    def pulled(self, point: Array, multipliers: Array) -> Array:
+        """`pull`, on either kind of array."""
+        values, gradients = self.stack.potential(self.layout.positions(point), multipliers)
+        return self.layout.chain(point, self.layout.weigh(point, gradients), values)
 
     def _weight_columns(self, point: Tensor, root: Tensor, vector: Tensor | None) -> Tensor:
         layout = self.layout

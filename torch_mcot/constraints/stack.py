@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_mcot._support.arrays import Array, join, like, zeros_like
 from torch_mcot._support.dispatch import chunks
 from torch_mcot.constraints.block import Block, Columns
 
@@ -53,12 +54,14 @@ class Stack:
             slots = slice(*block.slots.indices(num_marginals)[:2])
             self._entries.append(_Entry(block, slice(size, size + len(block)), slots))
             size += len(block)
-        ordered, like = self.blocks.values(), self._entries[0].block.target
+        ordered, place = self.blocks.values(), self._entries[0].block.target
+        place = place.double() if place.is_cpu else place
         self.num_inequalities = sum(len(block) for block in ordered if block.is_inequality)
-        self._sums = torch.cat([block.target.to(like) for block in ordered])
-        self._scale = torch.cat([block.scale.to(like) for block in ordered])
+        self._sums = torch.cat([block.target.to(place) for block in ordered])
+        self._scale = torch.cat([block.scale.to(place) for block in ordered])
         self.target = self._sums / self._scale
         self._regions: list[_Region] = []
+        self._on_arrays: list[tuple[Any, _Entry]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Stack, (list(self.blocks.values()), self.num_marginals)
@@ -79,41 +82,58 @@ class Stack:
                 derivatives[rows] = by_block[block.name]
         return derivatives * self._scale
 
-    def _own(self, positions: Tensor, slots: slice) -> Tensor:
+    def _own(self, positions: Array, slots: slice) -> Array:
         # With all slots, configurations may also have lost or gained a point.
         return positions if slots.stop - slots.start == self.num_marginals else positions[:, slots]
 
-    def sums(self, positions: Tensor, weights: Tensor) -> Tensor:
-        """The weighted sums `(R,)` that `residual` takes, once all ranks have added theirs."""
-        sums = [each.sums(self._own(positions, slots), weights) for each, _, slots in self._entries]
-        return torch.cat(sums) if len(sums) > 1 else sums[0]
+    def _evaluators(self, positions: Array) -> Iterable[tuple[Any, _Entry]]:
+        """Each entry, after what evaluates it on this kind of array."""
+        if isinstance(positions, Tensor):
+            return zip(self.blocks.values(), self._entries, strict=True)
+        self._on_arrays = self._on_arrays or [(e.block.on_arrays(), e) for e in self._entries]
+        return self._on_arrays
 
-    def residual(self, sums: Tensor) -> Tensor:
+    def sums(self, positions: Array, weights: Array) -> Array:
+        """The weighted sums `(R,)` that `residual` takes, once all ranks have added theirs."""
+        pairs = self._evaluators(positions)
+        return join([each.sums(self._own(positions, e.slots), weights) for each, e in pairs])
+
+    def residual(self, sums: Array) -> Array:
         """The error `(R,)` of each row."""
-        return (sums - self._sums.to(sums)) / self._scale.to(sums)
+        return (sums - like(self._sums, sums)) / like(self._scale, sums)
 
     def features(self, positions: Tensor) -> Tensor:
         """Each configuration's contribution `(K, R)` to the rows, per unit of weight."""
         values = [block.values(self._own(positions, slots)) for block, _, slots in self._entries]
         return torch.cat(values, dim=1) / self._scale.to(positions)
 
-    def potential(self, positions: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+    def potential(self, positions: Array, multipliers: Array) -> tuple[Array, Array]:
         """`features(positions) @ multipliers`, shape `(K,)`, and its gradient `(K, M, d)`."""
-        coefficients = multipliers / self._scale.to(positions)
+        coefficients = multipliers / like(self._scale, positions)
         values = gradients = None
-        for block, rows, slots in self._entries:
+        for each, (block, rows, slots) in self._evaluators(positions):
             own = coefficients[rows]
-            if block.is_inequality and values is not None and not own.is_meta and not own.any():
+            may_skip = block.is_inequality and not getattr(own, "is_meta", False)
+            if may_skip and values is not None and not own.any():
                 continue
-            value, gradient = block.potential(self._own(positions, slots), own)
+            value, gradient = each.potential(self._own(positions, slots), own)
             values = value if values is None else values + value
             if gradients is None and gradient.shape == positions.shape:
                 gradients = gradient
             elif slots.stop > slots.start:
-                gradients = torch.zeros_like(positions) if gradients is None else gradients
-                self._own(gradients, slots).add_(gradient)
-        assert values is not None and gradients is not None
+                gradients = zeros_like(positions) if gradients is None else gradients
+                part = self._own(gradients, slots)
+                part += gradient
         return values, gradients
+
+    def jacobian(self, columns: Columns) -> Tensor:
+        """All rows, shape `(R, d, K, M)`. The caller chunks."""
+        count, size, dim = columns.positions.shape
+        jacobian = columns.positions.new_zeros(len(self), dim, count, size)
+        for block, rows, slots in self._entries:
+            if slots.stop > slots.start:
+                jacobian[rows, ..., slots] = block.jacobian(columns.part(slots=slots))
+        return jacobian.div_(self._scale.to(jacobian).view(-1, 1, 1, 1))
 
     def products(self, left: Columns, right: Columns, vector: Tensor | None = None) -> Tensor:
         """The inner products `(R, R)` of the rows of two Jacobians by the positions.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support import checks
+from torch_mcot._support.arrays import Array
 from torch_mcot._support.autodiff import checked_output, value_and_pullback
 from torch_mcot.marginals.base import invert
 
@@ -50,12 +51,15 @@ class WeightFunction:
 
 
 class Squared(WeightFunction):
-    """`f(a) = a ** 2`."""
+    """`f(a) = a ** 2`, on NumPy arrays too."""
 
     def __init__(self) -> None:
         super().__init__(torch.square)
 
-    def slope(self, parameters: Tensor) -> Tensor:
+    def __call__(self, parameters: Array) -> Array:
+        return parameters * parameters
+
+    def slope(self, parameters: Array) -> Array:
         return 2 * parameters
 
     def invert(self, values: Tensor) -> Tensor:

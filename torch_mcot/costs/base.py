@@ -1,11 +1,16 @@
 """The interface of a cost, and its plain PyTorch path."""
 
+from collections.abc import Callable
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_mcot._support.autodiff import value_and_pullback
 from torch_mcot._support.dispatch import chunks, is_called_plainly, is_traced, is_unchanged
+
+OnArrays = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Cost(nn.Module):
@@ -37,6 +42,19 @@ class Cost(nn.Module):
             values.append(value)
             gradients.append(pullback(factors[rows]))
         return torch.cat(values), torch.cat(gradients)
+
+    def on_arrays(self, num_marginals: int, dim: int) -> OnArrays:
+        """`values_and_gradients` on contiguous float64 NumPy arrays, which are not checked."""
+
+        def through_tensors(
+            positions: np.ndarray, factors: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray]:
+            found = self.values_and_gradients(
+                torch.from_numpy(positions), torch.from_numpy(factors)
+            )
+            return found[0].numpy(), found[1].contiguous().numpy()
+
+        return through_tensors
 
     def _is_evaluate(self) -> bool:
         """Whether calling the cost gives `evaluate`, with no override or hook in between."""

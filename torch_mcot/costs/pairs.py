@@ -9,7 +9,7 @@ from torch.autograd import forward_ad
 
 from torch_mcot._support import checks
 from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels, is_unchanged
-from torch_mcot.costs.base import Cost, pair_up
+from torch_mcot.costs.base import Cost, OnArrays, pair_up
 from torch_mcot.kernels import pairs
 from torch_mcot.kernels.threads import launch
 
@@ -71,16 +71,21 @@ class _RadialPairs(Cost):
             return self._by_kernel(positions, factors)
         return super().values_and_gradients(positions, factors)
 
-    def _by_kernel(self, positions: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+    def on_arrays(self, num_marginals: int, dim: int) -> OnArrays:
+        unchanged = is_unchanged(self, "_law", "evaluate", "_profile", "values_and_gradients")
+        if unchanged and self._is_evaluate():
+            return self._launch
+        return super().on_arrays(num_marginals, dim)
+
+    def _launch(self, positions: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count, size, dim = positions.shape
-        values, gradients = np.empty(count), np.empty(positions.shape)
-        inputs = (self._law(), (0,) * dim, as_array(positions), as_array(factors, (count,)))
-        launch(
-            pairs.values_and_gradients,
-            (*inputs, values, gradients),
-            count,
-            size * (size + 5 * dim) // 2,
-        )
+        outputs = np.empty(count), np.empty(positions.shape)
+        arguments = self._law(), (0,) * dim, positions, factors, *outputs
+        launch(pairs.values_and_gradients, arguments, count, size * (size + 5 * dim) // 2)
+        return outputs
+
+    def _by_kernel(self, positions: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradients = self._launch(as_array(positions), as_array(factors, (len(positions),)))
         return as_tensor(values, positions), as_tensor(gradients, positions)
 
     def _batch(self, positions: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch_mcot.kernels.simd import (
     gather,
     kernel,
     load,
+    release,
     scatter,
     scratch,
     splat,
@@ -49,6 +50,7 @@ def invert(
                         accumulate(block, i * dim + j, ratio * load(block, k * dim + j))
         for entry in range(dim * dim):
             write(out, entry * size + first, count, load(block, entry))
+    release(block)
 
 
 @kernel
@@ -82,3 +84,4 @@ def multiply_tile(blocks: Array, first: int, last: int, tile: Array, out: Array)
                 for j in range(dim):
                     total += load(entries, j) * load(tile, (row * dim + j) * width + k)
                 store(out, (row * dim + i) * width + k, total)
+    release(entries)

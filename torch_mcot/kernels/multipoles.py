@@ -8,6 +8,7 @@ from torch_mcot.kernels.simd import (
     FLUSH,
     LANES,
     Lanes,
+    Rows,
     accumulate,
     first_lanes,
     gather,
@@ -15,6 +16,7 @@ from torch_mcot.kernels.simd import (
     kernel,
     lane_sum,
     load,
+    release,
     rsqrt,
     scatter,
     scratch,
@@ -55,17 +57,26 @@ class _Work(NamedTuple):
         chebyshev: Two rows for each degree: the value, and `q` times the derivative by `q`.
     """
 
-    position: Array
-    variables: Array
-    harmonics: Array
-    powers: Array
-    chebyshev: Array
+    position: Rows
+    variables: Rows
+    harmonics: Rows
+    powers: Rows
+    chebyshev: Rows
 
 
 @inline
 def _workspace(tables: Tables) -> _Work:
-    sizes = 4 * len(tables.links), tables.orders.max() + 2, 2 * tables.degrees.max() + 2
+    order = degree = 0
+    for run in range(len(tables.runs)):
+        order, degree = max(order, tables.runs[run, 2]), max(degree, tables.runs[run, 3])
+    sizes = 4 * len(tables.links), order + 2, 2 * degree + 2
     return _Work(scratch(3), scratch(16), scratch(sizes[0]), scratch(sizes[1]), scratch(sizes[2]))
+
+
+@inline
+def _release(work: _Work) -> None:
+    for rows in work:
+        release(rows)
 
 
 @inline
@@ -94,7 +105,7 @@ def _factors(tables: Tables, run: int, slopes: bool, work: _Work) -> None:
             slope, last_slope = line * slope + (rate * value - last_slope), slope
         value, last = line * value - last, value
     store(harmonics, 0, splat(1.0))
-    for h in range(1, (order + 1) ** 2):
+    for h in range(1, (order + 1) * (order + 1)):
         u, v = 4 * tables.links[h, 0, 0], 4 * tables.links[h, 1, 0]
         i, j = 4 * tables.links[h, 0, 1], 4 * tables.links[h, 1, 1]
         a, b = tables.factors[h, 0], tables.factors[h, 1]
@@ -118,16 +129,18 @@ def _radial(tables: Tables, shell: int, work: _Work) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def _fetch(points: Array, first: int, count: int, position: Array) -> None:
+def _fetch(points: Array, first: int, count: int, position: Rows) -> None:
     for axis in range(3):
         store(position, axis, gather(points, 3 * first + axis, 3, count))
 
 
 @kernel
-def moments(tables: Tables, points: Array, weights: Array, start: int, stop: int) -> Array:
-    """`sum_p weights[p] * phi_n(points[p])`, shape `(N,)`."""
-    size, work = 2 * tables.orders.sum() + len(tables.orders), _workspace(tables)
-    partial, total = scratch(size), np.zeros(size)
+def moments(
+    tables: Tables, points: Array, weights: Array, total: Array, start: int, stop: int
+) -> None:
+    """Add `sum_p weights[p] * phi_n(points[p])` to `total (N,)`."""
+    size, work = len(total), _workspace(tables)
+    partial = scratch(size)
     for block in range(start, stop, FLUSH):
         for first in range(block, min(block + FLUSH, stop), LANES):
             count, n = min(LANES, stop - first), 0
@@ -143,7 +156,8 @@ def moments(tables: Tables, points: Array, weights: Array, start: int, stop: int
         for n in range(size):
             total[n] += lane_sum(load(partial, n))
             store(partial, n, splat(0.0))
-    return total
+    release(partial)
+    _release(work)
 
 
 @kernel
@@ -160,6 +174,7 @@ def values(tables: Tables, points: Array, out: Array, start: int, stop: int) -> 
                 for h in range(order * order, (order + 1) * (order + 1)):
                     write(out, n * len(points) + first, count, load(work.harmonics, 4 * h) * radial)
                     n += 1
+    _release(work)
 
 
 @kernel
@@ -205,6 +220,9 @@ def potential(
         for axis in range(3):
             scatter(gradients, 3 * first + axis, 3, count, load(gradient, axis))
             store(gradient, axis, splat(0.0))
+    release(adjoint)
+    release(gradient)
+    _release(work)
 
 
 @kernel
@@ -231,3 +249,5 @@ def jacobian(
                         slope -= outward * load(work.variables, 4 * axis)
                         write(out, (3 * n + axis) * size + first, count, slope * load(factor, axis))
                     n += 1
+    release(factor)
+    _release(work)

@@ -17,6 +17,7 @@ from torch_mcot.kernels.simd import (
     kernel,
     load,
     log,
+    release,
     rsqrt,
     scatter,
     scratch,
@@ -170,3 +171,5 @@ def values_and_gradients(
         scatter(values, first, 1, count, total)
         for row in range(size):
             scatter(gradients, first * size + row, size, count, load(slope, row) * factor)
+    release(x)
+    release(slope)

@@ -7,12 +7,16 @@ import numpy as np
 from torch_mcot.kernels.simd import (
     FLUSH,
     LANES,
+    Rows,
     accumulate,
+    at,
     first_lanes,
     gather,
     inline,
     kernel,
+    lane_sum,
     load,
+    release,
     scatter,
     scratch,
     splat,
@@ -52,7 +56,7 @@ def _factors(
     first: int,
     count: int,
     order: int,
-    table: Array,
+    table: Rows,
 ) -> None:
     """Fill `table` with the factors, then their derivatives up to `order`."""
     dim, degree, _ = recurrence.shape
@@ -62,9 +66,9 @@ def _factors(
         p = splat(1.0)
         last = dp = dlast = ddp = ddlast = splat(0.0)
         for n in range(degree):
-            a, c = recurrence[axis, n, 0], recurrence[axis, n, 2]
-            line = u * a + recurrence[axis, n, 1]
             row = axis * degree + n
+            a, c = at(recurrence, 3 * row), at(recurrence, 3 * row + 2)
+            line = u * a + at(recurrence, 3 * row + 1)
             if order > 1:
                 ddp, ddlast = line * ddp + (dp * (2.0 * a * inverse) - ddlast * c), ddp
                 store(table, 2 * dim * degree + row, ddp)
@@ -76,14 +80,18 @@ def _factors(
 
 
 @inline
-def _multiply(products: Array, num_factors: int, node: Array) -> None:
+def _multiply(products: Array, num_factors: int, node: Rows) -> None:
     for q in range(len(products)):
-        store(node, num_factors + q, load(node, products[q, 0]) * load(node, products[q, 1]))
+        store(
+            node,
+            num_factors + q,
+            load(node, at(products, 2 * q)) * load(node, at(products, 2 * q + 1)),
+        )
 
 
 @inline
 def _derivatives(
-    table: Array, products: Array, dim: int, degree: int, along: int, across: int, node: Array
+    table: Rows, products: Array, dim: int, degree: int, along: int, across: int, node: Rows
 ) -> None:
     """Fill the nodes, differentiated along up to two axes (-1 for none).
 
@@ -101,14 +109,14 @@ def moments(
     tables: Tables,
     points: Array,
     weights: Array,
+    total: Array,
     start: int,
     stop: int,
-) -> Array:
-    """`sum_p weights[p] * phi_n(points[p])`, shape `(N,)`."""
+) -> None:
+    """Add `sum_p weights[p] * phi_n(points[p])` to `total (N,)`."""
     center, scale, recurrence, products, nodes, _ = tables
     num_factors = recurrence.shape[0] * recurrence.shape[1]
     node, partial = scratch(num_factors + len(products)), scratch(len(nodes))
-    total = np.zeros(len(nodes))
     for block in range(start, stop, FLUSH):
         for first in range(block, min(block + FLUSH, stop), LANES):
             count = min(LANES, stop - first)
@@ -116,12 +124,12 @@ def moments(
             _multiply(products, num_factors, node)
             weight = first_lanes(gather(weights, first, 1, count), count)
             for n in range(len(nodes)):
-                accumulate(partial, n, load(node, nodes[n]) * weight)
+                accumulate(partial, n, load(node, at(nodes, n)) * weight)
         for n in range(len(nodes)):
-            for lane in range(LANES):
-                total[n] += partial[n, lane]
-                partial[n, lane] = 0.0
-    return total
+            total[n] += lane_sum(load(partial, n))
+            store(partial, n, splat(0.0))
+    release(node)
+    release(partial)
 
 
 @kernel
@@ -141,21 +149,27 @@ def potential(
     num_factors = dim * degree
     num_nodes = num_factors + len(products)
     table, node, adjoint = scratch(2 * num_factors), scratch(num_nodes), scratch(num_nodes)
-    by_node = np.zeros(num_nodes)
+    by_node = scratch(num_nodes)
     for n in range(len(nodes)):
-        by_node[nodes[n]] += coefficients[n]
+        accumulate(by_node, nodes[n], splat(coefficients[n]))
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
         _factors(center, scale, recurrence, points, first, count, 1, table)
-        _derivatives(table, products, dim, degree, -1, -1, node)
+        for row in range(num_factors):
+            store(node, row, load(table, row))
+        _multiply(products, num_factors, node)
         value = splat(0.0)
         for row in range(num_nodes):
-            share = load(node, row) * by_node[row] if squared else splat(by_node[row])
+            share = load(node, row) * load(by_node, row) if squared else load(by_node, row)
             value += load(node, row) * share
             store(adjoint, row, share + share if squared else share)
         scatter(values, first, 1, count, value)
         for q in range(len(products) - 1, -1, -1):
-            left, right, share = products[q, 0], products[q, 1], load(adjoint, num_factors + q)
+            left, right, share = (
+                at(products, 2 * q),
+                at(products, 2 * q + 1),
+                load(adjoint, num_factors + q),
+            )
             accumulate(adjoint, left, share * load(node, right))
             accumulate(adjoint, right, share * load(node, left))
         for axis in range(dim):
@@ -163,6 +177,8 @@ def potential(
             for row in range(axis * degree, (axis + 1) * degree):
                 slope += load(adjoint, row) * load(table, num_factors + row)
             scatter(gradients, first * dim + axis, dim, count, slope)
+    for rows in table, node, adjoint, by_node:
+        release(rows)
 
 
 @kernel
@@ -186,8 +202,14 @@ def jacobian(
             _derivatives(table, products, dim, degree, axis, -1, node)
             factor = gather(factors, first * dim + axis, dim, count)
             for n in range(len(nodes)):
-                slope = load(node, nodes[n]) * factor if exponents[n, axis] else splat(0.0)
+                slope = (
+                    load(node, at(nodes, n)) * factor
+                    if at(exponents, n * dim + axis)
+                    else splat(0.0)
+                )
                 write(out, (n * dim + axis) * size + first, count, slope)
+    release(table)
+    release(node)
 
 
 @kernel
@@ -207,7 +229,8 @@ def values(
         _factors(center, scale, recurrence, points, first, count, 0, node)
         _multiply(products, num_factors, node)
         for n in range(len(nodes)):
-            write(out, n * len(points) + first, count, load(node, nodes[n]))
+            write(out, n * len(points) + first, count, load(node, at(nodes, n)))
+    release(node)
 
 
 @kernel
@@ -232,6 +255,8 @@ def hessians(
                 total = splat(0.0)
                 for n in range(len(nodes)):
                     if exponents[n, along] and exponents[n, across]:
-                        total += load(node, nodes[n]) * coefficients[n]
+                        total += load(node, at(nodes, n)) * coefficients[n]
                 scatter(out, (first * dim + along) * dim + across, dim * dim, count, total)
                 scatter(out, (first * dim + across) * dim + along, dim * dim, count, total)
+    release(table)
+    release(node)

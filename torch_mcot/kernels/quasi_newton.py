@@ -1,40 +1,111 @@
-"""The two-loop recursion of L-BFGS on inner products alone."""
+"""L-BFGS on the rows `g, s_0, y_0, s_1, y_1, ...`: the gradient, steps and gradient changes."""
 
 import numpy as np
 
-from torch_mcot.kernels.simd import kernel
+from torch_mcot.kernels.simd import (
+    LANES,
+    accumulate,
+    at,
+    kernel,
+    lane_sum,
+    load,
+    release,
+    scratch,
+    splat,
+    store,
+)
+
+Array = np.ndarray
+
+_STRETCH = 256  # Vectors that stay in the first cache while every row passes.
 
 
 @kernel
 def direction(
-    order: np.ndarray, step_change: np.ndarray, change_change: np.ndarray, with_gradient: np.ndarray
-) -> np.ndarray:
-    """The quasi-Newton direction, as coefficients of the rows `g, s_0, y_0, s_1, y_1, ...`.
+    newest: int, step_change: Array, change_change: Array, with_gradient: Array, mix: Array
+) -> None:
+    """Fill `mix` with the quasi-Newton direction, as coefficients of the rows in use.
+
+    It is the two-loop recursion on inner products alone. The slots are used in a ring.
 
     Args:
-        order: The slots in use, oldest first.
         step_change: `s_i . y_j`, needed where `i` is not newer than `j`.
         change_change: `y_i . y_j`.
         with_gradient: Each row's inner product with `g`.
     """
-    coefficients = np.zeros(len(with_gradient))
-    newest = order[-1]
+    used = len(with_gradient) // 2
     scale = step_change[newest, newest] / change_change[newest, newest]
-    alpha = np.zeros(len(step_change))
-    for place in range(len(order) - 1, -1, -1):
-        i = order[place]
+    for age in range(used):
+        i = (newest + used - age) % used
         total = with_gradient[1 + 2 * i]
-        for j in order[place + 1 :]:
-            total -= alpha[j] * step_change[i, j]
-        alpha[i] = total / step_change[i, i]
-    for place, i in enumerate(order):
+        for younger in range(age):
+            j = (newest + used - younger) % used
+            total -= mix[2 + 2 * j] * step_change[i, j]
+        mix[2 + 2 * i] = total / step_change[i, i]
+    for place in range(used):
+        i = (newest + 1 + place) % used
         total = with_gradient[2 + 2 * i]
-        for j in order:
-            total -= alpha[j] * change_change[i, j]
+        for j in range(used):
+            total -= mix[2 + 2 * j] * change_change[i, j]
         total *= scale
-        for j in order[:place]:
-            total -= coefficients[1 + 2 * j] * step_change[j, i]
-        coefficients[1 + 2 * i] = total / step_change[i, i] - alpha[i]
-        coefficients[2 + 2 * i] = scale * alpha[i]
-    coefficients[0] = -scale
-    return coefficients
+        for older in range(place):
+            j = (newest + 1 + older) % used
+            total -= mix[1 + 2 * j] * step_change[j, i]
+        mix[1 + 2 * i] = total / step_change[i, i] - mix[2 + 2 * i]
+    for i in range(used):
+        mix[2 + 2 * i] *= scale
+    mix[0] = -scale
+
+
+@kernel
+def combine(rows: Array, mix: Array, out: Array, start: int, stop: int) -> None:
+    """Fill `out` with `mix @ rows`. Rows and range are whole numbers of vectors."""
+    length = rows.shape[1] // LANES
+    for first in range(start // LANES, stop // LANES, _STRETCH):
+        last = min(first + _STRETCH, stop // LANES)
+        for k in range(first, last):
+            store(out, k, load(rows, k) * at(mix, 0))
+        for row in range(1, len(mix), 2):
+            a, b = at(mix, row), at(mix, row + 1)
+            for k in range(first, last):
+                step, change = load(rows, row * length + k), load(rows, (row + 1) * length + k)
+                accumulate(out, k, step * a + change * b)
+
+
+@kernel
+def record(
+    rows: Array,
+    slot: int,
+    direction: Array,
+    factor: float,
+    gradient: Array,
+    total: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Put the step `factor * direction` in `slot`, and make `gradient` the first row.
+
+    Add to `total` the products of the rows in use with `gradient`, and last `y . y`.
+    """
+    length, last_row, sums = rows.shape[1] // LANES, len(total) - 1, scratch(len(total))
+    for first in range(start // LANES, stop // LANES, _STRETCH):
+        last, one, two = min(first + _STRETCH, stop // LANES), splat(0.0), splat(0.0)
+        for k in range(first, last):
+            new = load(gradient, k)
+            change = new - load(rows, k)
+            store(rows, (1 + 2 * slot) * length + k, load(direction, k) * factor)
+            store(rows, (2 + 2 * slot) * length + k, change)
+            store(rows, k, new)
+            one, two = one + new * new, two + change * change
+        accumulate(sums, 0, one)
+        accumulate(sums, last_row, two)
+        for row in range(1, last_row, 2):
+            one = two = splat(0.0)
+            for k in range(first, last):
+                one += load(rows, row * length + k) * load(gradient, k)
+                two += load(rows, (row + 1) * length + k) * load(gradient, k)
+            accumulate(sums, row, one)
+            accumulate(sums, row + 1, two)
+    for row in range(len(total)):
+        total[row] += lane_sum(load(sums, row))
+    release(sums)

@@ -29,10 +29,13 @@ LANES = 8 if HAS_AVX512 else 4
 FLUSH = 256 * LANES  # Summing in two levels keeps the rounding of long sums near one ulp.
 
 Lanes = Any  # The annotation of a vector; the value exists in compiled code only.
+Rows = Any  # Likewise, of what `scratch` gives.
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _FUSE = ("contract",)
+# Kernels make no arrays. Without Numba's reference counting, they compile in half the time.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SOURCES = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 ).hexdigest()[:12]
@@ -43,7 +46,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # Numba checks only the kernel's own file for changes, though what it calls is compiled into it.
     # The name of its cache is this one.
     function.__qualname__ += f"_{_SOURCES}"
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = _OPTIONS | {"nogil": True}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:
@@ -52,7 +55,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper of kernels, to be merged into its caller."""
-    return njit(forceinline=True, error_model="numpy")(function)
+    return njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})(function)
 
 
 class _LanesType(types.Type):
@@ -110,7 +113,9 @@ for _symbols, _instruction in [
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
-    return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
+    if not isinstance(array_type, types.CPointer):
+        array = context.make_array(array_type)(context, builder, array).data
+    return builder.gep(array, [index])
 
 
 def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -138,7 +143,7 @@ def splat(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, rows: Any, row: Any) -> Any:
-    """The `row`-th run of `LANES` numbers in a contiguous array."""
+    """The `row`-th run of `LANES` numbers in a contiguous array, or in `scratch`."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_row(context, builder, signature, arguments), align=8)
@@ -309,24 +314,85 @@ def exp(x: Lanes) -> Lanes:
     return _power_of_two(exponent) * _horner(_EXP_SERIES, rest)
 
 
-@inline
-def scratch(num_rows: int) -> np.ndarray:
-    """`(num_rows, LANES)` zeros, with no row across two cache lines."""
-    memory = np.zeros((num_rows + 1) * LANES)
-    first = (LANES - np.intp(memory.ctypes.data) // 8 % LANES) % LANES
-    return memory[first : first + num_rows * LANES].reshape(num_rows, LANES)
+def _call_c(builder: Any, name: str, returned: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(returned, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
-@inline
-def accumulate(rows: np.ndarray, row: int, value: Lanes) -> None:
+@intrinsic
+def scratch(typing: Any, num_rows: Any) -> Any:
+    """`num_rows` vectors of zeros, none across two cache lines. The kernel must `release` them."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word, size = arguments[0].type, 8 * LANES
+        rows = builder.add(arguments[0], word(2))
+        memory = _call_c(builder, "calloc", cgutils.voidptr_t, rows, word(size))
+        with builder.if_then(cgutils.is_null(builder, memory), likely=False):
+            context.call_conv.return_user_exc(builder, MemoryError, ("A kernel found no memory.",))
+        first = builder.and_(
+            builder.add(builder.ptrtoint(memory, word), word(size + 8)), word(-size)
+        )
+        place = builder.inttoptr(first, cgutils.voidptr_t.as_pointer())
+        builder.store(memory, builder.gep(place, [word(-1)]))
+        return builder.bitcast(place, ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(types.intp), lower
+
+
+@intrinsic
+def release(typing: Any, rows: Any) -> Any:
+    """Give back what `scratch` made."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        place = builder.bitcast(arguments[0], cgutils.voidptr_t.as_pointer())
+        memory = builder.load(builder.gep(place, [ir.IntType(64)(-1)]))
+        _call_c(builder, "free", ir.VoidType(), memory)
+
+    return types.none(rows), lower
+
+
+@intrinsic
+def accumulate(typing: Any, rows: Any, row: Any, value: Any) -> Any:
     """Add `value` to row `row`."""
-    store(rows, row, load(rows, row) + value)
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _row(context, builder, signature, arguments)
+        total = builder.fadd(builder.load(address, align=8), arguments[2], flags=_FUSE)
+        builder.store(total, address, align=8)
+
+    return types.none(rows, types.intp, _lanes), lower
 
 
-@inline
-def write(array: np.ndarray, first: int, count: int, value: Lanes) -> None:
+@intrinsic
+def write(typing: Any, array: Any, first: Any, count: Any, value: Any) -> Any:
     """`scatter` with a stride of one; a full vector is a single store."""
-    if count == LANES:
-        scatter(array, first, 1, LANES, value)
-    else:
-        scatter(array, first, 1, count, value)
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        array, first, count, vector = arguments
+        address = _address(context, builder, signature.args[0], array, first)
+        with builder.if_else(builder.icmp_signed("==", count, count.type(LANES))) as (full, part):
+            with full:
+                builder.store(vector, builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+            with part, cgutils.for_range(builder, count) as loop:
+                lane = builder.extract_element(vector, loop.index)
+                builder.store(lane, builder.gep(address, [loop.index]))
+
+    return types.none(array, types.intp, types.intp, _lanes), lower
+
+
+@intrinsic
+def at(typing: Any, array: Any, index: Any) -> Any:
+    """`array.flat[index]`, without the test for a negative index."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature.args[0], *arguments))
+
+    return array.dtype(array, types.intp), lower
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """An array that starts on a cache line, for kernels to fill."""
+    size = math.prod(shape)
+    memory = np.zeros(size + 8)
+    first = -memory.ctypes.data % 64 // 8
+    return memory[first : first + size].reshape(shape)

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
 from torch_mcot._support.internals import NATIVE_LIBRARY
@@ -48,6 +49,20 @@ def launch(function: Callable[..., T], arguments: tuple, size: int, work: int) -
     # Long work is cut finer, so that a core which is slower or busier takes less of it.
     num_slices = num_threads * max(1, min(8, size * work // (num_threads * 5 * _WORK_PER_THREAD)))
     return run(function, arguments, size, num_slices, num_threads, openmp_entry(NATIVE_LIBRARY))
+
+
+def launch_sum(
+    function: Callable[..., None], arguments: tuple, length: int, size: int, work: int
+) -> np.ndarray:
+    """`launch` a kernel that adds to its last argument before the range, a total `(length,)`."""
+
+    def part(start: int, stop: int) -> np.ndarray:
+        total = np.zeros(length)
+        function(*arguments, total, start, stop)
+        return total
+
+    first, *others = launch(part, (), size, work)
+    return sum(others, first)
 
 
 def run(

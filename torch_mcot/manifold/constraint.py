@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_mcot._support.arrays import Array
 from torch_mcot._support.autodiff import dense_jacobian
 from torch_mcot._support.shards import WHOLE, Shards
 
@@ -44,15 +45,21 @@ class Constraint(ABC):
     def tolerance(self, point: Tensor) -> Tensor | float:
         """The residual that rounding explains near `point`, for all rows or for each."""
 
-    def violation(self, residual: Tensor, multipliers: Tensor | None = None) -> Tensor:
+    def active(self, multipliers: Tensor) -> Tensor:
+        """Which rows `(R,)` bind: the equalities, and the inequalities that have a multiplier."""
+        binding = multipliers != 0
+        binding[self.equalities] = True
+        return binding
+
+    def violation(self, residual: Array, multipliers: Array = None) -> Array:
         """How far each row is off. An inequality that has a multiplier must be tight."""
-        errors = residual.abs()
+        errors = abs(residual)
         if self.num_inequalities:
             last = slice(-self.num_inequalities, None)
             slack = residual[last] < 0
             if multipliers is not None:
                 slack = slack & (multipliers[last] == 0)
-            errors[last].masked_fill_(slack, 0)
+            errors[last] *= ~slack
         return errors
 
 

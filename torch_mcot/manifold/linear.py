@@ -1,8 +1,15 @@
 """The small dense system behind every move towards a constraint."""
 
+import copy
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 import torch
+from scipy.linalg.lapack import dgetrs
 from torch import Tensor
+
+from torch_mcot._support.arrays import Array, join, lift, like, zeros_like
 
 
 class MultiplierSystem:
@@ -27,7 +34,9 @@ class MultiplierSystem:
         self._root = root = diagonal[:size, None].rsqrt()
         # Factors, not an inverse: with nearly dependent rows, the errors in an inverse's huge
         # entries would swamp the well-determined part of every solution.
-        self._factors = torch.linalg.lu_factor_ex(root * self.matrix[:size, :size] * root.T)[:2]
+        self._factors: Any = torch.linalg.lu_factor_ex(root * self.matrix[:size, :size] * root.T)[
+            :2
+        ]
         if num_inequalities:
             self._coupling = self._cancel(self.matrix[:size, size:])
             schur = self.matrix[size:, size:] + self.matrix[size:, :size] @ self._coupling
@@ -36,25 +45,35 @@ class MultiplierSystem:
             self._schur = schur + torch.diag(lift * diagonal[size:])
             self.matrix[size:, size:] += self._schur - schur
 
-    def _cancel(self, columns: Tensor) -> Tensor:
+    @cached_property
+    def _on_arrays(self) -> "MultiplierSystem":
+        """The same system, holding NumPy's views of its tensors."""
+        twin = copy.copy(self)
+        vars(twin).update({k: v.numpy() for k, v in vars(self).items() if isinstance(v, Tensor)})
+        twin._factors = self._factors[0].numpy(), self._factors[1].numpy() - 1
+        return twin
+
+    def _cancel(self, columns: Array) -> Array:
+        if isinstance(columns, np.ndarray):
+            return -self._root * dgetrs(*self._factors, self._root * columns)[0]
         return torch.linalg.lu_solve(*self._factors, self._root * columns).mul_(self._root).neg_()
 
-    def solve(self, residual: Tensor, multipliers: Tensor | None = None) -> Tensor:
+    def solve(self, residual: Array, multipliers: Array = None) -> Array:
         """The change `(R,)` from `multipliers`, which default to zero."""
+        own, size = self if isinstance(residual, Tensor) else self._on_arrays, self._size
+        change = own._cancel(residual[:size, None])[:, 0]
         if not self._num_inequalities:
-            return self._cancel(residual.unsqueeze(1)).squeeze(1)
-        size = self._size
-        change = self._cancel(residual[:size, None]).squeeze(1)
-        left = residual[size:] + self.matrix[size:, :size] @ change
-        most = torch.zeros_like(left) if multipliers is None else -multipliers[size:]
-        last = _complementary(self._schur, left, most)
-        return torch.cat([change + self._coupling @ last, last])
+            return change
+        left = residual[size:] + own.matrix[size:, :size] @ change
+        most = zeros_like(left) if multipliers is None else -multipliers[size:]
+        last = _complementary(own._schur, left, most)
+        return join([change + own._coupling @ last, last])
 
-    def removed(self, residual: Tensor, change: Tensor) -> Tensor:
+    def removed(self, residual: Array, change: Array) -> Array:
         """What of `residual` the `change` that `solve` gave takes away: all but the slack."""
         if not self._num_inequalities:
             return residual
-        return torch.cat([residual[: self._size], -self.matrix[self._size :] @ change])
+        return join([residual[: self._size], -like(self.matrix[self._size :], change) @ change])
 
     def leftover(self, residual: Tensor) -> Tensor:
         """What of `residual` the matrix, as it was given, cannot remove."""
@@ -69,16 +88,18 @@ def _least_eigenvalue(matrix: Tensor, units: Tensor) -> Tensor:
     return torch.linalg.eigvalsh(scaled.nan_to_num(0, 0, 0))[0]
 
 
-def _complementary(matrix: Tensor, residual: Tensor, most: Tensor) -> Tensor:
+def _complementary(matrix: Array, residual: Array, most: Array) -> Array:
     """The `x <= most` with `residual + matrix @ x <= 0`, and one of the two tight in each row.
 
     It is Murty's pivoting on the first row that is wrong, which ends for a definite matrix.
     """
     if len(matrix) == 1:
-        return (-residual / matrix[0]).minimum(most)
-    a, b, ceiling = (each.numpy(force=True).astype(float) for each in (matrix, residual, most))
+        return (-residual / matrix[0]).clip(max=most)
+    a, b, ceiling = (
+        lift(each).numpy(force=True).astype(float) for each in (matrix, residual, most)
+    )
     if not np.isfinite(a.sum() + b.sum()):
-        return torch.full_like(residual, torch.nan)
+        return residual * np.nan
     idle = b + a @ ceiling
     active = idle > 0
     for _ in range(50 * len(a)):
@@ -88,4 +109,4 @@ def _complementary(matrix: Tensor, residual: Tensor, most: Tensor) -> Tensor:
         if not len(wrong):
             break
         active[wrong[0]] ^= True
-    return most - torch.from_numpy(below.clip(min=0)).to(most)
+    return most - like(torch.from_numpy(below.clip(min=0)), most)

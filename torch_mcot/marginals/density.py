@@ -55,7 +55,8 @@ class Density1D(Marginal):
         panel = (np.searchsorted(self._cumulative, flat) - 1).clip(0, len(self._radii) - 1)
         wanted = flat - self._cumulative[panel]
         slope, mass = self._series.T[:, panel], legendre.legint(self._series.T, lbnd=-1)[:, panel]
-        low, high, t = np.full_like(flat, -1), np.ones_like(flat), np.zeros_like(flat)
+        share = wanted / np.diff(self._cumulative)[panel].clip(min=1e-300)
+        low, high, t = np.full_like(flat, -1), np.ones_like(flat), 2 * share.clip(0, 1) - 1
         for _ in range(60):  # Newton's method, with bisection wherever it leaves the bracket.
             excess = legendre.legval(t, mass, tensor=False) - wanted
             if (np.abs(excess) <= 2e-16).all():

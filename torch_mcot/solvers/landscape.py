@@ -1,12 +1,16 @@
 """The cost and the constraints of a plan, seen together as functions of a flat point."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mcot._support.arrays import Array, dot, join, lift
 from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks.report import Report
 from torch_mcot.constraints.layout import Layout, Measure
@@ -22,12 +26,19 @@ _RIGID = 1e3
 _WEIGHT_STIFFNESS = 0.1  # The least stiffness of a weight, in units of `Survey.size`.
 
 
+@functools.lru_cache(maxsize=4)
+def _probes(num_marginals: int, dim: int) -> Tensor:
+    shape = (_PROBES, num_marginals, dim)
+    return torch.randn(shape, generator=generator_for(0), dtype=torch.float64).sign()
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """The augmented Lagrangian's `value` and `gradient` at `point`, and their ingredients.
 
     Attributes:
         strain: Twice the penalty term.
+        errors: How far each row is off, and `worst` the largest.
     """
 
     point: Tensor
@@ -35,7 +46,8 @@ class Evaluation:
     gradient: Tensor
     cost: float
     strain: float
-    residual: Tensor
+    errors: Tensor
+    worst: float
 
 
 @dataclass(frozen=True)
@@ -77,39 +89,59 @@ class Landscape:
         """That of a point."""
         return self.constraint.layout
 
+    @functools.cached_property
+    def _costs(self) -> Callable[[Array, Array], tuple[Array, Array]]:
+        if self.constraint.on_arrays:
+            return self.cost.on_arrays(*self.layout.shape[1:])
+        return self.cost.values_and_gradients
+
+    def cost_gradients(self, positions: Tensor, factors: Tensor) -> Tensor:
+        """Shape `(K, M, d)`, times `factors (K,)`."""
+        return lift(self._costs(*map(self.constraint.lower, (positions, factors)))[1])
+
+    def pulls(self, positions: Tensor, multipliers: Tensor) -> Tensor:
+        """The gradient `(K, M, d)` of each configuration's potential."""
+        return lift(self.stack.potential(*map(self.constraint.lower, (positions, multipliers)))[1])
+
     def reduced(self, positions: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         """Each configuration's cost less its potential `(K,)`, and the gradient `(K, M, d)`."""
-        costs, gradients = self.cost.values_and_gradients(
-            positions, positions.new_ones(len(positions))
+        x = self.constraint.lower(positions)
+        ones = np.ones(len(x)) if self.constraint.on_arrays else positions.new_ones(len(x))
+        costs, gradients = self._costs(x, ones)
+        potentials, pulls = self.stack.potential(x, self.constraint.lower(multipliers))
+        gradients -= pulls
+        return lift(costs - potentials), lift(gradients)
+
+    def _measure(self, point: Array) -> tuple[Array, Array, Array]:
+        positions, weights = self.layout.positions(point), self.layout.weights(point)
+        costs, gradients = self._costs(positions, weights)
+        sums = self.constraint.total(
+            join([self.stack.sums(positions, weights), dot(weights, costs)])
         )
-        potentials, pulls = self.stack.potential(positions, multipliers)
-        return costs - potentials, gradients.sub_(pulls)
+        return sums[-1:], self.layout.chain(point, gradients, costs), self.stack.residual(sums[:-1])
 
     def measure(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean cost, its gradient and the residual, with one sum over ranks."""
-        positions, weights = self.layout.positions(point), self.layout.weights(point)
-        costs, gradients = self.cost.values_and_gradients(positions, weights)
-        sums = torch.cat([self.stack.sums(positions, weights), (weights @ costs)[None]])
-        sums = self.constraint.shards.sum(sums)
-        return sums[-1], self.layout.chain(point, gradients, costs), self.stack.residual(sums[:-1])
+        cost, gradient, residual = map(lift, self._measure(self.constraint.lower(point)))
+        return cost[0], gradient, residual
 
     def augmented(
         self, point: Tensor, multipliers: Tensor, penalty: MultiplierSystem
     ) -> Evaluation:
         """`cost - multipliers . r + r . penalty^-1 r / 2`, at the best slack of an inequality."""
-        cost, gradient, residual = self.measure(point)
-        change = penalty.solve(residual, multipliers)
+        x, given = self.constraint.lower(point), self.constraint.lower(multipliers)
+        cost, gradient, residual = self._measure(x)
+        change, errors = penalty.solve(residual, given), self.constraint.violation(residual)
         excess = penalty.removed(residual, change)
-        mean, tilt, strain = torch.stack([cost, multipliers @ excess, -change @ excess]).tolist()
-        gradient.sub_(self.constraint.pull(point, multipliers + change))
-        return Evaluation(point, mean - tilt + strain / 2, gradient, mean, strain, residual)
+        numbers = [cost, (given @ excess)[None], (-change @ excess)[None], errors.max()[None]]
+        mean, tilt, strain, worst = join(numbers).tolist()
+        gradient -= self.constraint.pulled(x, given + change)
+        value = mean - tilt + strain / 2
+        return Evaluation(point, value, lift(gradient), mean, strain, lift(errors), worst)
 
-    def report(
-        self, step: int, cost: float, point: Tensor, residual: Tensor, **more: Any
-    ) -> Report:
+    def report(self, step: int, cost: float, point: Tensor, errors: Tensor, **more: Any) -> Report:
         """What every method tells of a step."""
         positions, weights = self.layout.positions(point), self.layout.weights(point)
-        errors = self.constraint.violation(residual)
         return Report(step, cost, errors, positions=positions, weights=weights, **more)
 
     def has_escaped(self, plan: Measure) -> bool:
@@ -128,10 +160,8 @@ class Landscape:
         """
         values, gradients = self.reduced(positions, multipliers)
         step = self.length * torch.finfo(positions.dtype).eps ** 0.4
-        shape = (_PROBES, *positions.shape[1:])
-        probes = torch.randn(shape, generator=generator_for(0), dtype=torch.float64).sign()
         total = torch.zeros_like(positions)
-        for probe in probes.to(positions):
+        for probe in _probes(*positions.shape[1:]).to(positions):
             change = self.reduced(positions.add(probe, alpha=step), multipliers)[1].sub_(gradients)
             total.addcmul_(change, change)
         total = total.div_(_PROBES * step**2).nan_to_num_(0, 0, 0)

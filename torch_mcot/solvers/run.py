@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 
 from torch_mcot._support.deadline import Deadline
@@ -21,7 +22,8 @@ from torch_mcot.solvers.auto.method import Auto
 from torch_mcot.solvers.langevin import Langevin
 from torch_mcot.solvers.method import Method, Outcome
 from torch_mcot.solvers.result import Interrupted, Result
-from torch_mcot.solvers.search import search
+from torch_mcot.solvers.search.candidates import search
+from torch_mcot.solvers.search.gains import Disturbance, estimate_gap
 from torch_mcot.solvers.supervision import interrupts
 from torch_mcot.solvers.supervision.checkpoint import Checkpoint, Section
 from torch_mcot.solvers.supervision.supervisor import Supervisor
@@ -60,6 +62,7 @@ def run(
     try:
         with (
             torch.no_grad(),
+            np.errstate(all="ignore"),
             interrupts.deferred(deadline.signals),
             deadline.in_force(),
             contextlib.ExitStack() as stack,
@@ -107,9 +110,9 @@ def _judge(
     survey = landscape.survey(outcome.point, outcome.multipliers)
     plan, gap = landscape.layout.gather(outcome.point), math.inf
     if settings.search_rounds != 0:
-        generator = generator_for(settings.seed, 0, 0)
-        found = search(problem, landscape, outcome.point, survey.multipliers, generator)
-        gap = found.gap if found else gap
+        generator, precision = generator_for(settings.seed, 0, 0), task.resolution * survey.size
+        found = search(problem, landscape, outcome.point, survey, precision, generator)
+        gap = estimate_gap(found, Disturbance(landscape.constraint, survey)) if found else gap
     residual = float(landscape.constraint.violation(survey.residual).max())
     ran_its_course = supervisor.stop is None or (
         supervisor.stop == "step limit" and settings.method == "langevin"

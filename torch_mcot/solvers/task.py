@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_mcot._support.dispatch import fits_kernels
 from torch_mcot.constraints.plans import PlanConstraint
-from torch_mcot.constraints.weights import WeightFunction
+from torch_mcot.constraints.weights import Squared, WeightFunction
 from torch_mcot.problems import starts
 from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.landscape import Landscape
 from torch_mcot.solvers.settings import Settings
+
+_FINEST_SEARCH = 1e-4
 
 
 class Geometry(NamedTuple):
@@ -35,10 +38,21 @@ class Task:
         """Where the solve runs."""
         return self.settings.device or self.problem.target.device
 
+    @property
+    def resolution(self) -> float:
+        """The least gain that is worth a search, in units of `Survey.size`.
+
+        A tight tolerance asks for exact multipliers, not for every local minimum to be visited.
+        """
+        return max(self.settings.tolerance, _FINEST_SEARCH) / 10
+
     def landscape(self, num_particles: int, weight_function: WeightFunction | None) -> Landscape:
         """The problem for plans of `num_particles`."""
         problem, shards = self.problem, self.settings.shards
         constraint = problem.constraint(num_particles, weight_function, shards, self.device)
+        like = torch.empty(0, dtype=self.settings.dtype, device=self.device)
+        known = weight_function is None or isinstance(weight_function, Squared)
+        constraint.on_arrays = known and like.dtype is torch.float64 and fits_kernels(like)
         return Landscape(problem.cost, constraint, float(problem.scale.mean()))
 
     def first_point(self, constraint: PlanConstraint) -> Tensor:

@@ -89,7 +89,7 @@ def leg(
     worst = max(_WORST, _LEASH * float(constraint.violation(survey.residual).max()))
     for count, iterate in zip(range(1, pace.length + 1), iterates, strict=False):
         found = iterate.evaluation
-        strayed = found.strain > leash or float(constraint.violation(found.residual).max()) > worst
+        strayed = found.strain > leash or found.worst > worst
         yield iterate, strayed
         # One stiff point can account for the whole slope, so a quick reduction proves little.
         if strayed or iterate.slope < (

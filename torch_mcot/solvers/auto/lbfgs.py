@@ -8,9 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot._support.dispatch import empty
+from torch_mcot._support.arrays import lift
+from torch_mcot._support.dispatch import empty, fits_kernels
 from torch_mcot._support.shards import Shards
 from torch_mcot.kernels import quasi_newton
+from torch_mcot.kernels.simd import LANES
+from torch_mcot.kernels.threads import launch, launch_sum
 from torch_mcot.solvers.landscape import Evaluation
 
 MEMORY = 8
@@ -33,41 +36,62 @@ class _History:
 
     All that the recursion needs follows from the rows' products with the newest gradient, so an
     iteration reads the rows twice and sums over ranks once.
+
+    Attributes:
+        gradient: Where the caller puts each new gradient.
     """
 
-    def __init__(self, gradient: Tensor, shards: Shards) -> None:
-        self._shards = shards
-        self._rows = empty(gradient, 1 + 2 * MEMORY, len(gradient))
-        self._direction = empty(gradient, len(gradient))
-        self._rows[0] = gradient
-        self._order: list[int] = []
+    def __init__(self, like: Tensor, shards: Shards) -> None:
+        self._shards, self._compiled = shards, fits_kernels(like) and like.dtype is torch.float64
+        size = len(like)
+        self._all = empty(like, 3 + 2 * MEMORY, -(-size // LANES) * LANES)
+        self._all[:3, size:] = 0
+        self.gradient, self._direction = self._all[0, :size], self._all[1, :size]
+        self._arrays = self._all.numpy() if self._compiled else np.zeros(0)
+        self._count = 0
         self._step_change, self._change_change = np.zeros((2, MEMORY, MEMORY))
-        self.with_gradient = np.array([float(shards.sum(gradient @ gradient))])
+
+    def begin(self) -> None:
+        """Take `gradient` as the first."""
+        self._all[2] = self._all[0]
+        self.with_gradient = np.array([float(self._shards.sum(self.gradient @ self.gradient))])
 
     def direction(self) -> tuple[Tensor, float]:
         """The search direction, and the derivative along it. The next call overwrites it."""
-        if not self._order:
-            return -self._rows[0], -self.with_gradient[0]
-        products = self._step_change, self._change_change, self.with_gradient
-        coefficients = quasi_newton.direction(np.array(self._order), *products)
-        mix = torch.from_numpy(coefficients).to(self._rows)
-        torch.mv(self._rows[: len(mix)].T, mix, out=self._direction)
-        return self._direction, float(coefficients @ self.with_gradient)
+        mix = np.full(len(self.with_gradient), -1.0)
+        if self._count:
+            products = self._step_change, self._change_change, self.with_gradient
+            quasi_newton.direction((self._count - 1) % MEMORY, *products, mix)
+        if self._compiled:
+            arguments = self._arrays[2:], mix, self._arrays[1]
+            launch(quasi_newton.combine, arguments, self._arrays.shape[1], len(mix) // 3)
+        else:
+            rows = self._all[2 : 2 + len(mix)]
+            torch.mv(rows.T, torch.from_numpy(mix).to(rows), out=self._all[1])
+        return self._direction, float(mix @ self.with_gradient)
 
-    def add(self, direction: Tensor, length: float, gradient: Tensor, curvature: float) -> None:
-        """Record the step `length * direction`, whose `s . y` is `curvature`."""
-        slot = self._order.pop(0) if len(self._order) == MEMORY else len(self._order)
-        older = np.array(self._order, dtype=np.int64)
-        self._order.append(slot)
-        torch.mul(direction, length, out=self._rows[1 + 2 * slot])
-        change = torch.sub(gradient, self._rows[0], out=self._rows[2 + 2 * slot])
-        self._rows[0] = gradient
-        used = self._rows[: 1 + 2 * len(self._order)]
-        sums = self._shards.sum(torch.cat([used @ gradient, (change @ change)[None]]))
-        products = sums.numpy(force=True).astype(np.float64)
-        gained = products[: len(self.with_gradient)] - self.with_gradient
-        self._step_change[older, slot] = gained[1 + 2 * older]
-        self._change_change[older, slot] = self._change_change[slot, older] = gained[2 + 2 * older]
+    def _record(self, slot: int, length: float, used: int) -> np.ndarray:
+        if self._compiled:
+            own = self._arrays
+            arguments = own[2:], slot, own[1], length, own[0]
+            sums = launch_sum(quasi_newton.record, arguments, used + 1, own.shape[1], used // 3)
+            return sums if self._shards.count == 1 else self._shards.sum(lift(sums)).numpy()
+        gradient, direction, rows = self._all[0], self._all[1], self._all[2 : 2 + used]
+        torch.mul(direction, length, out=rows[1 + 2 * slot])
+        change = torch.sub(gradient, rows[0], out=rows[2 + 2 * slot])
+        rows[0] = gradient
+        total = self._shards.sum(torch.cat([rows @ gradient, (change @ change)[None]]))
+        return total.numpy(force=True).astype(np.float64)
+
+    def add(self, length: float, curvature: float) -> None:
+        """Record the step of `length` along the direction, whose `s . y` is `curvature`."""
+        slot, known = self._count % MEMORY, len(self.with_gradient)
+        self._count += 1
+        products = self._record(slot, length, 1 + 2 * min(self._count, MEMORY))
+        gained = products[:known] - self.with_gradient
+        self._step_change[: known // 2, slot] = gained[1::2]
+        self._change_change[: known // 2, slot] = gained[2::2]
+        self._change_change[slot, : known // 2] = gained[2::2]
         self._step_change[slot, slot], self._change_change[slot, slot] = curvature, products[-1]
         self.with_gradient = products[:-1]
 
@@ -77,8 +101,9 @@ def minimise(
 ) -> Iterator[Iterate]:
     """The start, then each iterate, for as long as a line search finds a better point."""
     root, current = metric.sqrt(), evaluate(point)
-    gradient = current.gradient * root
-    history = _History(gradient, shards)
+    history = _History(point, shards)
+    gradient = torch.mul(current.gradient, root, out=history.gradient)
+    history.begin()
     eps = torch.finfo(point.dtype).eps
     while True:
         yield Iterate(current, math.sqrt(history.with_gradient[0]))
@@ -105,5 +130,5 @@ def minimise(
                 break
         else:
             return
-        history.add(direction, length, gradient, length * (arrival - derivative))
+        history.add(length, length * (arrival - derivative))
         current = trial

@@ -1,6 +1,7 @@
 """The default solver: descend, exchange stuck particles, multiply the particles, and polish."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import torch
@@ -9,32 +10,41 @@ from torch import Tensor
 from torch_mcot._formats import declared
 from torch_mcot._support.errors import InfeasibleError
 from torch_mcot._support.streams import generator_for
+from torch_mcot.constraints.layout import Measure
 from torch_mcot.constraints.weights import Squared
 from torch_mcot.problems import starts
-from torch_mcot.solvers.auto import descent, schedule, states
+from torch_mcot.solvers.auto import descent, newton, schedule, states
 from torch_mcot.solvers.auto.descent import Pace
-from torch_mcot.solvers.auto.exchange import exchange
 from torch_mcot.solvers.auto.lbfgs import MEMORY
 from torch_mcot.solvers.auto.states import (
     Descending,
     Exchanging,
     Finished,
+    Finishing,
+    Headway,
     Plan,
     Polishing,
     State,
-    Tally,
 )
 from torch_mcot.solvers.landscape import Landscape, Survey
 from torch_mcot.solvers.method import Outcome, Record, Step, Watch
-from torch_mcot.solvers.search import search
+from torch_mcot.solvers.search.candidates import search
+from torch_mcot.solvers.search.exchange import Swaps, insert
+from torch_mcot.solvers.search.gains import Disturbance
 from torch_mcot.solvers.task import Task
 
-_ROUGH = 7  # Plans are compared at this many times the tolerance.
+_ROUGH = 70  # Plans are compared at this many times the task's resolution.
 _NEAR = 1e-2  # Iterates closer than this to the constraints are projected and kept.
-_WORTHWHILE = 0.1  # The least gain of an exchange, in units of the tolerance times `Survey.size`.
+_PROMISE = 50  # A descent has at most this many times its squared error left to gain.
+_CAUTION = 2.0
 _MOST_SETBACKS = 2
+_MOST_MISSES = 2
+_BOLDNESS = 3  # A bold exchange takes long to judge, so it must promise this many resolutions.
 _ROUGH_LEGS = 25
 _FRUITLESS_LEGS = 40
+_FRUITLESS_NEWTON_STEPS = 20
+_NEWTON_STEPS = 10  # About how many a finish takes.
+_FIRST_DAMPING = 1e-2
 _JITTER = 1e-2
 
 
@@ -76,34 +86,44 @@ class Auto:
     def step(self, state: State, watch: Watch) -> Step[State]:
         if isinstance(state, Descending | Polishing):
             return Step(*self._descend(state, watch))
+        if isinstance(state, Finishing):
+            return Step(self._finish(state, watch))
         return Step(self._exchange(state) if isinstance(state, Exchanging) else state)
 
     def is_finished(self, state: State) -> bool:
         return isinstance(state, Finished)
 
+    def _survey(self, plan: Plan, rigid: bool = False) -> Survey:
+        return self._landscape(plan.count).survey(plan.point, plan.multipliers, rigid)
+
     def _descend(self, state: State, watch: Watch) -> tuple[State, bool]:
         """Survey the point, keep its projection if that is the best so far, and run one leg."""
         plan, polish = state.current, isinstance(state, Polishing)
         landscape, tolerance = self._landscape(plan.count), self._settings.tolerance
-        tolerance = tolerance if polish else _ROUGH * tolerance
-        survey = landscape.survey(plan.point, plan.multipliers, state.pace.rigid)
+        tolerance = tolerance if polish else _ROUGH * self._task.resolution
+        survey = self._survey(plan, state.pace.rigid)
         error = max(survey.stationarity, survey.infeasibility)
         if not math.isfinite(error):
             return self._conclude(state), True
         if polish and plan.cost < math.inf and survey.stationarity <= tolerance:
             return self._conclude(replace(state, best=plan)), True
-        if polish and error < 0.7 * state.closest:
-            state = replace(state, closest=error, legs=0)
-        over = state.legs >= (_FRUITLESS_LEGS if polish else _ROUGH_LEGS)
+        headway = _after(state.headway, error, state.steps) if polish else state.headway
+        over = headway.legs >= (_FRUITLESS_LEGS if polish else _ROUGH_LEGS)
         arrived = error <= tolerance
+        switch = polish and _newton_pays(landscape, headway, state.steps, error, tolerance)
         plan = replace(plan, multipliers=survey.multipliers)
-        state = replace(state, current=plan, legs=state.legs + 1)
+        state = replace(state, current=plan, headway=replace(headway, legs=headway.legs + 1))
         if plan.cost == math.inf and (over or survey.infeasibility < _NEAR):
             state, feasible, stop = self._keep(state, survey, over or arrived, watch)
             if stop:
                 return state, False
             if polish and arrived and feasible and not over:
                 return replace(state, current=feasible), True
+            if switch and feasible:
+                damping = plan.point.new_full(landscape.layout.shape[:1], _FIRST_DAMPING)
+                return state.becoming(Finishing, current=feasible, damping=damping), True
+            hopeless = _PROMISE * error**2 * survey.size
+            arrived |= bool(feasible and feasible.cost - hopeless > state.tally.to_beat)
         if over or (arrived and not polish):
             return self._conclude(state), True
         pace, steps, point = state.pace.following(survey), state.steps, plan.point
@@ -112,7 +132,7 @@ class Auto:
             steps, found = steps + 1, iterate.evaluation
             point, pace = found.point, replace(pace, strayed=True) if strayed else pace
             more = {"feasible": False, "stationarity": iterate.slope / unit}
-            if stop := watch(landscape.report(steps, found.cost, point, found.residual, **more)):
+            if stop := watch(landscape.report(steps, found.cost, point, found.errors, **more)):
                 break
         moved = Plan(plan.count, point, survey.multipliers)
         return replace(state, current=moved, pace=pace, steps=steps), not stop
@@ -132,69 +152,99 @@ class Auto:
         # Particles are added for good, even where the first plan with more is a little worse.
         better = plan.cost < state.best.cost or plan.count > state.best.count
         state = replace(state, best=plan if better else state.best, steps=state.steps + 1)
-        return state, plan, watch(landscape.report(state.steps, plan.cost, point, residual))
+        errors = landscape.constraint.violation(residual)
+        return state, plan, watch(landscape.report(state.steps, plan.cost, point, errors))
+
+    def _finish(self, state: Finishing, watch: Watch) -> State:
+        """One Newton step. If those make no headway, as at a kink, the polish goes on without."""
+        plan, landscape = state.current, self._landscape(state.current.count)
+        survey = self._survey(plan)
+        if survey.stationarity <= self._settings.tolerance:
+            return self._conclude(replace(state, best=plan))
+        headway, move = _after(state.headway, survey.stationarity, state.steps), None
+        if headway.legs < _FRUITLESS_NEWTON_STEPS and math.isfinite(survey.stationarity):
+            move = newton.step(landscape, plan.point, survey, state.damping)
+        if move is None:
+            return state.becoming(Polishing, headway=replace(headway, may_use_newton=False, legs=0))
+        plan = Plan(plan.count, move.point, survey.multipliers, move.cost)
+        more = {"stationarity": survey.stationarity}
+        watch(landscape.report(state.steps + 1, plan.cost, plan.point, move.errors, **more))
+        best = plan if plan.cost < state.best.cost else state.best
+        headway = replace(headway, legs=headway.legs + 1)
+        return Finishing(plan, best, state.pace, state.steps + 1, headway, damping=move.damping)
 
     def _conclude(self, state: State) -> State:
         """End a descent, and go back to the best plan."""
         count, best, tally = state.current.count, state.best, state.tally
-        if isinstance(state, Polishing) and count == self._task.num_particles:
-            return Finished(**vars(state))
-        if isinstance(state, Polishing) or best.count < count:
+        polished = isinstance(state, Polishing | Finishing)
+        if polished and count == self._task.num_particles:
+            return state.becoming(Finished)
+        if polished or best.count < count:
             return self._multiply(state, count)
-        tally = replace(tally, setbacks=tally.setbacks + (best.cost > tally.to_beat))
+        if best.cost > tally.to_beat:
+            setbacks, misses = tally.setbacks + (not tally.bold), tally.misses + tally.bold
+            tally = replace(tally, setbacks=setbacks, misses=misses)
         return Exchanging(best, best, state.pace, state.steps, tally=tally)
 
     def _exchange(self, state: Exchanging) -> State:
         task, plan, tally = self._task, state.best, state.tally
-        allowed = schedule.search_rounds(task, plan.count)
-        if tally.rounds < allowed and tally.setbacks < _MOST_SETBACKS:
-            landscape = self._landscape(plan.count)
-            survey = landscape.survey(plan.point, plan.multipliers)
-            generator = generator_for(self._settings.seed, plan.count, tally.rounds)
-            findings = search(task.problem, landscape, plan.point, survey.multipliers, generator)
-            if findings is None:
-                return state
-            change = exchange(landscape.constraint, findings, survey.gram, tally.setbacks)
-            worthwhile = _WORTHWHILE * self._settings.tolerance * survey.size
-            if change.gain > worthwhile:
-                point = landscape.layout.join(change.positions, change.weights)
-                trial = Plan(plan.count, point, survey.multipliers)
-                tally = Tally(tally.rounds + 1, tally.setbacks, plan.cost - worthwhile / 2)
-                return Descending(trial, plan, Pace(state.pace.penalty), state.steps, tally=tally)
-        return self._multiply(state, plan.count)
+        landscape, rounds = self._landscape(plan.count), schedule.search_rounds(task, plan.count)
+        gentle = tally.setbacks < _MOST_SETBACKS
+        bold = tally.misses < _MOST_MISSES and not self._settings.adaptive
+        if tally.rounds >= rounds or not (gentle or bold):
+            return self._multiply(state, plan.count)
+        survey = self._survey(plan)
+        least = task.resolution * survey.size
+        generator = generator_for(self._settings.seed, plan.count, tally.rounds)
+        findings = search(task.problem, landscape, plan.point, survey, least, generator)
+        if findings is None:
+            return state
+        disturbance, is_bold = Disturbance(landscape.constraint, survey), False
+        if self._settings.adaptive:
+            change = insert(findings, disturbance, tally.setbacks)
+        else:
+            swaps = Swaps(findings, disturbance)
+            change = swaps.gentle(_CAUTION * 3**tally.setbacks)
+            if bold and tally.rounds < rounds - 1:
+                daring = swaps.bold(tally.misses)
+                is_bold = daring.gain > _BOLDNESS * max(least, change.gain * gentle)
+                change = daring if is_bold else change
+        if not (change.gain > least and (gentle or is_bold)):
+            return self._multiply(state, plan.count)
+        trial = Plan(
+            plan.count, landscape.layout.join(change.positions, change.weights), survey.multipliers
+        )
+        tally = replace(tally, rounds=tally.rounds + 1, to_beat=plan.cost - least / 2, bold=is_bold)
+        return Descending(trial, plan, Pace(state.pace.penalty), state.steps, tally=tally)
 
     def _multiply(self, state: State, count: int) -> State:
-        """Go on from `count` particles to the next number, or to the polish.
-
-        A plan too large to search is not worth descending either: the polish comes first, on the
-        few, whose exact copies are then as stationary as they are.
-        """
-        task, best = self._task, state.best
+        """Go on from `count` particles to the next number, or to the polish."""
+        best, pace = state.best, Pace(state.pace.penalty)
         following = min((each for each in self._counts if each > count), default=count)
-        searched = following > count and schedule.search_rounds(task, following) > 0
-        if not searched and not isinstance(state, Polishing) and best.count == count:
-            return Polishing(best, best, Pace(state.pace.penalty, 40), state.steps)
-        point, layout = self._copies(best, following), self._landscape(following).layout
-        if searched:
-            # Exact copies feel the same forces and would never part.
-            generator = generator_for(self._settings.seed, following)
-            shape = (following, *layout.shape[1:])
-            noise = torch.randn(shape, generator=generator, dtype=self._settings.dtype)[layout.rows]
-            positions = layout.positions(point)
-            positions += _JITTER * starts.spacing(positions) * noise.to(point)
-        copies = Plan(following, point, best.multipliers)
-        stage = Descending if searched else Polishing
-        return stage(copies, best, Pace(state.pace.penalty), state.steps)
+        if following == best.count:
+            return Polishing(best, best, replace(pace, length=40), state.steps)
+        point = self._copies(best, following, _JITTER)
+        stage = Descending if following > count else Polishing
+        return stage(Plan(following, point, best.multipliers), best, pace, state.steps)
 
-    def _copies(self, plan: Plan, count: int) -> Tensor:
-        copies = starts.subdivide(self._landscape(plan.count).layout.gather(plan.point), count)
-        return self._landscape(count).layout.join(copies.positions, copies.weights)
+    def _copies(self, plan: Plan, count: int, jitter: float = 0.0) -> Tensor:
+        """`plan` on `count` particles. Without `jitter` they would feel like forces, and never part."""
+        few, layout = (
+            self._landscape(plan.count).layout.gather(plan.point),
+            self._landscape(count).layout,
+        )
+        copies = starts.subdivide(few, count)
+        if jitter:
+            spacing = starts.subdivide(Measure(starts.spacing(few.positions), few.weights), count)
+            generator, dtype = generator_for(self._settings.seed, count), self._settings.dtype
+            noise = torch.randn(copies.positions.shape, generator=generator, dtype=dtype)
+            copies.positions.addcmul_(spacing.positions, noise.to(plan.point), value=jitter)
+        return layout.join(copies.positions, copies.weights)
 
     def outcome(self, state: State) -> Outcome:
         count = self._task.num_particles
         if not isinstance(state, Finished) and state.current.cost == math.inf:
-            plan = state.current
-            survey = self._landscape(plan.count).survey(plan.point, plan.multipliers)
+            survey = self._survey(state.current)
             kept = self._keep(state, survey, True, lambda report: False)[0]
             state = kept if kept.best.cost < state.best.cost else state
         best, landscape = state.best, self._landscape(count)
@@ -209,7 +259,31 @@ class Auto:
 
     def from_record(self, record: Record) -> State:
         state = states.from_record(record, lambda count: self._landscape(count).layout)
-        if isinstance(state, Finished) and state.legs <= _FRUITLESS_LEGS:
+        if record["migrated"]:
+            warnings.warn(
+                "The checkpoint comes from an earlier release, whose default solver took other "
+                "steps. The solve goes on from the stored plan.",
+                stacklevel=2,
+            )
+        if isinstance(state, Finished) and state.headway.legs <= _FRUITLESS_LEGS:
             # The tolerance may be tighter now. If not, the polish ends at once, where it did.
-            return replace(Polishing(**vars(state)), current=state.best)
+            return state.becoming(Polishing, current=state.best)
         return state
+
+
+def _after(headway: Headway, error: float, step: int) -> Headway:
+    """`headway`, once the polish has come to `error`."""
+    if headway.first_error == math.inf:
+        headway = replace(headway, first_error=error, first_step=step)
+    return replace(headway, closest=error, legs=0) if error < 0.7 * headway.closest else headway
+
+
+def _newton_pays(
+    landscape: Landscape, headway: Headway, step: int, error: float, goal: float
+) -> bool:
+    """Whether L-BFGS, at its rate so far, would take longer to reach the `goal`."""
+    if not headway.may_use_newton or error <= goal:
+        return False
+    gained = max(math.log(headway.first_error / error), 0.5)
+    remaining = (step - headway.first_step) * math.log(error / goal) / gained
+    return remaining > _NEWTON_STEPS * newton.price(landscape)

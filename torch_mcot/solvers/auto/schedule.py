@@ -4,7 +4,7 @@ from torch_mcot.solvers.task import Task
 
 _GROWTH = (4, 5, 3, 6, 7, 8)
 _SEARCH_WORK = 3e7  # Products in one evaluation of the plan, times rounds of search.
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
 
 
 def particle_counts(task: Task) -> list[int]:
@@ -32,4 +32,4 @@ def _affordable_rounds(task: Task, count: int) -> int:
 def search_rounds(task: Task, count: int) -> int:
     """The most exchanges to try with `count` particles."""
     first = task.settings.search_rounds is None and count == particle_counts(task)[0]
-    return max(2 * first, _affordable_rounds(task, count))
+    return max(int(task.settings.search_rounds is None) + first, _affordable_rounds(task, count))

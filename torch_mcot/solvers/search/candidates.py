@@ -1,0 +1,172 @@
+"""The search for configurations whose reduced cost is lower than the plan's.
+
+The reduced cost is `c(X)` less the mean of the potential over the points of `X`. At an optimal plan
+it is the same for every particle and no configuration has a lower one. So its mean over the plan,
+less its minimum, bounds how far the plan's cost is above the optimum; `gains` sharpens that.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mcot._support.deadline import is_overdue
+from torch_mcot._support.dispatch import as_array
+from torch_mcot.constraints.layout import Measure
+from torch_mcot.kernels import relaxation
+from torch_mcot.kernels.threads import launch
+from torch_mcot.marginals.base import draw_indices
+from torch_mcot.problems import starts
+from torch_mcot.problems.problem import Problem
+from torch_mcot.solvers.landscape import Landscape, Survey
+
+_REFRESHES = (10, 30, 40)  # Descent steps between one measurement of the stiffness and the next.
+_WIDER = 1.5
+_CHECK_EVERY = 5
+_WORK = 7e6  # Point-point and point-function products in one evaluation of the candidates.
+
+
+@dataclass(frozen=True)
+class Findings(Measure):
+    """Local minima of the reduced cost, beside the whole plan that they were sought for.
+
+    Attributes:
+        reduced: The reduced cost `(K,)` of each of the plan's particles.
+        candidates: Configurations `(B, M, d)`.
+        values: Their reduced costs `(B,)`.
+    """
+
+    reduced: Tensor
+    candidates: Tensor
+    values: Tensor
+
+
+class Region:
+    """The smallest box, cut by the smallest ball around the mean, that holds a plan's points."""
+
+    def __init__(self, plan: Measure) -> None:
+        positions, weights = plan.positions, plan.weights
+        center = weights @ positions.mean(1) / weights.sum()
+        # A particle that has lost its weight no longer feels the potential, and may be anywhere.
+        cloud = positions[weights > 1e-6 * weights.mean()].flatten(0, 1)
+        self.corners = torch.stack([cloud.amin(0), cloud.amax(0), center])
+        self.radius = float((cloud - center).norm(dim=1).max())
+
+    def widen(self, scale: Tensor) -> None:
+        """Reach further, and equally far along each axis in units of `scale (d,)`."""
+        low, high, center = self.corners
+        reach = _WIDER * scale * (torch.maximum(high - center, center - low) / scale).max()
+        self.corners = torch.stack([center - reach, center + reach, center])
+        self.radius *= _WIDER
+
+    def nearest(self, positions: Tensor) -> Tensor:
+        """`positions`, with each point that is outside brought to the edge."""
+        low, high, center = self.corners
+        inside = positions.clamp(low, high)
+        offsets = inside - center
+        excess = (1 - self.radius / offsets.square().sum(2, keepdim=True).sqrt_()).clamp_min_(0)
+        return inside.addcmul_(offsets, excess, value=-1)
+
+
+def search(
+    problem: Problem,
+    landscape: Landscape,
+    point: Tensor,
+    survey: Survey,
+    precision: float,
+    generator: torch.Generator,
+) -> Findings | None:
+    """Descend the reduced cost from variations of the plan, to about `precision`.
+
+    With equal weights it keeps to the region that the plan occupies. Light particles can go further.
+    A search that the solve's deadline cuts short finds nothing.
+    """
+    layout, shards = landscape.layout, landscape.constraint.shards
+    plan, multipliers = layout.gather(point), survey.multipliers
+    region = Region(plan)
+    if layout.weight_function is not None:
+        region.widen(problem.scale.to(point))
+    reduced = landscape.reduced(layout.positions(point), multipliers)[0]
+    size = problem.num_marginals
+    count = max(
+        16, 4 * shards.count, min(256, int(_WORK / (size * (size + 8 * len(landscape.stack)))))
+    )
+    guesses = _vary(problem, plan, count // 4, generator)
+    share = guesses[shards.part(len(guesses))]
+    candidates, values = relax(landscape, share, multipliers, region, precision)
+    if is_overdue(shards, point.device):
+        return None
+    return Findings(
+        plan.positions,
+        plan.weights,
+        shards.gather(reduced, layout.num_particles),
+        shards.gather(candidates, len(guesses)),
+        shards.gather(values, len(guesses)),
+    )
+
+
+def _vary(problem: Problem, plan: Measure, count: int, generator: torch.Generator) -> Tensor:
+    """`count` each of: turned particles, particles with a point moved, hybrids of two, and new draws."""
+    positions, weights = plan.positions, plan.weights
+    size, dim = positions.shape[1:]
+
+    def some() -> Tensor:
+        return positions[draw_indices(weights, count, generator)]
+
+    def integers(low: int, high: int) -> Tensor:
+        return torch.randint(low, high, (count,), generator=generator).to(positions.device)
+
+    fresh = starts.draw(problem, count, True, generator).to(positions)
+    moved, each = some(), torch.arange(count, device=positions.device)
+    moved[each, integers(0, size)] = fresh.roll(1, 0)[each, integers(0, size)]
+    # A hybrid takes one parent's points on one side of a random plane, and the rest from another.
+    normals = torch.randn(count, dim, 1, generator=generator, dtype=torch.float64).to(positions)
+    first, second = (
+        parent.take_along_dim((parent @ normals).argsort(1), 1) for parent in (some(), some())
+    )
+    below = torch.arange(size, device=positions.device) < integers(1, size)[:, None]
+    # Light particles far out carry the top moments, and the optimum may want one on another side.
+    center, scale = problem.center.to(positions), problem.scale.to(positions)
+    units = (positions - center) / scale
+    reach = units.square().sum(2).amax(1).square() * (weights > 1e-6 * weights.mean())
+    turns = torch.randn(count, dim, dim, generator=generator, dtype=torch.float64)
+    turns = torch.linalg.qr(turns).Q * torch.randn(count, 1, dim, generator=generator).sign()
+    turned = center + scale * (units[draw_indices(reach, count, generator)] @ turns.to(units))
+    return torch.cat([turned, moved, torch.where(below[..., None], first, second), fresh])
+
+
+def relax(
+    landscape: Landscape,
+    positions: Tensor,
+    multipliers: Tensor,
+    region: Region,
+    precision: float = 0.0,
+) -> tuple[Tensor, Tensor]:
+    """Each configuration near a minimum of the reduced cost in `region`, and its value there.
+
+    It takes projected gradient steps, until nine in ten configurations gain less than `precision`
+    in a few of them. There are few configurations, so the CPU keeps their accounts.
+    """
+    shards, corners = landscape.constraint.shards, as_array(region.corners)
+    positions = region.nearest(positions)
+    for steps in _REFRESHES:
+        softness = as_array(landscape.curvature(positions, multipliers)[1].reciprocal_().flatten(1))
+        trial = as_array(positions.flatten(1)).copy()
+        vectors = np.stack([trial, np.zeros_like(trial), trial, softness], axis=1)
+        scalars = np.tile([np.inf, np.inf, np.inf, 1.0], (len(trial), 1))
+        shown, lowest = torch.from_numpy(trial).view(positions.shape), scalars[:, relaxation.LOWEST]
+        before, done = lowest.copy(), False
+        for step in range(steps + 1):
+            values, gradients = landscape.reduced(shown.to(positions), multipliers)
+            arguments = trial, as_array(values), as_array(gradients), vectors, scalars, corners
+            launch(relaxation.advance, (*arguments, region.radius), len(trial), 5 * trial.shape[1])
+            if step % _CHECK_EVERY == 0:
+                surplus = float((lowest < before - precision).sum() - len(lowest) / 10)
+                before, settled = lowest.copy(), shards.sum(positions.new_tensor(surplus)) < 0
+                if done := bool(settled) or is_overdue(shards, positions.device):
+                    break
+        positions = torch.tensor(vectors[:, relaxation.BEST]).view(positions.shape).to(positions)
+        if done:
+            break
+    return positions, torch.tensor(lowest).to(positions)

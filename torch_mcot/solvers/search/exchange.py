@@ -1,0 +1,109 @@
+"""Replacing stuck particles by configurations of lower reduced cost.
+
+The model of `gains` chooses the exchanges; the descent that follows judges them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mcot.constraints.layout import Measure
+from torch_mcot.solvers.search.candidates import Findings
+from torch_mcot.solvers.search.gains import Disturbance
+
+_SHORTLIST = 128
+_MOST_SWAPS = 128
+_NEGLIGIBLE = 0.05  # Of the mean gain so far. Such swaps only cost the plan its variety.
+_ALIKE = 0.9  # The cosine above which two disturbances are those of one kind of configuration.
+
+
+@dataclass(frozen=True)
+class Exchange(Measure):
+    """A changed plan, and by how much the model expects it to lower the cost."""
+
+    gain: float
+
+
+class Swaps:
+    """The exchanges open to a plan of equal weights."""
+
+    def __init__(self, findings: Findings, disturbance: Disturbance) -> None:
+        self._findings, positions, count = findings, findings.positions, len(findings.positions)
+        order = findings.reduced.argsort(descending=True, stable=True)
+        stride = max(1, 2 * count // _SHORTLIST)
+        # The worst particles, and a spread of the others to make room for rare configurations.
+        self._leaving = torch.cat([order[:_SHORTLIST], order[_SHORTLIST::stride]])
+        best = order.flip(0)[: count // 2]
+        good, usable = torch.cat([best[:16], best[16::stride]]), findings.values.isfinite()
+        self._pool = torch.cat([findings.candidates[usable], positions[good]])
+        values = torch.cat([findings.values[usable], findings.reduced[good]])
+        self._gains = (findings.reduced[self._leaving, None] - values) / count
+        self._old = disturbance(positions[self._leaving]) / count
+        self._new = disturbance(self._pool) / count
+        self._prices = torch.cdist(self._old, self._new).square_()
+
+    def _exchange(self, slots: list[int], picks: list[int], gain: float) -> Exchange:
+        changed = self._findings.positions.clone()
+        changed[self._leaving[slots]] = self._pool[picks]
+        return Exchange(changed, self._findings.weights, gain)
+
+    def gentle(self, caution: float) -> Exchange:
+        """Many greedy swaps, of which later ones can undo earlier ones' disturbance."""
+        old, new, twice = self._old, self._new, 2 * caution
+        table = (caution * self._prices - self._gains).nan_to_num_(torch.inf).numpy(force=True)
+        across, among_old, among_new = (
+            (twice * each).numpy(force=True) for each in (old @ new.T, old @ old.T, new @ new.T)
+        )
+        gain, slots, picks = 0.0, [], []
+        for swaps in range(max(1, min(_MOST_SWAPS, len(self._findings.weights) // 2))):
+            i, j = divmod(int(table.argmin()), len(new))
+            if not table[i, j] < -_NEGLIGIBLE * gain / max(1, swaps):
+                break
+            gain -= float(table[i, j])
+            table += among_new[j] - across[i]
+            table -= (across[:, j] - among_old[i])[:, None]
+            table[i] = np.inf
+            slots.append(i)
+            picks.append(j)
+        return self._exchange(slots, picks, gain)
+
+    def bold(self, skip: int) -> Exchange:
+        """One swap of a rare configuration, after passing over the `skip` most promising kinds.
+
+        A few such particles carry the top moments, and they move far when one more joins them. The
+        model overrates that price, so a swap counts with what a fraction of it would gain.
+        """
+        gains, prices = self._gains.clamp_min(0), BOLD * self._prices
+        fractions = (gains / (2 * prices)).clamp_max_(1)
+        hopes = (fractions * (gains - fractions * prices)).nan_to_num_(0, 0, 0)
+        for _ in range(skip + 1):
+            i, j = divmod(int(hopes.argmax()), len(self._new))
+            hope = float(hopes[i, j])
+            move = self._new[j] - self._old[i]
+            along = self._new @ move - (self._old @ move)[:, None]
+            hopes.masked_fill_(along > _ALIKE * (self._prices * self._prices[i, j]).sqrt_(), 0)
+        return self._exchange([i], [j], hope)
+
+
+BOLD = 0.1
+
+
+def insert(findings: Findings, disturbance: Disturbance, setbacks: int) -> Exchange:
+    """With adaptive weights: the most promising candidates take the least needed places.
+
+    After `setbacks`, they are fewer and lighter.
+    """
+    positions, weights = findings.positions.clone(), findings.weights.clone()
+    most = max(1, min(_MOST_SWAPS, len(weights) // 2) // (4 * 3**setbacks))
+    advantage = (weights @ findings.reduced - findings.values).clamp_min(0)
+    stiffness = 0.3 * 3**setbacks * disturbance(findings.candidates).square().sum(1)
+    masses = (advantage / (2 * stiffness)).nan_to_num(0).clamp_max(1 / len(weights))
+    gains = (masses * (advantage - masses * stiffness)).nan_to_num(0)
+    picks = gains.argsort(descending=True, stable=True)[:most]
+    picks = picks[gains[picks] > 0]
+    need: Tensor = weights * disturbance(positions).norm(dim=1)
+    slots = need.argsort(stable=True)[: len(picks)]
+    positions[slots], weights[slots] = findings.candidates[picks], masses[picks]
+    return Exchange(positions, weights / weights.sum(), float(gains[picks].sum()))

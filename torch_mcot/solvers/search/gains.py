@@ -1,0 +1,84 @@
+"""What moving weight between configurations would gain.
+
+Moving weight `w` from one configuration to another gains `w` times the difference of their reduced
+costs, and disturbs the constraints by some `e`. Restoring them costs about
+`caution * e . G^-1 e / 2`, with `G` the Gram matrix. A caution of 1 takes the metric at its word; the
+true curvature has softer directions, so the price is usually lower.
+"""
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+from torch_mcot._support.dispatch import as_array
+from torch_mcot.constraints.plans import PlanConstraint
+from torch_mcot.solvers.landscape import Survey
+from torch_mcot.solvers.search.candidates import Findings
+
+_CAUTION = 0.1
+_GROUPS = 96
+
+
+class Disturbance:
+    """Maps configurations `(B, M, d)` to vectors whose squared norm is the price of unit weight."""
+
+    def __init__(self, constraint: PlanConstraint, survey: Survey) -> None:
+        self._stack, self._rows = constraint.stack, constraint.active(survey.multipliers)
+        gram = survey.gram[self._rows][:, self._rows]
+        lengths = gram.diagonal().sqrt()
+        lengths = lengths.masked_fill(lengths == 0, 1)
+        values, vectors = torch.linalg.eigh(
+            (gram / torch.outer(lengths, lengths)).nan_to_num(0, 0, 0)
+        )
+        values = values.clamp_min(torch.finfo(gram.dtype).eps * values[-1])
+        self._whitening = vectors * (2 * values).rsqrt() / lengths[:, None]
+
+    def __call__(self, positions: Tensor) -> Tensor:
+        features = self._stack.features(positions) - self._stack.target.to(positions)
+        return features[:, self._rows] @ self._whitening
+
+
+def estimate_gap(findings: Findings, disturbance: Disturbance) -> float:
+    """The most that any weights on the particles and the candidates would gain, by this model.
+
+    Without the price it would be the duality gap at the present multipliers. But those fit only
+    the plan's gradients, and that gap is orders of magnitude too high unless the weights are free.
+    """
+    usable, alive = findings.values.isfinite(), findings.weights > 0
+    reduced, order = findings.reduced[alive].sort(stable=True)
+    weights, count = findings.weights[alive][order], len(order)
+    # Particles move in groups of like reduced cost, which are single ones at both ends.
+    ranks = torch.arange(count).to(weights)
+    groups = ((ranks + 1) / (count - ranks)).log()
+    groups = (
+        ((groups - groups[0]) * _GROUPS / (1 - 2 * groups[0])).long().unique(return_inverse=True)[1]
+    )
+    table = torch.cat([reduced[:, None], disturbance(findings.positions[alive])[order]], dim=1)
+    table = torch.cat([table, torch.ones_like(table[:, :1])], dim=1) * weights[:, None]
+    sums = table.new_zeros(int(groups[-1]) + 1, table.shape[1]).index_add_(0, groups, table)
+    new = torch.cat(
+        [findings.values[usable, None], disturbance(findings.candidates[usable])], dim=1
+    )
+    mean = sums[:, :-1].sum(0) / sums[:, -1].sum()
+    pool = as_array(torch.cat([sums[:, :-1] / sums[:, -1:], new]) - mean)
+    pool = pool[np.isfinite(pool).all(1)]
+    return _best_gain(pool[:, 0], pool[:, 1:] * _CAUTION**0.5) if len(pool) else np.inf
+
+
+def _best_gain(values: np.ndarray, vectors: np.ndarray) -> float:
+    """The largest `-u . values - |u @ vectors|^2` over probabilities `u`, if it is positive."""
+    unit = -values.min()
+    if not unit > 0:
+        return 0.0
+    # As least squares: (s v + 1 / 2s)^2 is v, a constant and a negligible square; the last row
+    # holds the sum at 1.
+    values, vectors, small, large = values / unit, vectors / unit**0.5, 0.1, 1e4
+    matrix = np.vstack([vectors.T, small * values, np.full(len(values), large)])
+    wanted = np.r_[np.zeros(vectors.shape[1]), -0.5 / small, large]
+    try:
+        masses = nnls(matrix, wanted, maxiter=30 * len(values))[0]
+    except RuntimeError:
+        return float(unit)
+    masses /= masses.sum()
+    return float(unit * max(0.0, -masses @ values - np.square(masses @ vectors).sum()))
