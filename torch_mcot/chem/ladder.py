@@ -7,16 +7,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mcot._support import memory
 from torch_mcot.bases import Multipoles
 from torch_mcot.bases.base import Side
 from torch_mcot.chem.density.cloud import Density
+from torch_mcot.chem.density.electrons import Atoms
+from torch_mcot.chem.density.extent import Cells
 from torch_mcot.chem.law import ElectronLaw
 
 # For each rung, the number of radial functions of order l = 0, 1, ...
 _MAIN_ATOM = ((6, 2, 1), (12, 5, 3, 1), (20, 8, 6, 4, 2), (32, 12, 10, 8, 6, 4, 2))
-_BOUND_HYDROGEN = ((2, 1), (4, 2), (6, 3, 2), (9, 5, 4, 2))
+_MINOR_ATOM = ((2, 1), (4, 2), (6, 3, 2), (9, 5, 4, 2))
 
-_WIDTH = 1.3  # Bohr, over the root of Z: midway, in ratio, between the core and the tail.
+_WIDTH = 1.3  # Times an atom's harmonic mean radius: midway, in ratio, between core and tail.
+_SLIVER = 0.05  # Electrons. Fewer than this open no new shell.
+_MATRICES = 10  # How many N x N matrices are alive at once.
 _INDEPENDENT = 1e-6  # The least eigenvalue of the normalised Gram matrix.
 _NUM_PROBES = 8000
 _SPHERICAL = 1e-6
@@ -28,12 +33,22 @@ class _Shell(NamedTuple):
     degree: int
 
 
+class _Centre(NamedTuple):
+    """A `minor` one is like a bound hydrogen: less than a pair of electrons, and loosely held."""
+
+    atom: int
+    width: float
+    electrons: int
+    minor: bool
+
+
 def bases(density: Density, law: ElectronLaw, num_rungs: int) -> list[Multipoles]:
     """Nested bases, without the shells that are all but combinations of simpler ones.
 
     Whole shells are kept or dropped, so that turning the molecule changes nothing.
     """
-    widths = _widths(density)
+    centres = _centres(density)
+    widths = np.array([centre.width for centre in sorted(centres)])
 
     def build(shells: list[_Shell]) -> Multipoles:
         atoms, orders, degrees = (list(column) for column in zip(*shells, strict=True))
@@ -41,7 +56,8 @@ def bases(density: Density, law: ElectronLaw, num_rungs: int) -> list[Multipoles
 
     rungs: dict[_Shell, int] = {}
     for rung in range(num_rungs):
-        for shell in sorted(_shells(density, widths, rung), key=lambda s: s.degree + 3 * s.order):
+        shells = _shells(centres, density.spacing, rung)
+        for shell in sorted(shells, key=lambda s: s.degree + 3 * s.order):
             rungs.setdefault(shell, rung)
     if len(density.nuclei) == 1 and _is_spherical(build([s for s in rungs if s.order]), law):
         rungs = {shell: rung for shell, rung in rungs.items() if not shell.order}
@@ -58,24 +74,51 @@ def bases(density: Density, law: ElectronLaw, num_rungs: int) -> list[Multipoles
     return [build([shell for shell in kept if rungs[shell] <= rung]) for rung in range(num_rungs)]
 
 
-def _widths(density: Density) -> np.ndarray:
-    # Without its core, an atom's density has no short length scale.
-    charges = np.where(density.core_electrons > 0, 2, density.atomic_numbers)
-    return np.maximum(_WIDTH / np.sqrt(charges), 2 * density.spacing)
-
-
-def _shells(density: Density, widths: np.ndarray, rung: int) -> list[_Shell]:
-    shells, numbers = [], density.atomic_numbers
-    for atom in np.argsort(-numbers, kind="stable").tolist():
-        counts = list((_BOUND_HYDROGEN if numbers[atom] == 1 < numbers.max() else _MAIN_ATOM)[rung])
-        # Each shell of electrons puts a kink in the potential.
-        electrons = min(numbers[atom] - density.core_electrons[atom], density.num_electrons)
-        counts[0] = round(
-            counts[0] * max(0.7, math.sqrt(electrons / 7)) * (1 + 0.3 * (len(numbers) == 1))
+def require_room(atoms: Atoms, num_electrons: int, num_rungs: int) -> None:
+    """Raise a ValueError if the ladder for these atoms cannot fit in memory."""
+    valence = np.minimum(atoms.numbers - atoms.cores, num_electrons)
+    size = sum(
+        (2 * order + 1) * count
+        for electrons in valence.tolist()
+        for order, count in enumerate(
+            _counts(num_rungs - 1, electrons, electrons == 1 < valence.max(), len(valence) == 1)
         )
+    )
+    memory.require(
+        _MATRICES * size**2 + 12 * num_electrons * (num_electrons + size),
+        f"{len(valence):,} atoms with {num_electrons:,} electrons and some {size:,} test functions",
+        ("Use --accuracy fast (accuracy='fast'), " if num_rungs > 2 else "Use ")
+        + "a smaller molecule or a machine with more memory.",
+    )
+
+
+def _centres(density: Density) -> list[_Centre]:
+    """What the density looks like around each nucleus, the most tightly bound first."""
+    cells = Cells.of(density.points, density.masses, density.nuclei)
+    radii, populations = cells.radii(density.spacing), cells.populations()
+    widths = np.maximum(_WIDTH * radii, 2 * density.spacing)
+    attractions = populations / radii
+    minor = (populations < 2 - _SLIVER) & (attractions < attractions.max() / 2)
+    electrons = np.ceil(populations - _SLIVER).astype(int)
+    return [
+        _Centre(atom, widths[atom], electrons[atom], minor[atom])
+        for atom in np.lexsort((-electrons, minor)).tolist()
+    ]
+
+
+def _counts(rung: int, electrons: int, minor: bool, lone: bool) -> list[int]:
+    """The number of radial functions of each order on one atom."""
+    spherical, *others = (_MINOR_ATOM if minor else _MAIN_ATOM)[rung]
+    # Each shell of electrons puts a kink in the potential.
+    return [round(spherical * max(0.7, math.sqrt(electrons / 7)) * (1 + 0.3 * lone)), *others]
+
+
+def _shells(centres: list[_Centre], spacing: float, rung: int) -> list[_Shell]:
+    shells = []
+    for atom, width, electrons, minor in centres:
         # On a uniform grid, finer functions would resolve the voxels and not the density.
-        finest = 3 * widths[atom] / density.spacing + 2 if density.spacing else math.inf
-        for order, count in enumerate(counts):
+        finest = 3 * width / spacing + 2 + 1e-9 if spacing else math.inf
+        for order, count in enumerate(_counts(rung, electrons, minor, len(centres) == 1)):
             shells += [_Shell(atom, order, degree) for degree in range(int(min(count, finest)))]
     return shells
 

@@ -5,10 +5,12 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torch_mcot.chem.density.cloud import Density
+from torch_mcot.chem.density.extent import Cells
 from torch_mcot.marginals import Samples
 from torch_mcot.marginals.base import even_levels, indices_at
 
 _JITTER = 0.05
+_CORE = 0.05  # Electrons. Within the radius that holds them the density has no structure.
 
 
 class ElectronLaw(Samples):
@@ -21,9 +23,11 @@ class ElectronLaw(Samples):
     def __init__(self, density: Density) -> None:
         super().__init__(density.points, density.masses)
         self._nuclei = KDTree(density.nuclei)
-        self._core = max(density.spacing, 0.3 / density.atomic_numbers.max())
-        distances, owners = map(torch.from_numpy, self._nuclei.query(self.points))
-        order = distances.argsort()
+        cells = Cells.of(self.points.numpy(), self.weights.numpy(), density.nuclei)
+        self._core = max(density.spacing, cells.radius_holding(_CORE / density.num_electrons))
+        distances, owners = torch.from_numpy(cells.distances), torch.from_numpy(cells.owners)
+        # Rounding errors, which vary with the unit of length, must not order the points of a shell.
+        order = (distances / distances.max()).float().argsort(stable=True)
         order = order[owners[order].argsort(stable=True)]
         self.points, self.weights = self.points[order], self.weights[order]
         self.distances = distances[order]

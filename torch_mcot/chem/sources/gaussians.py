@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from pyscf import dft, gto, scf
+from pyscf import gto, scf
 
+from torch_mcot.chem.density.becke import becke_grid
 from torch_mcot.chem.density.cloud import Density, Quadrature
 from torch_mcot.chem.density.electrons import Atoms
 
 _VALUES_PER_BLOCK = 2_000_000
 _HIGHEST_MOMENTUM = 7
-# The Lebedev rules with negative weights, and the next larger ones without.
-_POSITIVE_RULES = {74: 86, 230: 302, 266: 302}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +58,7 @@ class GaussianDensity:
         stated = num_electrons or self.num_electrons
         _check_trace(trace, stated)
 
-        points, weights = _becke_grid(self.basis.atom_coords(), self.elements, grid_level)
+        points, weights = becke_grid(self.basis, self.matrix, self.elements, grid_level)
         values = np.empty(len(points))
         block = max(1, _VALUES_PER_BLOCK // len(self.matrix))
         for start in range(0, len(points), block):
@@ -115,28 +114,3 @@ def _check_trace(trace: float, stated: int | None) -> None:
             "density of both spins in the atomic-orbital basis, with every occupied orbital. "
             "For another whole count, set num_electrons (--num-electrons)."
         )
-
-
-def _becke_grid(
-    centres: np.ndarray, elements: np.ndarray, level: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return points `(P, 3)` and positive weights `(P,)`. Ghosts carry density, so get points."""
-    # The partition divides by the distance between centres, and a ghost may sit on an atom.
-    order = np.argsort(-elements, kind="stable")
-    distinct = order[np.unique(centres[order].round(4) + 0.0, axis=0, return_index=True)[1]]
-    frame = gto.M(
-        atom=[(int(np.clip(elements[i], 1, 103)), centres[i]) for i in distinct],
-        basis={"default": [[0, [1.0, 1.0]]]},
-        unit="bohr",
-        spin=None,
-        verbose=0,
-    )
-    grids = dft.gen_grid.Grids(frame)
-    grids.level, grids.prune, grids.alignment = level, _prune, 0
-    grids.build(sort_grids=False)
-    return grids.coords, grids.weights
-
-
-def _prune(element: int, radii: np.ndarray, size: int) -> np.ndarray:
-    sizes = dft.gen_grid.nwchem_prune(element, radii, size)
-    return np.array([_POSITIVE_RULES.get(n, n) for n in sizes])

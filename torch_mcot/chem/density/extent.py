@@ -1,0 +1,61 @@
+"""The lengths of a density, measured on the density itself so that they scale with it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+_THINNEST = 0.1  # The share of the electrons that lie where the density is below its valence level.
+_BORROWED = 1e-3  # The share of the whole density that stands in for a cell with none of its own.
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A density divided among centres, each point going to the nearest.
+
+    Attributes:
+        masses: Electrons at each point, `(P,)`.
+        owners: The index of each point's centre, `(P,)`.
+        distances: From each point to it, `(P,)`.
+        count: The number of centres, A.
+    """
+
+    masses: np.ndarray
+    owners: np.ndarray
+    distances: np.ndarray
+    count: int
+
+    @classmethod
+    def of(cls, points: np.ndarray, masses: np.ndarray, centres: np.ndarray) -> "Cells":
+        """Divide `masses` `(P,)` at `points` `(P, 3)` among `centres` `(A, 3)`."""
+        distances, owners = KDTree(centres).query(points)
+        return cls(masses, owners, distances, len(centres))
+
+    def populations(self) -> np.ndarray:
+        """The electrons in each cell, `(A,)`."""
+        return np.bincount(self.owners, self.masses, self.count)
+
+    def radii(self, spacing: float = 0.0) -> np.ndarray:
+        """The harmonic mean of the distance in each cell, `(A,)`, for voxels of edge `spacing`."""
+        # A point of the quadrature may sit on a centre.
+        floor = max(spacing / 2, self.radius_holding(1e-4))
+        inverse = np.bincount(
+            self.owners, self.masses / np.maximum(self.distances, floor), self.count
+        )
+        share = _BORROWED / self.count
+        return (self.populations() + share * self.masses.sum()) / (inverse + share * inverse.sum())
+
+    def radius_holding(self, share: float) -> float:
+        """The distance from the nearest centre within which `share` of the electrons lie."""
+        return float(np.quantile(self.distances, share, weights=self.masses, method="inverted_cdf"))
+
+
+def valence_length(values: np.ndarray, masses: np.ndarray) -> float:
+    """The edge of a cube that holds an electron in the density's outskirts: 3 bohr in water.
+
+    Args:
+        values: The density at each point, `(P,)`.
+        masses: The electrons there, `(P,)`.
+    """
+    level = np.quantile(values, _THINNEST, weights=np.abs(masses), method="inverted_cdf")
+    return float(1 / np.cbrt(level))
