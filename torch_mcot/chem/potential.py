@@ -1,13 +1,17 @@
 """The SCE potential, in the gauge where it vanishes at infinity."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torch_mcot._support.dispatch import chunks
 from torch_mcot.chem.law import ElectronLaw
 from torch_mcot.constraints.confinement import CONFINEMENT
-from torch_mcot.constraints.layout import Measure
+from torch_mcot.constraints.layout import Layout, Measure
 from torch_mcot.constraints.moments import MOMENTS, MomentBlock
+from torch_mcot.constraints.plans import PlanConstraint
+from torch_mcot.constraints.stack import Stack
 from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.landscape import Landscape
 from torch_mcot.solvers.result import Result
@@ -36,14 +40,19 @@ class Potential:
         }
         self._multipliers = self._constraint.stack.multipliers(derivatives)
         landscape = Landscape(problem.cost, self._constraint, float(problem.scale.mean()))
+        # A stack takes the mean over its points, so an ion's multipliers shrink with its size.
+        size = problem.num_marginals - 1
+        stack = Stack(self._constraint.stack.blocks.values(), size)
+        ionised = replace(landscape, constraint=PlanConstraint(stack, Layout((1, size, 3), None)))
+        multipliers = self._multipliers * size / (size + 1)
 
         reach, order = law.distance_to_nuclei(positions).sort(1)
         loosest = reach[:, -1].argsort(descending=True)[:_NUM_TRIED]
         ions = positions.take_along_dim(order[:, :-1, None], 1)[loosest]
         region = Region(Measure(positions, weights))
-        relaxed, values = relax(landscape, ions, self._multipliers, region)
+        relaxed, values = relax(ionised, ions, multipliers, region)
         self._ions = torch.cat([relaxed[values.argsort()[:_NUM_KEPT]], ions[:_NUM_KEPT]])
-        values = landscape.reduced(self._ions, self._multipliers)[0]
+        values = ionised.reduced(self._ions, multipliers)[0]
         self._excitations = values - values.min()
         self._shift = weights @ landscape.reduced(positions, self._multipliers)[0] - values.min()
 
