@@ -14,7 +14,9 @@ from torch_mcot._support import archives, checks
 from torch_mcot.callbacks import Callback
 from torch_mcot.chem import ladder
 from torch_mcot.chem.density.cloud import Density
+from torch_mcot.chem.density.electrons import Atoms
 from torch_mcot.chem.energy import SCE
+from torch_mcot.chem.estimate import Estimate
 from torch_mcot.chem.law import ElectronLaw
 from torch_mcot.chem.potential import Potential
 from torch_mcot.chem.sources.load import load_density
@@ -82,12 +84,14 @@ def sce(
         callbacks: As for `solve`, like `seed`, `checkpoint`, `device` and `process_group`.
 
     Raises:
-        ValueError: The source is damaged, or is no total density on an adequate grid.
+        ValueError: The source is damaged, is no total density on an adequate grid, or is too
+            large for this machine's memory.
         Interrupted: On Ctrl-C or SIGTERM, holding the `SCE` so far.
 
     Warns:
         UserWarning: For each of the result's `notes`.
-        ConvergenceWarning: A solve of the ladder did not converge.
+        ConvergenceWarning: A solve of the ladder did not converge, or the error estimate exceeds
+            2% of `|w_inf|`.
     """
     level = ACCURACIES[checks.one_of("accuracy", accuracy, ACCURACIES)]
     settings = Settings.of(
@@ -100,10 +104,14 @@ def sce(
     shards = settings.shards
     reading: dict[str, Any] = {"grid_level": level.grid_level, "num_electrons": num_electrons}
     density = shards.on_first(lambda: load_density(source, density_matrix, **reading))
+    atoms = Atoms(density.nuclei, density.atomic_numbers, density.core_electrons)
+    ladder.require_room(atoms, density.num_electrons, level.rungs)
     for note in density.notes:
         warnings.warn(note, stacklevel=2)
     law, size = ElectronLaw(density), density.num_electrons
+    higher = next((name for name, each in ACCURACIES.items() if each.rungs > level.rungs), None)
     if size == 1:
+        Estimate.of(density, ()).warn_unless_acceptable(higher)
         return _one_electron(density, law, level.particles)
     theta = _SquaredDistance(law.mean_and_std()[0])
     confinement = Confinement(theta, _SLACK * float(law.weights @ theta(law.points)))
@@ -120,14 +128,16 @@ def sce(
     except Interrupted as interruption:
         results.append(interruption.result)
         raise Interrupted(_assemble(density, law, problems, results)) from None
+    Estimate.of(density, results).warn_unless_acceptable(higher)
     return _assemble(density, law, problems, results)
 
 
 def _one_electron(density: Density, law: ElectronLaw, count: int) -> SCE:
+    estimate = Estimate.of(density, ())
     return SCE(
         vee=0.0,
-        error_estimate=density.hartree_error,
-        converged=True,
+        error_estimate=estimate.total,
+        converged=estimate.acceptable,
         density=density,
         ladder=(),
         configurations=law.even_points(count)[:, None],
@@ -148,23 +158,15 @@ def _assemble(
         nucleus = torch.from_numpy(density.nuclei[0])
         positions = (positions - nucleus) @ turns + nucleus
         result = results[-1] = replace(result, positions=positions)
-    truncation = _remainder([each.cost for each in results])
+    estimate = Estimate.of(density, results)
+    solved = len(results) == len(problems) and all(each.converged for each in results)
     return SCE(
         vee=result.cost,
-        error_estimate=truncation + result.gap + density.hartree_error,
-        converged=len(results) == len(problems) and all(each.converged for each in results),
+        error_estimate=estimate.total,
+        converged=solved and estimate.acceptable,
         density=density,
         ladder=tuple(results),
         configurations=positions,
         weights=result.weights.cpu(),
         _potential=Potential(problem, law, result),
     )
-
-
-def _remainder(costs: list[float]) -> float:
-    """What further rungs would add, if the rises shrink geometrically, by a factor of 2 at best."""
-    rises = np.abs(np.diff(costs))
-    if not len(rises):
-        return float("inf")
-    ratio = np.clip(rises[-1] / max(rises[-2], 1e-300), 0.5, 0.75) if len(rises) > 1 else 0.5
-    return float(rises[-1] * ratio / (1 - ratio))

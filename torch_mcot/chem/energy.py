@@ -4,14 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mcot._support import archives, checks
 from torch_mcot.chem.density.cloud import Density
+from torch_mcot.chem.density.extent import Cells
 from torch_mcot.chem.density.grids import UniformGrid
 from torch_mcot.chem.sources import cube
 from torch_mcot.solvers.result import Result
+
+_OUTSIDE_CUBE = 1e-3  # Electrons.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,7 +26,8 @@ class SCE:
         vee: The least electron-electron repulsion that the density allows.
         error_estimate: Of `vee` and of `w_inf`: what a complete basis would add, judged from the
             ladder, plus the duality gap and the error of the grid.
-        converged: Whether every solve of the ladder converged.
+        converged: Whether every solve of the ladder converged, and `error_estimate` is at most 2%
+            of `|w_inf|`.
         ladder: The solve for each basis, the largest last. Empty for one electron.
         configurations: The electrons' positions `(K, M, 3)`, with `weights (K,)`.
     """
@@ -72,10 +77,21 @@ class SCE:
         return values.view(checked.shape[:-1])
 
     def write_cube(
-        self, path: archives.PathLike, spacing: float = 0.2, margin: float = 5.0
+        self, path: archives.PathLike, spacing: float | None = None, margin: float | None = None
     ) -> None:
-        """Write the potential as a cube file, on a box that extends `margin` beyond the nuclei."""
+        """Write the potential as a cube file, on a box that extends `margin` beyond the nuclei.
+
+        The default margin holds all but 0.001 of an electron, and the default `spacing` is a 25th
+        of that distance, or a 200th of the box if that is more.
+        """
         density = self.density
+        cells = Cells.of(density.points, density.masses, density.nuclei)
+        reach = cells.radius_holding(1 - _OUTSIDE_CUBE / density.num_electrons)
+        margin = reach if margin is None else margin
+        if spacing is None:
+            side = np.ptp(density.nuclei, axis=0).max() + 2 * margin
+            # The file keeps few digits of the step, and its error adds up along the axis.
+            spacing = float(f"{max(reach / 25, side / 200):.2g}")
         grid = UniformGrid.around(density.nuclei, spacing=spacing, margin=margin)
         cube.write_cube(
             path,

@@ -20,6 +20,9 @@ _MAIN_ATOM = ((6, 2, 1), (12, 5, 3, 1), (20, 8, 6, 4, 2), (32, 12, 10, 8, 6, 4, 
 _MINOR_ATOM = ((2, 1), (4, 2), (6, 3, 2), (9, 5, 4, 2))
 
 _WIDTH = 1.3  # Times an atom's harmonic mean radius: midway, in ratio, between core and tail.
+_HOLE = 5e-3  # Electrons. A ball that holds fewer has next to no particles of a plan.
+# Polynomials that are fitted outside a hole grow exponentially into it, by their phase across it.
+_PHASES = (3.0, 5.5, 7.5, 8.5)
 _SLIVER = 0.05  # Electrons. Fewer than this open no new shell.
 _MATRICES = 10  # How many N x N matrices are alive at once.
 _INDEPENDENT = 1e-6  # The least eigenvalue of the normalised Gram matrix.
@@ -34,10 +37,14 @@ class _Shell(NamedTuple):
 
 
 class _Centre(NamedTuple):
-    """A `minor` one is like a bound hydrogen: less than a pair of electrons, and loosely held."""
+    """A `minor` one is like a bound hydrogen: less than a pair of electrons, and loosely held.
+
+    `hole` is the phase that each degree of a radial function gains across the atom's empty middle.
+    """
 
     atom: int
     width: float
+    hole: float
     electrons: int
     minor: bool
 
@@ -96,12 +103,15 @@ def _centres(density: Density) -> list[_Centre]:
     """What the density looks like around each nucleus, the most tightly bound first."""
     cells = Cells.of(density.points, density.masses, density.nuclei)
     radii, populations = cells.radii(density.spacing), cells.populations()
-    widths = np.maximum(_WIDTH * radii, 2 * density.spacing)
+    holes = cells.radii_within(_HOLE)
+    # A wider atom has less of its phase in the hole.
+    widths = np.clip(6 * holes, _WIDTH * radii, 1.5 * _WIDTH * radii).clip(2 * density.spacing)
+    phases = 2 * np.arctan(holes / widths)
     attractions = populations / radii
     minor = (populations < 2 - _SLIVER) & (attractions < attractions.max() / 2)
     electrons = np.ceil(populations - _SLIVER).astype(int)
     return [
-        _Centre(atom, widths[atom], electrons[atom], minor[atom])
+        _Centre(atom, widths[atom], phases[atom], electrons[atom], minor[atom])
         for atom in np.lexsort((-electrons, minor)).tolist()
     ]
 
@@ -115,9 +125,11 @@ def _counts(rung: int, electrons: int, minor: bool, lone: bool) -> list[int]:
 
 def _shells(centres: list[_Centre], spacing: float, rung: int) -> list[_Shell]:
     shells = []
-    for atom, width, electrons, minor in centres:
+    for atom, width, hole, electrons, minor in centres:
         # On a uniform grid, finer functions would resolve the voxels and not the density.
         finest = 3 * width / spacing + 2 + 1e-9 if spacing else math.inf
+        if hole:
+            finest = min(finest, _PHASES[rung] / hole)
         for order, count in enumerate(_counts(rung, electrons, minor, len(centres) == 1)):
             shells += [_Shell(atom, order, degree) for degree in range(int(min(count, finest)))]
     return shells

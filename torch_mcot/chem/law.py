@@ -33,6 +33,11 @@ class ElectronLaw(Samples):
         self.distances = distances[order]
         self._blur = (_JITTER * self.distances).clamp_min(density.spacing / 4)
 
+    @property
+    def nuclei(self) -> Tensor:
+        """Their positions, `(A, 3)`."""
+        return torch.tensor(self._nuclei.data)
+
     def distance_to_nuclei(self, points: Tensor) -> Tensor:
         """From `points (..., 3)` to the nearest nucleus, shape `(...)`; differentiable."""
         nearest = self._nuclei.data[self._nuclei.query(points.numpy(force=True))[1]]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support.dispatch import chunks
+from torch_mcot.chem.density.extent import Cells
 from torch_mcot.chem.law import ElectronLaw
 from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.constraints.layout import Layout, Measure
@@ -58,11 +59,19 @@ class Potential:
 
         distances, order = law.distances.sort(descending=True)
         outside = law.weights[order].cumsum(0) * problem.num_marginals
-        self._near, self._far = distances[torch.searchsorted(outside, outside.new_tensor(_TAIL))]
+        near, far = distances[torch.searchsorted(outside, outside.new_tensor(_TAIL))]
+        # Beside a much wider atom, a narrow one's density ends long before the molecule's does.
+        cells = Cells.of(law.points.numpy(), law.weights.numpy(), law.nuclei.numpy())
+        own = torch.from_numpy(cells.radii_beyond(_TAIL[1] / problem.num_marginals))
+        shares = (2 * own / far).clamp(1e-9, 1)
+        self._near, self._far = shares * near, shares * far
 
     def __call__(self, points: Tensor) -> Tensor:
-        width = (self._far - self._near).clamp_min(1e-3 * self._far)
-        depth = ((self._law.distance_to_nuclei(points) - self._near) / width).clamp(0, 1)
+        nuclei, depth = self._law.nuclei, points.new_ones(len(points))
+        nears, fars = self._near.expand(len(nuclei)), self._far.expand(len(nuclei))
+        for nucleus, near, far in zip(nuclei, nears, fars, strict=True):
+            width = (far - near).clamp_min(1e-3 * far)
+            depth = depth.minimum(((points - nucleus).norm(dim=1) - near) / width).clamp_min(0)
         share, values = depth**2 * (3 - 2 * depth), points.new_zeros(len(points))
         inner, outer = share < 1, share > 0
         values[inner] += (1 - share[inner]) * self._body(points[inner])

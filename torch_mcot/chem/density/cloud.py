@@ -61,7 +61,8 @@ class Density:
             points: In bohr, `(P, 3)`, in any order.
             weights: Quadrature weights in bohr^3, `(P,)`, or one number for all points.
             values: The total density in electrons per bohr^3, `(P,)`.
-            nuclei: In bohr, `(A, 3)`. By default the density's peaks.
+            nuclei: In bohr, `(A, 3)`. By default the density's peaks, or its middle if it is
+                spherical.
             atomic_numbers: `(A,)`, 0 for a ghost. By default estimated from the cusps.
             num_electrons: By default the whole number nearest to the integral.
 
@@ -128,7 +129,9 @@ class Quadrature:
         spacing = self.grid.spacing if self.grid else 0.0
         values, clipping = clip_noise(weights, self.values)
         coreless = atoms.lack_cores(points, values)
-        count = count_electrons(float(weights @ values), atoms, coreless, spacing, num_electrons)
+        # Voxels are judged against the size of atoms, which a wide trap does not have.
+        coarseness = 0.0 if self.grid and self.grid.resolves(values) else spacing
+        count = count_electrons(float(weights @ values), atoms, coreless, coarseness, num_electrons)
         masses = weights * values * (count.number / count.integrated)
         notes = self.notes + clipping + count.notes
 

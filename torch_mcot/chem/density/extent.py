@@ -45,6 +45,22 @@ class Cells:
         share = _BORROWED / self.count
         return (self.populations() + share * self.masses.sum()) / (inverse + share * inverse.sum())
 
+    def radii_within(self, electrons: float) -> np.ndarray:
+        """The distance `(A,)` within which so many `electrons` of each cell lie."""
+        return self._radii_passing(electrons, np.argsort(self.distances))
+
+    def radii_beyond(self, electrons: float) -> np.ndarray:
+        """The distance `(A,)` beyond which so many `electrons` of each cell lie."""
+        return self._radii_passing(electrons, np.argsort(-self.distances))
+
+    def _radii_passing(self, electrons: float, order: np.ndarray) -> np.ndarray:
+        radii, owners = np.zeros(self.count), self.owners[order]
+        for cell in range(self.count):
+            own = order[owners == cell]
+            passed = own[self.masses[own].cumsum() > electrons]
+            radii[cell] = self.distances[passed[0]] if len(passed) else 0
+        return radii
+
     def radius_holding(self, share: float) -> float:
         """The distance from the nearest centre within which `share` of the electrons lie."""
         return float(np.quantile(self.distances, share, weights=self.masses, method="inverted_cdf"))

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from torch_mcot._support import memory
 
+_STEEPEST = 0.55  # A Gaussian is this steep with steps of its standard deviation.
+
 
 @dataclass(frozen=True, eq=False)
 class UniformGrid:
@@ -49,6 +51,12 @@ class UniformGrid:
     def spacing(self) -> float:
         """The longest edge of a voxel."""
         return float(np.linalg.norm(self.axes, axis=1).max())
+
+    def resolves(self, values: np.ndarray) -> bool:
+        """Whether no step between neighbours changes `values` `(P,)` by much of their maximum."""
+        box = values.reshape(self.shape)
+        steepest = max(np.abs(np.diff(box, axis=axis)).max(initial=0) for axis in range(3))
+        return bool(min(self.shape) > 2 and steepest < _STEEPEST * box.max())
 
     def points(self) -> np.ndarray:
         """Return all points, `(P, 3)`, with the last axis running fastest as in a cube file."""

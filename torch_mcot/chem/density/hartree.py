@@ -5,11 +5,13 @@ from scipy import fft, special
 from scipy.integrate import lebedev_rule
 from scipy.spatial.distance import cdist
 
+from torch_mcot.chem.density.extent import valence_length
 from torch_mcot.chem.density.grids import UniformGrid
 
 _PAIRS_PER_BLOCK = 500_000
 _WIDTH_RATIO = 1.35
 _SHELL_RATIO = 1.7
+_NUM_SPHERES = (6, 9, 14, 21)
 
 
 def hartree_on_grid(grid: UniformGrid, masses: np.ndarray, miscount: float) -> tuple[float, float]:
@@ -49,8 +51,9 @@ def hartree_on_grid(grid: UniformGrid, masses: np.ndarray, miscount: float) -> t
         energy += terms.sum()
         barely_resolved += terms[squared > (0.7 * nyquist) ** 2].sum()
 
-    # A tail outside the box can hide an equal excess at a cusp. It decays within about a bohr.
-    outside = sum(
+    # A tail outside the box can hide an equal excess at a cusp.
+    decay = valence_length(masses / grid.voxel_volume, masses) / 3
+    outside = decay * sum(
         box.take([0, -1], axis).sum() / np.linalg.norm(grid.axes[axis]) for axis in range(3)
     )
     error = barely_resolved + (miscount + outside) * _peak_potential(grid, masses)
@@ -63,7 +66,8 @@ def hartree_by_fit(
     """Return U and an estimate of its error, from a fit to spherical Gaussians.
 
     The Gaussians sit on the nuclei and on shells around them. In the Coulomb metric the fit needs
-    only their potentials at the points, and its error enters U at second order.
+    only their potentials at the points, and its error enters U at second order. Around a lone
+    nucleus, Gaussians smeared over spheres join them, since the density may be hollow.
 
     Args:
         points: Quadrature points, `(P, 3)`.
@@ -73,6 +77,7 @@ def hartree_by_fit(
         miscount: How many electrons the masses' sum was off before it was renormalised.
     """
     centres, widths, coarse = _fitting_gaussians(points, masses, nuclei)
+    metric = _gaussian_potential(cdist(centres, centres), 1 / np.hypot.outer(widths, widths))
     potentials, norms = np.zeros((2, len(widths)))
     block = max(1, _PAIRS_PER_BLOCK // len(widths))
     for start in range(0, len(points), block):
@@ -92,10 +97,18 @@ def hartree_by_fit(
             "The points are too sparse, or the weights are not volumes in bohr^3. Use an "
             "atom-centred integration grid or a uniform one."
         )
-    metric = _gaussian_potential(cdist(centres, centres), 1 / np.hypot.outer(widths, widths))
-    energy = _fitted_energy(metric, potentials, usable)
-    rough = _fitted_energy(metric, potentials, usable & coarse)
-    strict = _fitted_energy(metric, potentials, (misfit < 1e-3) | wide)
+    choices = np.array([usable, usable & coarse, (misfit < 1e-3) | wide])
+    if len(nuclei) == 1:
+        distances, offsets = (np.linalg.norm(each - nuclei, axis=1) for each in (points, centres))
+        radii, depths, misfit = _fitting_spheres(distances, weights, masses)
+        mixed = _sphere_potential(offsets[:, None], radii, np.hypot.outer(widths, depths))
+        own = _sphere_potential(radii[:, None], radii, np.hypot.outer(depths, depths))
+        metric = np.block([[metric, mixed], [mixed.T, own]])
+        spheres = zip(radii, depths, strict=True)
+        potentials = np.r_[potentials, [masses @ _sphere_potential(distances, *s) for s in spheres]]
+        thick = depths > depths.min(initial=np.inf)
+        choices = np.hstack([choices, [np.ones_like(thick), thick, misfit < 1e-4]])
+    energy, rough, strict = (_fitted_energy(metric, potentials, chosen) for chosen in choices)
     error = abs(energy - rough) + abs(energy - strict) + miscount * potentials.max()
     return energy, float(error + 1e-6 * energy)
 
@@ -104,6 +117,17 @@ def _gaussian_potential(distances: np.ndarray, sharpness: float | np.ndarray) ->
     """The potential of a unit charge spread as `exp(-(sharpness r)^2)`."""
     distances = np.maximum(distances, 1e-30)
     return special.erf(sharpness * distances) / distances
+
+
+def _sphere_potential(distances: np.ndarray, radii: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The potential of a unit charge on a sphere, blurred as `exp(-(r / width)^2)`."""
+
+    def primitive(x: np.ndarray) -> np.ndarray:
+        return x * special.erf(x) + np.exp(-(x**2)) / np.sqrt(np.pi)
+
+    # The potential is flat at the middle, where the difference would lose its digits.
+    near, far = np.maximum(distances / widths, 1e-5), radii / widths
+    return (primitive(far + near) - primitive(far - near)) / (2 * near * radii)
 
 
 def _squared_norms(first: float, others: list[np.ndarray], axes: np.ndarray) -> np.ndarray:
@@ -144,6 +168,27 @@ def _fitting_gaussians(
     offsets, widths, coarse = map(np.array, zip(*gaussians, strict=True))
     centres = (nuclei[:, None] + offsets).reshape(-1, 3)
     return centres, np.tile(widths, len(nuclei)), np.tile(coarse, len(nuclei))
+
+
+def _fitting_spheres(
+    distances: np.ndarray, weights: np.ndarray, masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Radii, widths and errors of the norm `(n,)`, of blurred spheres that the points integrate."""
+    inner, outer = np.quantile(
+        distances, [1e-3, 1 - 1e-3], weights=np.abs(masses), method="inverted_cdf"
+    )
+    spheres = []
+    for count in _NUM_SPHERES if outer > 1.001 * inner > 0 else ():
+        radii, step = np.linspace(inner, outer, count, retstep=True)
+        width = 1.4 * step
+        for radius in radii:
+            profile = np.exp(-(((distances - radius) / width) ** 2))
+            profile *= special.exprel(-4 * distances * radius / width**2)
+            misfit = abs(weights @ profile / (np.sqrt(np.pi) * width) ** 3 - 1)
+            if misfit < 2e-3:
+                spheres.append((radius, width, misfit))
+    radii, widths, misfits = np.reshape(spheres, (-1, 3)).T
+    return radii, widths, misfits
 
 
 def _series(largest: float, smallest: float, ratio: float) -> np.ndarray:

@@ -1,30 +1,67 @@
 """Stand-ins for the nuclei of a density that comes without atoms."""
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
-# Bohr. A hydrogen's peak is the highest point only this far along its bond.
-_PEAK_RADIUS = 0.3
+from torch_mcot.chem.density.extent import Cells, valence_length
+
+# Of the valence length. A hydrogen's peak is the highest point only this far along its bond.
+_PEAK_RADIUS = 0.09
 _NEIGHBOURS = 18
 _MOST_PEAKS = 100
+_FEWEST_ELECTRONS = 0.4  # Around a peak that is more than a bump on a ridge.
+_ASPHERICAL_ELECTRONS = 0.1
+_NUM_SHELLS = 400
 
 
 def find_peaks(points: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the local maxima `(A, 3)` of `values` `(P,)` at `points` `(P, 3)`, highest first."""
-    centroid = np.average(points, axis=0, weights=np.abs(weights * values))
-    dense = np.flatnonzero(values >= min(0.03, 0.1 * values.max()))
-    # On a plateau, the point nearest the middle counts as the highest.
-    ranked = dense[np.lexsort((np.linalg.norm(points[dense] - centroid, axis=1), -values[dense]))]
-    # Atom-centred grids crowd thousands of points into a small cell; its highest stands for all.
-    cells = np.floor(points[ranked] * (3 / _PEAK_RADIUS))
-    ranked = ranked[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
+    """Return centres `(A, 3)` for the density `values` `(P,)` at `points` `(P, 3)`.
 
-    tree = KDTree(points[ranked])
+    They are its local maxima, highest first. A hollow density is highest on a whole shell or ring,
+    for which the middle stands.
+    """
+    masses = np.abs(weights * values)
+    centroid = np.average(points, axis=0, weights=masses)
+    radii = np.linalg.norm(points - centroid, axis=1)
+    if _is_spherical(radii, values, masses):
+        return centroid[None]
+    length = valence_length(values, masses)
+    dense = np.flatnonzero(values >= min(length**-3 / 2, 0.1 * values.max()))
+    # On a plateau, the point nearest the middle counts as the highest. Rounding breaks no tie.
+    keys = np.float32([radii[dense] / length, -values[dense] / values.max()])
+    ranked = dense[np.lexsort(keys)]
+    peaks = _maxima(points[ranked], weights[ranked], _PEAK_RADIUS * length)
+    return _merge_ridges(peaks, points, masses, length)[:_MOST_PEAKS]
+
+
+def _is_spherical(radii: np.ndarray, values: np.ndarray, masses: np.ndarray) -> bool:
+    """Whether `values` are all but a function of `radii`."""
+    order = np.flatnonzero(masses)[radii[masses > 0].argsort()]
+    radii, logarithms, masses = radii[order], np.log(values[order]), masses[order]
+    shells = np.unique(
+        (_NUM_SHELLS * masses.cumsum() / masses.sum()).astype(int), return_inverse=True
+    )[1]
+    knots, means = (
+        np.bincount(shells, masses * each) / np.bincount(shells, masses)
+        for each in (radii, logarithms)
+    )
+    misfits = np.abs(logarithms - np.interp(radii, knots, means)).clip(max=1)
+    return bool(masses @ misfits < _ASPHERICAL_ELECTRONS)
+
+
+def _maxima(points: np.ndarray, weights: np.ndarray, least_radius: float) -> np.ndarray:
+    """Those of `points`, given from the highest down, that top all others around them."""
+    # Atom-centred grids crowd thousands of points into a small cell; its highest stands for all.
+    cells = np.floor(points * (3 / least_radius) + 1e-6)
+    kept = np.sort(np.unique(cells, axis=0, return_index=True)[1])
+    points, tree = points[kept], KDTree(points[kept])
     # Where points are sparse, a peak must still top its neighbours on all sides.
-    reach = tree.query(points[ranked], [min(_NEIGHBOURS + 1, len(ranked))])[0][:, 0]
-    radii = np.maximum(_PEAK_RADIUS, 1.01 * np.maximum(reach, np.cbrt(np.abs(weights[ranked]))))
+    reach = tree.query(points, [min(_NEIGHBOURS + 1, len(points))])[0][:, 0]
+    radii = np.maximum(least_radius, 1.01 * np.maximum(reach, np.cbrt(np.abs(weights[kept]))))
     peaks: list[np.ndarray] = []
-    for rank, (point, radius) in enumerate(zip(points[ranked], radii, strict=True)):
+    for rank, (point, radius) in enumerate(zip(points, radii, strict=True)):
         near = tree.query_ball_point(point, radius)
         if min(near) < rank:
             continue
@@ -32,7 +69,24 @@ def find_peaks(points: np.ndarray, weights: np.ndarray, values: np.ndarray) -> n
         lopsided = np.linalg.norm(tree.data[near].mean(axis=0) - point) > 0.1 * radius
         if not (peaks and lopsided):
             peaks.append(point)
-    return np.array(peaks[:_MOST_PEAKS])
+    return np.array(peaks)
+
+
+def _merge_ridges(
+    peaks: np.ndarray, points: np.ndarray, masses: np.ndarray, link: float
+) -> np.ndarray:
+    """Replace each chain of feeble `peaks`, with steps below `link`, by its electrons' centroid."""
+    cells = Cells.of(points, masses, peaks)
+    feeble = cells.populations() < _FEWEST_ELECTRONS
+    links = (cdist(peaks, peaks) < link) & np.outer(feeble, feeble)
+    count, chains = connected_components(links)
+    centres = []
+    for chain in range(count):
+        members, inside = peaks[chains == chain], chains[cells.owners] == chain
+        centres.append(
+            members[0] if len(members) == 1 else np.average(points[inside], 0, masses[inside])
+        )
+    return np.array(centres)
 
 
 def effective_numbers(points: np.ndarray, values: np.ndarray, centres: np.ndarray) -> np.ndarray:
