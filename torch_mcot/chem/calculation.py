@@ -111,8 +111,9 @@ def sce(
     law, size = ElectronLaw(density), density.num_electrons
     higher = next((name for name, each in ACCURACIES.items() if each.rungs > level.rungs), None)
     if size == 1:
-        Estimate.of(density, ()).warn_unless_acceptable(higher)
-        return _one_electron(density, law, level.particles)
+        estimate = Estimate.of(density, ())
+        estimate.warn_unless_acceptable(higher)
+        return _one_electron(density, law, level.particles, estimate)
     theta = _SquaredDistance(law.mean_and_std()[0])
     confinement = Confinement(theta, _SLACK * float(law.weights @ theta(law.points)))
     problems = [
@@ -127,13 +128,14 @@ def sce(
             results.append(sequence.with_new_basis(problem.to(settings.device), count))
     except Interrupted as interruption:
         results.append(interruption.result)
-        raise Interrupted(_assemble(density, law, problems, results)) from None
-    Estimate.of(density, results).warn_unless_acceptable(higher)
-    return _assemble(density, law, problems, results)
+        estimate = Estimate.of(density, results)
+        raise Interrupted(_assemble(density, law, problems, results, estimate)) from None
+    estimate = Estimate.of(density, results)
+    estimate.warn_unless_acceptable(higher)
+    return _assemble(density, law, problems, results, estimate)
 
 
-def _one_electron(density: Density, law: ElectronLaw, count: int) -> SCE:
-    estimate = Estimate.of(density, ())
+def _one_electron(density: Density, law: ElectronLaw, count: int, estimate: Estimate) -> SCE:
     return SCE(
         vee=0.0,
         error_estimate=estimate.total,
@@ -147,7 +149,11 @@ def _one_electron(density: Density, law: ElectronLaw, count: int) -> SCE:
 
 
 def _assemble(
-    density: Density, law: ElectronLaw, problems: list[Problem], results: list[Result]
+    density: Density,
+    law: ElectronLaw,
+    problems: list[Problem],
+    results: list[Result],
+    estimate: Estimate,
 ) -> SCE:
     problem, result = problems[len(results) - 1].cpu(), results[-1]
     positions = result.positions.cpu()
@@ -158,7 +164,6 @@ def _assemble(
         nucleus = torch.from_numpy(density.nuclei[0])
         positions = (positions - nucleus) @ turns + nucleus
         result = results[-1] = replace(result, positions=positions)
-    estimate = Estimate.of(density, results)
     solved = len(results) == len(problems) and all(each.converged for each in results)
     return SCE(
         vee=result.cost,

@@ -8,9 +8,11 @@ import numpy as np
 
 from torch_mcot._support.errors import ConvergenceWarning
 from torch_mcot.chem.density.cloud import Density
+from torch_mcot.chem.density.grids import find_grid
 from torch_mcot.solvers.result import Result
 
 _TOLERATED = 0.02  # Of |W_inf|, which scales with the density as the estimate does.
+_CHEQUERS = np.array([[1, 1, 1], [0, 1, 1], [1, 0, 1], [1, 1, 0]])
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,11 @@ class Estimate:
         vee, gap = (ladder[-1].cost, ladder[-1].gap) if ladder else (0.0, 0.0)
         # An analytic U has no error, but the moments still come from the grid.
         miscount = abs(density.integrated_electrons / density.num_electrons - 1)
+        aliasing = _aliasing(density, ladder[-1]) if ladder and density.spacing else 0.0
         return cls(
             basis=_remainder(ladder) if ladder else 0.0,
             gap=gap,
-            grid=max(density.hartree_error, 2 * miscount * vee),
+            grid=max(density.hartree_error, 2 * miscount * vee, aliasing),
             tolerated=_TOLERATED * (density.hartree - vee),
         )
 
@@ -75,6 +78,17 @@ class Estimate:
             ConvergenceWarning,
             stacklevel=3,
         )
+
+
+def _aliasing(density: Density, result: Result) -> float:
+    """How far the cost moves, to first order, if only every other voxel is used."""
+    if not (uniform := find_grid(density.points)):
+        return 0.0
+    grid, voxels = uniform
+    signs = 1 - 2 * (_CHEQUERS @ np.array(np.unravel_index(voxels, grid.shape)) % 2)
+    shares = density.masses / density.num_electrons
+    values = result.potential(density.points).numpy(force=True)
+    return float(np.abs(signs @ (shares * (values - shares @ values))).max())
 
 
 def _remainder(ladder: Sequence[Result]) -> float:

@@ -103,7 +103,7 @@ def _centres(density: Density) -> list[_Centre]:
     """What the density looks like around each nucleus, the most tightly bound first."""
     cells = Cells.of(density.points, density.masses, density.nuclei)
     radii, populations = cells.radii(density.spacing), cells.populations()
-    holes = cells.radii_within(_HOLE)
+    holes = (cells.radii_within(_HOLE) - density.spacing / 2).clip(0)
     # A wider atom has less of its phase in the hole.
     widths = np.clip(6 * holes, _WIDTH * radii, 1.5 * _WIDTH * radii).clip(2 * density.spacing)
     phases = 2 * np.arctan(holes / widths)

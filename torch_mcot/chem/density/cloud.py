@@ -154,7 +154,7 @@ class Quadrature:
                 points, weights, masses, atoms.positions, count.miscount
             )
         lda_integral = float(masses @ np.cbrt(values * (count.number / count.integrated)))
-        points, masses = positive_masses(points, masses)
+        points, masses = positive_masses(points, masses, atoms.positions)
         return Density(
             points=points,
             masses=masses,

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-_THINNEST = 0.1  # The share of the electrons that lie where the density is below its valence level.
 _BORROWED = 1e-3  # The share of the whole density that stands in for a cell with none of its own.
 
 
@@ -66,12 +65,13 @@ class Cells:
         return float(np.quantile(self.distances, share, weights=self.masses, method="inverted_cdf"))
 
 
-def valence_length(values: np.ndarray, masses: np.ndarray) -> float:
+def valence_length(values: np.ndarray, masses: np.ndarray, share: float = 0.1) -> float:
     """The edge of a cube that holds an electron in the density's outskirts: 3 bohr in water.
 
     Args:
         values: The density at each point, `(P,)`.
         masses: The electrons there, `(P,)`.
+        share: That of the electrons which lie where the density is lower still.
     """
-    level = np.quantile(values, _THINNEST, weights=np.abs(masses), method="inverted_cdf")
+    level = np.quantile(values, share, weights=np.abs(masses), method="inverted_cdf")
     return float(1 / np.cbrt(level))

@@ -12,6 +12,7 @@ _PEAK_RADIUS = 0.09
 _NEIGHBOURS = 18
 _MOST_PEAKS = 100
 _FEWEST_ELECTRONS = 0.4  # Around a peak that is more than a bump on a ridge.
+_SHALLOW = 0.8  # A dip to this share of two peaks' height does not part them.
 _ASPHERICAL_ELECTRONS = 0.1
 _NUM_SHELLS = 400
 
@@ -32,8 +33,10 @@ def find_peaks(points: np.ndarray, weights: np.ndarray, values: np.ndarray) -> n
     # On a plateau, the point nearest the middle counts as the highest. Rounding breaks no tie.
     keys = np.float32([radii[dense] / length, -values[dense] / values.max()])
     ranked = dense[np.lexsort(keys)]
-    peaks = _maxima(points[ranked], weights[ranked], _PEAK_RADIUS * length)
-    return _merge_ridges(peaks, points, masses, length)[:_MOST_PEAKS]
+    # A tenth of a few electrons lies far out in the tail, and says little about their bonds.
+    bonding = min(length, valence_length(values, masses, min(0.5, 1 / masses.sum())))
+    peaks = _maxima(points[ranked], weights[ranked], _PEAK_RADIUS * bonding)[: 10 * _MOST_PEAKS]
+    return _merge_ridges(peaks, points, values, masses, length)[:_MOST_PEAKS]
 
 
 def _is_spherical(radii: np.ndarray, values: np.ndarray, masses: np.ndarray) -> bool:
@@ -73,12 +76,15 @@ def _maxima(points: np.ndarray, weights: np.ndarray, least_radius: float) -> np.
 
 
 def _merge_ridges(
-    peaks: np.ndarray, points: np.ndarray, masses: np.ndarray, link: float
+    peaks: np.ndarray, points: np.ndarray, values: np.ndarray, masses: np.ndarray, length: float
 ) -> np.ndarray:
-    """Replace each chain of feeble `peaks`, with steps below `link`, by its electrons' centroid."""
+    """Replace each chain of neighbouring `peaks` on a ridge by the centroid of its electrons."""
     cells = Cells.of(points, masses, peaks)
     feeble = cells.populations() < _FEWEST_ELECTRONS
-    links = (cdist(peaks, peaks) < link) & np.outer(feeble, feeble)
+    halfway = values[KDTree(points).query((peaks[:, None] + peaks) / 2)[1]]
+    heights = np.broadcast_arrays(halfway, halfway.diagonal(), halfway.diagonal()[:, None])
+    level = np.min(heights, axis=0) > _SHALLOW * np.max(heights, axis=0)
+    links = (cdist(peaks, peaks) < length) & (level | np.outer(feeble, feeble))
     count, chains = connected_components(links)
     centres = []
     for chain in range(count):

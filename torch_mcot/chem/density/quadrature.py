@@ -30,23 +30,44 @@ def clip_noise(weights: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, tup
     return np.maximum(values, 0), notes if negative > 1e-6 else ()
 
 
-def positive_masses(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def positive_masses(
+    points: np.ndarray, masses: np.ndarray, nuclei: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the `points` `(P, 3)` that matter and positive `masses` `(P,)` with the same sum.
 
     Some Lebedev rules, one of them in PySCF's default grid, have negative weights worth 3% of a
     shell. Dropping those would distort the density, so each is taken out of its neighbours in a
-    way that keeps the local moments up to third order.
+    way that keeps the local moments up to third order. Shells of points around the only one of
+    `nuclei` `(A, 3)` keep their masses exactly.
     """
     total = masses.sum()
     negligible = 1e-10 * total / len(masses)
+    shells = _shells(points, masses, nuclei, negligible)
+    due = np.bincount(shells, masses)
     for _ in range(5):
         negative, positive = masses < -negligible, masses > negligible
         if not negative.any():
             break
         masses = _absorb(points[positive], masses[positive], points[negative], masses[negative])
-        points = points[positive]
+        points, shells = points[positive], shells[positive]
     kept = masses > negligible
-    return points[kept], masses[kept] * (total / masses[kept].sum())
+    points, masses, shells = points[kept], masses[kept], shells[kept]
+    masses = masses * due[shells] / np.bincount(shells, masses)[shells]
+    return points, masses * (total / masses.sum())
+
+
+def _shells(
+    points: np.ndarray, masses: np.ndarray, nuclei: np.ndarray, negligible: float
+) -> np.ndarray:
+    """Number the spheres that `points` lie on, `(P,)`. All get 0 if there are none to mend."""
+    none = np.zeros(len(points), dtype=int)
+    if len(nuclei) > 1 or masses.min() >= -negligible:
+        return none
+    radii = np.linalg.norm(points - nuclei, axis=1)
+    ordered = np.sort(radii)
+    shells = np.searchsorted(ordered[1:][np.diff(ordered) > 1e-4 * ordered[1:]], radii, "right")
+    spheres = 20 * shells.max() < len(points) and np.bincount(shells, masses).min() >= 0
+    return shells if spheres else none
 
 
 def _absorb(
