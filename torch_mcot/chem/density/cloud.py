@@ -11,6 +11,8 @@ from torch_mcot.chem.density.hartree import hartree_by_fit, hartree_on_grid
 from torch_mcot.chem.density.peaks import effective_numbers, find_peaks
 from torch_mcot.chem.density.quadrature import clip_noise, positive_masses
 
+_ADEQUATE_SPACING = 0.5  # Bohr, for the valence shells of atoms.
+
 
 @dataclass(frozen=True, eq=False)
 class Density:
@@ -130,7 +132,8 @@ class Quadrature:
         values, clipping = clip_noise(weights, self.values)
         coreless = atoms.lack_cores(points, values)
         # Voxels are judged against the size of atoms, which a wide trap does not have.
-        coarseness = 0.0 if self.grid and self.grid.resolves(values) else spacing
+        resolved = self.grid is not None and self.grid.resolves(values)
+        coarseness = min(spacing, _ADEQUATE_SPACING) if resolved else spacing
         count = count_electrons(float(weights @ values), atoms, coreless, coarseness, num_electrons)
         masses = weights * values * (count.number / count.integrated)
         notes = self.notes + clipping + count.notes

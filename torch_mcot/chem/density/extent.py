@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+_NUDGE = 1e-9 * np.sqrt([2, 3, 5])
 _BORROWED = 1e-3  # The share of the whole density that stands in for a cell with none of its own.
 
 
@@ -27,7 +28,9 @@ class Cells:
     @classmethod
     def of(cls, points: np.ndarray, masses: np.ndarray, centres: np.ndarray) -> "Cells":
         """Divide `masses` `(P,)` at `points` `(P, 3)` among `centres` `(A, 3)`."""
-        distances, owners = KDTree(centres).query(points)
+        # On a mirror plane, rounding errors would choose, and differently in each unit of length.
+        owners = KDTree(centres + _NUDGE * np.ptp(centres, axis=0).max()).query(points)[1]
+        distances = np.linalg.norm(points - centres[owners], axis=1)
         return cls(masses, owners, distances, len(centres))
 
     def populations(self) -> np.ndarray:

@@ -12,7 +12,8 @@ _PEAK_RADIUS = 0.09
 _NEIGHBOURS = 18
 _MOST_PEAKS = 100
 _FEWEST_ELECTRONS = 0.4  # Around a peak that is more than a bump on a ridge.
-_SHALLOW = 0.8  # A dip to this share of two peaks' height does not part them.
+_SHALLOW = 0.9  # A dip to this share of two peaks' height does not part them.
+_ALONG = np.linspace(0, 1, 8) ** 1.01  # Uneven, so as not to fall midway between two voxels.
 _ASPHERICAL_ELECTRONS = 0.1
 _NUM_SHELLS = 400
 
@@ -61,10 +62,12 @@ def _maxima(points: np.ndarray, weights: np.ndarray, least_radius: float) -> np.
     kept = np.sort(np.unique(cells, axis=0, return_index=True)[1])
     points, tree = points[kept], KDTree(points[kept])
     # Where points are sparse, a peak must still top its neighbours on all sides.
-    reach = tree.query(points, [min(_NEIGHBOURS + 1, len(points))])[0][:, 0]
+    distances, nearest = tree.query(points, range(1, min(_NEIGHBOURS + 1, len(points)) + 1))
+    reach = distances[:, -1]
     radii = np.maximum(least_radius, 1.01 * np.maximum(reach, np.cbrt(np.abs(weights[kept]))))
     peaks: list[np.ndarray] = []
-    for rank, (point, radius) in enumerate(zip(points, radii, strict=True)):
+    for rank in np.flatnonzero(nearest.min(axis=1) == np.arange(len(points))):
+        point, radius = points[rank], radii[rank]
         near = tree.query_ball_point(point, radius)
         if min(near) < rank:
             continue
@@ -81,10 +84,12 @@ def _merge_ridges(
     """Replace each chain of neighbouring `peaks` on a ridge by the centroid of its electrons."""
     cells = Cells.of(points, masses, peaks)
     feeble = cells.populations() < _FEWEST_ELECTRONS
-    halfway = values[KDTree(points).query((peaks[:, None] + peaks) / 2)[1]]
-    heights = np.broadcast_arrays(halfway, halfway.diagonal(), halfway.diagonal()[:, None])
-    level = np.min(heights, axis=0) > _SHALLOW * np.max(heights, axis=0)
-    links = (cdist(peaks, peaks) < length) & (level | np.outer(feeble, feeble))
+    first, second = np.nonzero(cdist(peaks, peaks) < length)
+    paths = peaks[first, None] + _ALONG[:, None] * (peaks[second] - peaks[first])[:, None]
+    heights = values[KDTree(points).query(paths)[1]]
+    level = heights.min(axis=1) > _SHALLOW * heights.max(axis=1)
+    links = np.zeros((len(peaks), len(peaks)), dtype=bool)
+    links[first, second] = level | (feeble[first] & feeble[second])
     count, chains = connected_components(links)
     centres = []
     for chain in range(count):
