@@ -17,7 +17,9 @@ from torch_mcot.chem.estimate import Estimate
 from torch_mcot.chem.sources.cube import parse_cube
 from torch_mcot.chem.sources.load import load_density
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(valence-only|net charge|atoms were|cusps)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(valence-only|net charge|renormalised|atoms were|cusps)"
+)
 
 RADII = np.geomspace(1e-5, 100, 20001)
 GAUSSIAN_VEE = 0.44415165
@@ -152,8 +154,14 @@ def test_a_molecule_of_large_cores_is_the_molecule_of_its_density():
     assert large.converged and large.vee == pytest.approx(small.vee / 4, rel=1e-4)
 
 
+def test_a_hydride_is_converged_although_its_first_rung_is_crude():
+    field = molecule("Be 0 0 0; H 0 0 2.5; H 0 0 -2.5", "cc-pvdz").RHF().run()
+    result = sce(field, accuracy="fast")
+    assert result.converged and result.error_estimate > 0.02 * abs(result.w_inf)
+
+
 def test_a_coarse_grid_is_not_converged():
-    density = trap(lambda r: np.exp(-4 * r), 100, 0.5, num_electrons=2)
+    density = trap(lambda r: np.exp(-4 * r), 100, 0.55, num_electrons=2)
     with pytest.warns(mcot.ConvergenceWarning, match="density's grid. Give .* finer"):
         result = sce(density, accuracy="fast")
     assert not result.converged and all(each.converged for each in result.ladder)

@@ -90,8 +90,8 @@ def sce(
 
     Warns:
         UserWarning: For each of the result's `notes`.
-        ConvergenceWarning: A solve of the ladder did not converge, or the error estimate exceeds
-            2% of `|w_inf|`.
+        ConvergenceWarning: A solve of the ladder did not converge, or the error estimate is too
+            large for `SCE.converged`.
     """
     level = ACCURACIES[checks.one_of("accuracy", accuracy, ACCURACIES)]
     settings = Settings.of(

@@ -27,7 +27,7 @@ class SCE:
         error_estimate: Of `vee` and of `w_inf`: what a complete basis would add, judged from the
             ladder, plus the duality gap and the error of the grid.
         converged: Whether every solve of the ladder converged, and `error_estimate` is at most 2%
-            of `|w_inf|`.
+            of `|w_inf|`. At "fast" accuracy only a quarter of the ladder's rise counts in that.
         ladder: The solve for each basis, the largest last. Empty for one electron.
         configurations: The electrons' positions `(K, M, 3)`, with `weights (K,)`.
     """

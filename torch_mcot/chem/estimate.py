@@ -12,6 +12,8 @@ from torch_mcot.chem.density.grids import find_grid
 from torch_mcot.solvers.result import Result
 
 _TOLERATED = 0.02  # Of |W_inf|, which scales with the density as the estimate does.
+# With two rungs the only rise is from the crudest basis, and is many times what remains.
+_EXCUSED = 0.75
 _CHEQUERS = np.array([[1, 1, 1], [0, 1, 1], [1, 0, 1], [1, 1, 0]])
 
 
@@ -37,11 +39,13 @@ class Estimate:
         # An analytic U has no error, but the moments still come from the grid.
         miscount = abs(density.integrated_electrons / density.num_electrons - 1)
         aliasing = _aliasing(density, ladder[-1]) if ladder and density.spacing else 0.0
+        basis = _remainder(ladder) if ladder else 0.0
+        excused = _EXCUSED * basis if len(ladder) == 2 and np.isfinite(basis) else 0.0
         return cls(
-            basis=_remainder(ladder) if ladder else 0.0,
+            basis=basis,
             gap=gap,
             grid=max(density.hartree_error, 2 * miscount * vee, aliasing),
-            tolerated=_TOLERATED * (density.hartree - vee),
+            tolerated=_TOLERATED * (density.hartree - vee) + excused,
         )
 
     @property
@@ -73,8 +77,8 @@ class Estimate:
             ),
         )
         warnings.warn(
-            f"The energy did not converge: its error estimate is {self.total:.2g} hartree, more "
-            f"than {_TOLERATED:.0%} of |W_inf|. The largest part, {size:.2g}, is {part}. {cure}",
+            f"The energy did not converge: its error estimate is {self.total:.2g} hartree, and "
+            f"{self.tolerated:.2g} is tolerated. The largest part, {size:.2g}, is {part}. {cure}",
             ConvergenceWarning,
             stacklevel=3,
         )

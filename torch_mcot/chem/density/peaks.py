@@ -32,7 +32,7 @@ def find_peaks(points: np.ndarray, weights: np.ndarray, values: np.ndarray) -> n
     length = valence_length(values, masses)
     dense = np.flatnonzero(values >= min(length**-3 / 2, 0.1 * values.max()))
     # On a plateau, the point nearest the middle counts as the highest. Rounding breaks no tie.
-    keys = np.float32([radii[dense] / length, -values[dense] / values.max()])
+    keys = np.array([radii[dense] / length, -values[dense] / values.max()], dtype=np.float32)
     ranked = dense[np.lexsort(keys)]
     # A tenth of a few electrons lies far out in the tail, and says little about their bonds.
     bonding = min(length, valence_length(values, masses, min(0.5, 1 / masses.sum())))
