@@ -14,10 +14,12 @@ from torch_mcot.chem.sources.load import load_density
 def test_the_grid_holds_gaussians_of_any_width(exponents):
     basis = {f"H{i}": [[0, [exponent, 1]]] for i, exponent in enumerate(exponents, 1)}
     molecule = gto.M(atom="H1 0 0 -1; H2 0 0 1", basis=basis, unit="bohr", verbose=0)
-    density = load_density(molecule, np.eye(2), grid_level=3)
+    overlap = molecule.intor("int1e_ovlp")
+    density = load_density(molecule, np.full((2, 2), 2 / overlap.sum()), grid_level=3)
     assert density.integrated_electrons == pytest.approx(2, abs=1e-5)
+    exact = (overlap / np.add.outer(exponents, exponents)).sum() / overlap.sum()
     spread = density.masses @ np.square(density.points[:, 0])
-    assert spread == pytest.approx(sum(0.25 / each for each in exponents), rel=1e-5)
+    assert spread == pytest.approx(exact, rel=1e-5)
 
 
 @pytest.mark.parametrize("scale", [0.01, 100])
