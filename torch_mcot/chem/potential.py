@@ -1,13 +1,18 @@
 """The SCE potential, in the gauge where it vanishes at infinity."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torch_mcot._support.dispatch import chunks
+from torch_mcot.chem.density.extent import Cells
 from torch_mcot.chem.law import ElectronLaw
 from torch_mcot.constraints.confinement import CONFINEMENT
-from torch_mcot.constraints.layout import Measure
+from torch_mcot.constraints.layout import Layout, Measure
 from torch_mcot.constraints.moments import MOMENTS, MomentBlock
+from torch_mcot.constraints.plans import PlanConstraint
+from torch_mcot.constraints.stack import Stack
 from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.landscape import Landscape
 from torch_mcot.solvers.result import Result
@@ -36,24 +41,37 @@ class Potential:
         }
         self._multipliers = self._constraint.stack.multipliers(derivatives)
         landscape = Landscape(problem.cost, self._constraint, float(problem.scale.mean()))
+        # A stack takes the mean over its points, so an ion's multipliers shrink with its size.
+        size = problem.num_marginals - 1
+        stack = Stack(self._constraint.stack.blocks.values(), size)
+        ionised = replace(landscape, constraint=PlanConstraint(stack, Layout((1, size, 3), None)))
+        multipliers = self._multipliers * size / (size + 1)
 
         reach, order = law.distance_to_nuclei(positions).sort(1)
         loosest = reach[:, -1].argsort(descending=True)[:_NUM_TRIED]
         ions = positions.take_along_dim(order[:, :-1, None], 1)[loosest]
         region = Region(Measure(positions, weights))
-        relaxed, values = relax(landscape, ions, self._multipliers, region)
+        relaxed, values = relax(ionised, ions, multipliers, region)
         self._ions = torch.cat([relaxed[values.argsort()[:_NUM_KEPT]], ions[:_NUM_KEPT]])
-        values = landscape.reduced(self._ions, self._multipliers)[0]
+        values = ionised.reduced(self._ions, multipliers)[0]
         self._excitations = values - values.min()
         self._shift = weights @ landscape.reduced(positions, self._multipliers)[0] - values.min()
 
         distances, order = law.distances.sort(descending=True)
         outside = law.weights[order].cumsum(0) * problem.num_marginals
-        self._near, self._far = distances[torch.searchsorted(outside, outside.new_tensor(_TAIL))]
+        near, far = distances[torch.searchsorted(outside, outside.new_tensor(_TAIL))]
+        # Beside a much wider atom, a narrow one's density ends long before the molecule's does.
+        cells = Cells.of(law.points.numpy(), law.weights.numpy(), law.nuclei.numpy())
+        own = torch.from_numpy(cells.radii_beyond(_TAIL[1] / problem.num_marginals))
+        shares = (2 * own / far).clamp(1e-9, 1)
+        self._near, self._far = shares * near, shares * far
 
     def __call__(self, points: Tensor) -> Tensor:
-        width = (self._far - self._near).clamp_min(1e-3 * self._far)
-        depth = ((self._law.distance_to_nuclei(points) - self._near) / width).clamp(0, 1)
+        nuclei, depth = self._law.nuclei, points.new_ones(len(points))
+        nears, fars = self._near.expand(len(nuclei)), self._far.expand(len(nuclei))
+        for nucleus, near, far in zip(nuclei, nears, fars, strict=True):
+            width = (far - near).clamp_min(1e-3 * far)
+            depth = depth.minimum(((points - nucleus).norm(dim=1) - near) / width).clamp_min(0)
         share, values = depth**2 * (3 - 2 * depth), points.new_zeros(len(points))
         inner, outer = share < 1, share > 0
         values[inner] += (1 - share[inner]) * self._body(points[inner])

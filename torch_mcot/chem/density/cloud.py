@@ -11,6 +11,8 @@ from torch_mcot.chem.density.hartree import hartree_by_fit, hartree_on_grid
 from torch_mcot.chem.density.peaks import effective_numbers, find_peaks
 from torch_mcot.chem.density.quadrature import clip_noise, positive_masses
 
+_ADEQUATE_SPACING = 0.5  # Bohr, for the valence shells of atoms.
+
 
 @dataclass(frozen=True, eq=False)
 class Density:
@@ -61,7 +63,8 @@ class Density:
             points: In bohr, `(P, 3)`, in any order.
             weights: Quadrature weights in bohr^3, `(P,)`, or one number for all points.
             values: The total density in electrons per bohr^3, `(P,)`.
-            nuclei: In bohr, `(A, 3)`. By default the density's peaks.
+            nuclei: In bohr, `(A, 3)`. By default the density's peaks, or its middle if it is
+                spherical.
             atomic_numbers: `(A,)`, 0 for a ghost. By default estimated from the cusps.
             num_electrons: By default the whole number nearest to the integral.
 
@@ -128,7 +131,10 @@ class Quadrature:
         spacing = self.grid.spacing if self.grid else 0.0
         values, clipping = clip_noise(weights, self.values)
         coreless = atoms.lack_cores(points, values)
-        count = count_electrons(float(weights @ values), atoms, coreless, spacing, num_electrons)
+        # Voxels are judged against the size of atoms, which a wide trap does not have.
+        resolved = self.grid is not None and self.grid.resolves(values)
+        coarseness = min(spacing, _ADEQUATE_SPACING) if resolved else spacing
+        count = count_electrons(float(weights @ values), atoms, coreless, coarseness, num_electrons)
         masses = weights * values * (count.number / count.integrated)
         notes = self.notes + clipping + count.notes
 
@@ -151,7 +157,7 @@ class Quadrature:
                 points, weights, masses, atoms.positions, count.miscount
             )
         lda_integral = float(masses @ np.cbrt(values * (count.number / count.integrated)))
-        points, masses = positive_masses(points, masses)
+        points, masses = positive_masses(points, masses, atoms.positions)
         return Density(
             points=points,
             masses=masses,
