@@ -49,7 +49,7 @@ A point is the flat positions of all ranks, and then any weight parameters."""
 
 PACE = Fields(penalty=float, length=int, infeasibility=float, rigid=bool, strayed=bool)
 HEADWAY = Fields(legs=int, closest=float, first_error=float, first_step=int, may_use_newton=bool)
-TALLY = Fields(rounds=int, setbacks=int, misses=int, to_beat=float, bold=bool)
+TALLY = Fields(rounds=int, setbacks=int, misses=int, to_beat=float, bold=bool, may_be_bold=bool)
 AUTO_STATE = Fields(
     **PACE.types,
     **HEADWAY.types,

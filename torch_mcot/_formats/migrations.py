@@ -67,7 +67,8 @@ def checkpoint_from_1(content: dict[str, Any]) -> dict[str, Any]:
     for name in content:
         if name.endswith("/scalars") and "phase" in (old := json.loads(str(content[name]))):
             new = {"first_error": math.inf, "first_step": old["steps"], "may_use_newton": True}
-            new |= {"misses": 0, "bold": False, "damping": None, "migrated": True}
+            new |= {"misses": 0, "bold": False, "may_be_bold": False}
+            new |= {"damping": None, "migrated": True}
             upgraded[name] = json.dumps(old | new)
     return upgraded
 

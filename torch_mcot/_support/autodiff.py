@@ -20,13 +20,25 @@ def _unobserved() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def _recording() -> Iterator[None]:
+    """Leave inference mode, in which `torch.func` of older releases gives gradients of zero."""
+    with (
+        torch.inference_mode(False)
+        if torch.is_inference_mode_enabled()
+        else contextlib.nullcontext()
+    ):
+        yield
+
+
 def value_and_pullback(
     function: Callable[[Tensor], Tensor], x: Tensor
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """`function(x)`, and the map from `v` of that shape to the gradient of `v . function`."""
     if torch.is_inference_mode_enabled() or is_traced():
-        value, pull = torch.func.vjp(function, x.detach())[:2]
-        return value.detach(), lambda v: pull(v)[0].detach()
+        with _recording():
+            value, pull = torch.func.vjp(function, x.detach())[:2]
+        return value.detach(), _recording()(lambda v: pull(v)[0].detach())
     # Plain autograd is quicker to start, and accepts every `autograd.Function`.
     leaf = (x.clone() if x.is_inference() else x).detach().requires_grad_()
     with torch.enable_grad(), _unobserved():

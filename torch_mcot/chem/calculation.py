@@ -76,9 +76,9 @@ def sce(
     """The strictly correlated energy and potential of an electron density.
 
     Args:
-        source: A PySCF mean-field object that has been run; a PySCF molecule, with
-            `density_matrix`; a `Density`; or the path of a PySCF checkpoint or a Molden, fchk, wfn,
-            wfx or cube file.
+        source: A PySCF mean-field, MP2, CCSD, CISD, CASCI, CASSCF or FCI object that has been run;
+            a PySCF molecule, with `density_matrix`; a `Density`; or the path of a PySCF checkpoint
+            or a Molden, fchk, wfn, wfx or cube file.
         accuracy: "fast", "normal" or "tight".
         num_electrons: The count, where the density's integral leaves it in doubt.
         callbacks: As for `solve`, like `seed`, `checkpoint`, `device` and `process_group`.
@@ -103,7 +103,9 @@ def sce(
     )
     shards = settings.shards
     reading: dict[str, Any] = {"grid_level": level.grid_level, "num_electrons": num_electrons}
+    reading["admit"] = lambda atoms, count: ladder.require_room(atoms, count, level.rungs)
     density = shards.on_first(lambda: load_density(source, density_matrix, **reading))
+    # The atoms of a density that came without any are known only now.
     atoms = Atoms(density.nuclei, density.atomic_numbers, density.core_electrons)
     ladder.require_room(atoms, density.num_electrons, level.rungs)
     for note in density.notes:
@@ -122,12 +124,14 @@ def sce(
     ]
     count = min(level.particles, max(_FEWEST_PARTICLES, level.points // size))
     results: list[Result] = []
-    sequence = Sequence(settings, callbacks, checkpoint)
+    sequence = Sequence(settings, callbacks, checkpoint, own_bases=True)
     try:
         for problem in problems:
             results.append(sequence.with_new_basis(problem.to(settings.device), count))
     except Interrupted as interruption:
-        results.append(interruption.result)
+        results += [interruption.result] if interruption.result else []
+        if not results:
+            raise
         estimate = Estimate.of(density, results)
         raise Interrupted(_assemble(density, law, problems, results, estimate)) from None
     estimate = Estimate.of(density, results)

@@ -15,6 +15,7 @@ from torch_mcot.chem.density.grids import UniformGrid
 from torch_mcot.chem.sources import cube
 from torch_mcot.solvers.result import Result
 
+_USUAL_MARGIN, _USUAL_SPACING = 5.0, 0.2  # Bohr.
 _OUTSIDE_CUBE = 1e-3  # Electrons.
 
 
@@ -81,12 +82,14 @@ class SCE:
     ) -> None:
         """Write the potential as a cube file, on a box that extends `margin` beyond the nuclei.
 
-        The default margin holds all but 0.001 of an electron, and the default `spacing` is a 25th
-        of that distance, or a 200th of the box if that is more.
+        The defaults are 5 and 0.2 bohr. For a much wider or narrower density, the margin holds all
+        but 0.001 of an electron, and the `spacing` is a 25th of that, or a 200th of the box.
         """
         density = self.density
         cells = Cells.of(density.points, density.masses, density.nuclei)
         reach = cells.radius_holding(1 - _OUTSIDE_CUBE / density.num_electrons)
+        if _USUAL_MARGIN / 2 < reach < 2 * _USUAL_MARGIN:
+            reach, spacing = _USUAL_MARGIN, _USUAL_SPACING if spacing is None else spacing
         margin = reach if margin is None else margin
         if spacing is None:
             side = np.ptp(density.nuclei, axis=0).max() + 2 * margin

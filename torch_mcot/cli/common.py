@@ -7,7 +7,6 @@ import functools
 import json
 import math
 import os
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from importlib.util import find_spec
 from pathlib import Path
@@ -19,35 +18,12 @@ import torch.distributed as dist
 from torch_mcot import Interrupted, callbacks, plots
 from torch_mcot._support import archives, checks
 from torch_mcot._support.shards import Shards
+from torch_mcot.cli.terminal import is_first_rank, tell
 from torch_mcot.marginals import Marginal
 
 T = TypeVar("T")
 
-SUCCESS, UNFINISHED, BAD_INPUT = range(3)
-
 _SILENCE = datetime.timedelta(minutes=10)  # After this long without an answer, a rank is lost.
-
-
-def is_first_rank() -> bool:
-    """Whether this process speaks for a `torchrun` job, or runs alone."""
-    return os.environ.get("RANK", "0") == "0" or "WORLD_SIZE" not in os.environ
-
-
-def tell(message: str) -> None:
-    """Write a line to standard error, on the first rank."""
-    if is_first_rank():
-        print(f"torch-mcot: {message}", file=sys.stderr)
-
-
-def add_run_arguments(parser: argparse.ArgumentParser) -> None:
-    """The flags that `session` and `show` read."""
-    add = parser.add_argument
-    add("--seed", type=int, default=0, help="of all random choices (default 0)")
-    add("--device", default="cpu", help="a PyTorch device (default cpu)")
-    add("--logdir", metavar="DIR", help="write TensorBoard logs here")
-    add("--checkpoint", metavar="FILE", help="save the state here, and resume from it")
-    add("--out", metavar="FILE.npz", help="write the plan here")
-    add("--json", action="store_true", help="print the result as one JSON object")
 
 
 @contextlib.contextmanager

@@ -5,14 +5,7 @@ from pathlib import Path
 
 from torch_mcot import Result
 from torch_mcot._support import archives
-from torch_mcot.cli import common
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the flags."""
-    parser.add_argument("source", metavar="FILE.npz", help="written by solve or sce with --out")
-    parser.add_argument("--out", metavar="FILE.png", required=True, help="also .pdf or .svg")
-    parser.add_argument("--kind", choices=["coupling", "history"], default="coupling")
+from torch_mcot.cli import common, terminal
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -23,4 +16,4 @@ def run(arguments: argparse.Namespace) -> int:
     figure = getattr(plots, arguments.kind)(Result.load(arguments.source))
     with archives.replace(arguments.out) as stream:
         figure.savefig(stream, format=Path(arguments.out).suffix[1:].lower() or "png", dpi=150)
-    return common.SUCCESS
+    return terminal.SUCCESS

@@ -3,17 +3,7 @@
 import argparse
 
 import torch_mcot as mcot
-from torch_mcot.cli import common
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the flags."""
-    add = parser.add_argument
-    add("source", metavar="DENSITY_FILE", help="PySCF checkpoint, Molden, fchk, wfn, wfx or cube")
-    add("--accuracy", choices=["fast", "normal", "tight"], default="normal")
-    add("--num-electrons", type=int, metavar="M", help="where the file leaves the count in doubt")
-    add("--potential", metavar="FILE.cube", help="write the SCE potential here")
-    common.add_run_arguments(parser)
+from torch_mcot.cli import common, terminal
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -24,9 +14,9 @@ def run(arguments: argparse.Namespace) -> int:
         result = common.salvage(lambda: mcot.chem.sce(arguments.source, **options))
         common.show(arguments, result.summary())
         if arguments.out and not result.ladder:
-            common.tell(f"one electron has no plan, so {arguments.out} is not written")
-        elif arguments.out and common.is_first_rank():
+            terminal.tell(f"one electron has no plan, so {arguments.out} is not written")
+        elif arguments.out and terminal.is_first_rank():
             result.ladder[-1].save(arguments.out)
-        if arguments.potential and common.is_first_rank():
+        if arguments.potential and terminal.is_first_rank():
             result.write_cube(arguments.potential)
-    return common.SUCCESS if result.converged else common.UNFINISHED
+    return terminal.SUCCESS if result.converged else terminal.UNFINISHED

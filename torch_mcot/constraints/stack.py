@@ -83,7 +83,6 @@ class Stack:
         return derivatives * self._scale
 
     def _own(self, positions: Array, slots: slice) -> Array:
-        # With all slots, configurations may also have lost or gained a point.
         return positions if slots.stop - slots.start == self.num_marginals else positions[:, slots]
 
     def _evaluators(self, positions: Array) -> Iterable[tuple[Any, _Entry]]:

@@ -8,12 +8,11 @@ from torch import Tensor
 from torch_mcot._support import checks
 from torch_mcot._support.arrays import Array
 from torch_mcot._support.autodiff import checked_output, value_and_pullback
+from torch_mcot._support.choices import WEIGHTS
 from torch_mcot.marginals.base import invert
 
 Weights = str | Callable[[Tensor], Tensor]
-"""What users pass: a name in `NAMES`, or their own elementwise non-negative function."""
-
-NAMES = ("fixed", "squared", "exponential")
+"""What users pass: a name in `WEIGHTS`, or their own elementwise non-negative function."""
 
 
 class WeightFunction:
@@ -74,5 +73,5 @@ def weight_function(weights: Weights) -> WeightFunction | None:
     """The weight function that a user's `weights` argument names; None for fixed weights."""
     if callable(weights):
         return WeightFunction(weights)
-    name = checks.one_of("weights", weights, NAMES)
+    name = checks.one_of("weights", weights, WEIGHTS)
     return {"squared": Squared(), "exponential": WeightFunction(_decay)}.get(name)

@@ -30,14 +30,18 @@ def openmp_entry(library: str | None) -> Any:
     """`GOMP_parallel` of the runtime that `library` links, or None."""
     try:
         runtime = ctypes.CDLL(library or "")
-        entry, pause = runtime.GOMP_parallel, runtime.omp_pause_resource_all
+        entry = runtime.GOMP_parallel
     except (OSError, AttributeError):
         return None
     entry.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
     entry.restype = None
     # A forked child has none of the workers, and GNU's runtime would wait for them for ever, in
-    # PyTorch's operations too. So they end before a fork, and each side starts its own.
-    os.register_at_fork(before=lambda: pause(_SOFT_PAUSE))
+    # PyTorch's operations too. So they end before a fork, and each side starts its own. An older
+    # runtime cannot end them, and leaves the child one thread.
+    if pause := getattr(runtime, "omp_pause_resource_all", None):
+        os.register_at_fork(before=lambda: pause(_SOFT_PAUSE))
+    else:
+        os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
     return entry
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import torch
 
-from torch_mcot._support import checks
+from torch_mcot._support import checks, choices
 from torch_mcot.marginals.base import Marginal
 from torch_mcot.marginals.density import Density1D
 from torch_mcot.marginals.gaussian import Gaussian, GaussianMixture
@@ -33,7 +33,7 @@ _LAWS: dict[str, Callable[[], Marginal]] = {
     "ball-3d": lambda: UniformBall([0, 0, 0]),
 }
 
-PRESETS = tuple(_LAWS)
+PRESETS = choices.PRESETS
 """The names that `preset` accepts."""
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -77,8 +76,10 @@ def broadcast(**tensors: tuple[Tensor, int]) -> tuple[torch.Size, list[Tensor]]:
     """The joint batch shape, and each `(tensor, rank of an element)` with one batch dimension."""
     shapes = {name: each.shape[: each.ndim - rank] for name, (each, rank) in tensors.items()}
     try:
-        batch = torch.Size(np.broadcast_shapes(*shapes.values()))
-    except ValueError:
+        batch = torch.broadcast_tensors(*(torch.empty(*s, 0) for s in shapes.values()))[0].shape[
+            :-1
+        ]
+    except RuntimeError:
         listed = ", ".join(f"{tuple(shape)} of {name}" for name, shape in shapes.items())
         raise ValueError(f"The batch shapes do not broadcast: {listed}.") from None
     flat = []

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support import checks
+from torch_mcot._support.choices import NOISE_DECAYS
 from torch_mcot._support.errors import ProjectionError
 from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks.report import Report
@@ -18,7 +19,6 @@ from torch_mcot.manifold.constraint import Constraint
 from torch_mcot.manifold.feasibility import gauss_newton, reach
 from torch_mcot.manifold.projection import Directions, Projection, project
 
-NOISE_DECAYS = ("sqrt", "constant")
 MOST_NEWTON_ITERATIONS = 10
 
 _QUICK_PROJECTION = 3  # The paper's i_const.

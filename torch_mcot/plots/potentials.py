@@ -6,12 +6,13 @@ import numpy as np
 
 from torch_mcot._support import checks
 from torch_mcot.chem import SCE
+from torch_mcot.chem.density.extent import Cells
 from torch_mcot.plots.style import ACCENT, DARK, new_figure, shades
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MARGIN = 5.0  # Bohr.
+_INSIDE = 0.9995  # The share of the electrons within the margin around the nuclei.
 
 
 def potential(sce: SCE) -> "Figure":
@@ -25,7 +26,9 @@ def potential(sce: SCE) -> "Figure":
     plane, line = figure.subplots(1, 2)
     centre, directions = _frame(sce.density.nuclei)
     nuclei = (sce.density.nuclei - centre) @ directions.T
-    reach = np.abs(nuclei).max(0) + _MARGIN
+    density = sce.density
+    margin = Cells.of(density.points, density.masses, density.nuclei).radius_holding(_INSIDE)
+    reach = np.abs(nuclei).max(0) + margin
 
     u, v = np.meshgrid(*(np.linspace(-each, each, 81) for each in reach))
     values = sce.potential(centre + np.stack([u, v], axis=-1) @ directions).numpy(force=True)
@@ -34,7 +37,7 @@ def potential(sce: SCE) -> "Figure":
     plane.plot(*nuclei.T, "o", color="white", markeredgecolor="black", label="nuclei")
     plane.set(xlabel="$u$ (bohr)", ylabel="$v$ (bohr)", aspect="equal")
 
-    along = np.linspace(-reach[0] - _MARGIN, reach[0] + _MARGIN, 600)
+    along = np.linspace(-reach[0] - margin, reach[0] + margin, 600)
     values = sce.potential(centre + along[:, None] * directions[0]).numpy(force=True)
     line.plot(along, values, color=DARK, label="SCE potential at $v = 0$")
     line.set(xlabel="$u$ (bohr)", ylabel="potential (hartree)", ylim=(0, line.get_ylim()[1]))

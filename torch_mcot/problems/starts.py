@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support import checks, memory
+from torch_mcot._support.choices import STARTS
 from torch_mcot._support.errors import InfeasibleError, OutOfTime, ProjectionError
 from torch_mcot._support.streams import generator_for
 from torch_mcot.constraints.confinement import CONFINEMENT
@@ -17,8 +18,6 @@ from torch_mcot.manifold.projection import Directions, project
 from torch_mcot.problems.problem import Problem
 from torch_mcot.problems.soundness import require_sound_cost
 from torch_mcot.problems.tchakaloff import sparse_masses
-
-METHODS = ("gauss-newton", "runge-kutta", "tchakaloff")
 
 _SAMPLES_PER_CONSTRAINT = 100
 _PERTURBATION = 1e-3
@@ -43,7 +42,7 @@ class Start:
     weights: Tensor | None = None
 
     def __post_init__(self) -> None:
-        checks.one_of("start", self.method, METHODS)
+        checks.one_of("start", self.method, STARTS)
         if self.positions is None and self.weights is not None:
             raise ValueError("A start with weights needs positions too.")
         if self.positions is not None and self.method == "tchakaloff":

@@ -17,7 +17,7 @@ from torch_mcot.problems.starts import Start, spacing
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.run import run, warn_unless_converged
 from torch_mcot.solvers.settings import Settings
-from torch_mcot.solvers.supervision.checkpoint import CheckpointFile
+from torch_mcot.solvers.supervision.checkpoint import Checkpoint, CheckpointFile, Section
 from torch_mcot.solvers.task import Geometry, Task
 
 _LOOSENING = 0.1
@@ -43,6 +43,10 @@ class Sequence:
     """Solves with the same settings and callbacks. One checkpoint file serves them all.
 
     Each solve starts from `warm`, and from cold if there is none or it fails.
+
+    Args:
+        own_bases: Whether the library chose the bases. An earlier release may have chosen others,
+            and its checkpoint then gives the plans to start from.
     """
 
     def __init__(
@@ -51,14 +55,20 @@ class Sequence:
         callbacks: Iterable[Callback] = (),
         checkpoint: PathLike | None = None,
         warm: WarmStart | None = None,
+        own_bases: bool = False,
     ) -> None:
         self.settings, self.warm, self._callbacks = settings, warm, list(callbacks)
         self._file = None if checkpoint is None else CheckpointFile(checkpoint, settings.shards)
-        self._count = 0
+        self._count, self._own_bases = 0, own_bases
 
     def with_new_basis(self, problem: Problem, num_particles: int) -> Result:
         """Solve a problem whose constraints are not those of the last one."""
-        result = None
+        result, section = None, self._section()
+        if section and self._own_bases:
+            plan = Checkpoint(section, Task(problem, num_particles, self.settings)).inherit()
+            self.warm = (
+                WarmStart(plan.positions, plan.weights, problem.target) if plan else self.warm
+            )
         if self.warm is not None:
             settings = replace(self.settings, start=self._loosened(self.warm, num_particles))
             with contextlib.suppress(InfeasibleError):
@@ -93,9 +103,11 @@ class Sequence:
         warn_unless_converged(result)
         return result
 
+    def _section(self) -> Section | None:
+        return self._file.section(self._count, self._own_bases) if self._file else None
+
     def _run(self, task: Task, searched: Tensor) -> Result:
-        section = self._file.section(self._count) if self._file else None
-        result, geometry = run(task, self._callbacks, section)
+        result, geometry = run(task, self._callbacks, self._section())
         self.warm = WarmStart(result.positions, result.weights, searched, *geometry)
         return result
 

@@ -7,13 +7,12 @@ from typing import Any
 import torch
 
 from torch_mcot._support import checks
+from torch_mcot._support.choices import METHODS
 from torch_mcot._support.shards import WHOLE, Shards
 from torch_mcot._support.streams import as_seed
 from torch_mcot.constraints.weights import WeightFunction, Weights, weight_function
 from torch_mcot.optim.step import check_noise
 from torch_mcot.problems.starts import Start, as_start
-
-METHODS = ("auto", "langevin")
 
 _TOLERANCE = {torch.float64: 1e-4, torch.float32: 2e-3}
 

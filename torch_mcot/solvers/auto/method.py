@@ -25,6 +25,7 @@ from torch_mcot.solvers.auto.states import (
     Plan,
     Polishing,
     State,
+    Tally,
 )
 from torch_mcot.solvers.landscape import Landscape, Survey
 from torch_mcot.solvers.method import Outcome, Record, Step, Watch
@@ -190,7 +191,7 @@ class Auto:
         task, plan, tally = self._task, state.best, state.tally
         landscape, rounds = self._landscape(plan.count), schedule.search_rounds(task, plan.count)
         gentle = tally.setbacks < _MOST_SETBACKS
-        bold = tally.misses < _MOST_MISSES and not self._settings.adaptive
+        bold = tally.may_be_bold and tally.misses < _MOST_MISSES and not self._settings.adaptive
         if tally.rounds >= rounds or not (gentle or bold):
             return self._multiply(state, plan.count)
         survey = self._survey(plan)
@@ -225,10 +226,14 @@ class Auto:
             return Polishing(best, best, replace(pace, length=40), state.steps)
         point = self._copies(best, following, _JITTER)
         stage = Descending if following > count else Polishing
-        return stage(Plan(following, point, best.multipliers), best, pace, state.steps)
+        copies, tally = (
+            Plan(following, point, best.multipliers),
+            Tally(may_be_bold=state.tally.may_be_bold),
+        )
+        return stage(copies, best, pace, state.steps, tally=tally)
 
     def _copies(self, plan: Plan, count: int, jitter: float = 0.0) -> Tensor:
-        """`plan` on `count` particles. Without `jitter` they would feel like forces, and never part."""
+        """`plan` on `count` particles. Without `jitter`, copies would never part."""
         few, layout = (
             self._landscape(plan.count).layout.gather(plan.point),
             self._landscape(count).layout,

@@ -88,7 +88,7 @@ class _Model:
         self._blocks.mul_((root * self.weights[:, None])[:, :, None]).mul_(root[:, None])
         # Inequalities keep the state that the survey found.
         self._active = constraint.active(survey.multipliers)
-        self._by_weights = self._weight_curvature = point.new_zeros(0)
+        self._by_weights, self._weight_curvature = point.new_zeros(0, len(survey.gram)), point[:0]
         if layout.weight_function is not None:
             root = layout.weight_parameters(self._root)
             slopes = layout.weight_slopes(point) * root
@@ -129,8 +129,7 @@ class _Model:
         # Where many plans are optimal, weights have no curvature, and need damping to the end.
         loose = damping[: len(self._weight_curvature)].clamp_min(_LOOSE * survey.stationarity)
         softness = (self._weight_curvature + loose).reciprocal()
-        if len(softness):
-            schur.addmm_(self._by_weights.T * softness, self._by_weights)
+        schur.addmm_(self._by_weights.T * softness, self._by_weights)
         schur = shards.sum(schur)[active][:, active]
         num_negative = int(shards.sum(negative.any(1).sum()))
         if 0 < num_negative <= len(schur):
@@ -149,7 +148,7 @@ class _Model:
             return torch.cat([moved.flatten(), layout.weight_parameters(vector) * softness])
 
         free = divide(self._gradient)
-        drift = self._by_weights.T @ layout.weight_parameters(free) if len(softness) else 0.0
+        drift = layout.weight_parameters(free) @ self._by_weights
         for part in chunks(len(inverses), 4 * inverses.shape[1] * len(active)):
             own = layout.positions(free)[part].flatten()
             drift = drift + own @ self._jacobian(part).flatten(0, 1)

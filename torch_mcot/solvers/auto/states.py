@@ -30,6 +30,8 @@ class Tally:
     Attributes:
         setbacks: The gentle ones that failed, and `misses` the bold ones.
         to_beat: What the last must reach to be a success, and `bold` its kind.
+        may_be_bold: A run from a release without bold exchanges goes on without, so that it ends
+            where it would have.
     """
 
     rounds: int = 0
@@ -37,6 +39,7 @@ class Tally:
     misses: int = 0
     to_beat: float = math.inf
     bold: bool = False
+    may_be_bold: bool = True
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ def search(
 ) -> Findings | None:
     """Descend the reduced cost from variations of the plan, to about `precision`.
 
-    With equal weights it keeps to the region that the plan occupies. Light particles can go further.
+    With equal weights it keeps to the region that the plan occupies; light particles go further.
     A search that the solve's deadline cuts short finds nothing.
     """
     layout, shards = landscape.layout, landscape.constraint.shards
@@ -107,7 +107,7 @@ def search(
 
 
 def _vary(problem: Problem, plan: Measure, count: int, generator: torch.Generator) -> Tensor:
-    """`count` each of: turned particles, particles with a point moved, hybrids of two, and new draws."""
+    """`count` each of: turned particles, ones with a point moved, hybrids of two, new draws."""
     positions, weights = plan.positions, plan.weights
     size, dim = positions.shape[1:]
 

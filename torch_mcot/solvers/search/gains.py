@@ -2,8 +2,8 @@
 
 Moving weight `w` from one configuration to another gains `w` times the difference of their reduced
 costs, and disturbs the constraints by some `e`. Restoring them costs about
-`caution * e . G^-1 e / 2`, with `G` the Gram matrix. A caution of 1 takes the metric at its word; the
-true curvature has softer directions, so the price is usually lower.
+`caution * e . G^-1 e / 2`, with `G` the Gram matrix. A caution of 1 takes the metric at its word;
+the true curvature has softer directions, so the price is usually lower.
 """
 
 import numpy as np

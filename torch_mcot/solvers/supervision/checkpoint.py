@@ -1,7 +1,10 @@
 """Checkpoint files: the state of one solve, or of each solve in a sequence."""
 
+import contextlib
 import json
 import time
+import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +17,7 @@ from torch_mcot._support import archives
 from torch_mcot._support.shards import Shards
 from torch_mcot._support.streams import generator_for
 from torch_mcot.constraints.confinement import CONFINEMENT
+from torch_mcot.constraints.layout import Measure, as_measure
 from torch_mcot.constraints.mass import MASS
 from torch_mcot.constraints.moments import MOMENTS, MomentBlock
 from torch_mcot.solvers.method import Method, State
@@ -21,6 +25,8 @@ from torch_mcot.solvers.task import Task
 
 _LEAST_INTERVAL = 0.5  # Seconds.
 _WORK_PER_WRITE = 20
+_ROUNDING = 1e-9  # That of the moments varies with the number of threads.
+_SAME_LAW = 1e-3  # A density may have been integrated on another grid.
 
 
 class CheckpointFile:
@@ -39,33 +45,39 @@ class CheckpointFile:
         archives.require_writable(self.path)
         return arrays
 
-    def section(self, index: int) -> "Section":
+    def section(self, index: int, any_start: bool = False) -> "Section":
         """The part of the file for solve number `index`."""
-        return Section(self, f"{index}/")
+        return Section(self, f"{index}/", any_start)
 
     def read(self, prefix: str) -> dict[str, np.ndarray]:
         """The arrays whose names start with `prefix`, without it."""
         return archives.under(prefix, self._arrays)
 
+    def forget(self, prefix: str) -> None:
+        """Drop the arrays whose names start with `prefix`. They stay on disk until a write."""
+        self._arrays = {k: v for k, v in self._arrays.items() if not k.startswith(prefix)}
+
     def write(self, prefix: str, arrays: dict[str, Any]) -> None:
         """Replace the arrays whose names start with `prefix`, on disk too."""
-        others = {k: v for k, v in self._arrays.items() if not k.startswith(prefix)}
-        self._arrays = others | archives.prefixed(prefix, arrays)
+        self.forget(prefix)
+        self._arrays |= archives.prefixed(prefix, arrays)
         self._shards.on_first(lambda: CHECKPOINT.save(self.path, self._arrays))
 
 
 class Section(NamedTuple):
-    """The arrays of `file` whose names start with `prefix`."""
+    """The arrays of `file` whose names start with `prefix`. With `any_start`, that may differ."""
 
     file: CheckpointFile
     prefix: str
+    any_start: bool = False
 
 
 class Checkpoint:
     """One solve's section. It fits any task with the same path, whatever the budgets."""
 
     def __init__(self, section: Section, task: Task) -> None:
-        (self._file, self._prefix), self._task, self._settings = section, task, task.describe()
+        self._file, self._prefix, self._task = section.file, section.prefix, task
+        self._settings, self._free = task.describe(), {"start"} if section.any_start else set()
         self._signature = _signature(task)
         self._next_write = time.monotonic() + _LEAST_INTERVAL
 
@@ -98,17 +110,43 @@ class Checkpoint:
             "Name another checkpoint file, or delete this one."
         )
 
-    def _differences(self, arrays: dict[str, np.ndarray]) -> list[str]:
+    def inherit(self) -> Measure | None:
+        """The plan of equal weights that an earlier release stored for this law, in another basis.
+
+        The section is then free for this task.
+        """
+        arrays = self._file.read(self._prefix)
+        with contextlib.suppress(KeyError, TypeError, ValueError):
+            record, free = (
+                json.loads(str(arrays["scalars"])),
+                {"num_constraints", "basis", "target"},
+            )
+            if record["migrated"] and not self._differences(arrays, free, _SAME_LAW):
+                shape = record["best_count"], self._settings["num_marginals"], -1
+                plan = as_measure(arrays["state/best_point"].reshape(shape))
+                self._file.forget(self._prefix)
+                warnings.warn(
+                    f"The checkpoint {self._file.path} comes from an earlier release, which chose "
+                    "other test functions. The solve goes on from the stored plan.",
+                    stacklevel=2,
+                )
+                return plan
+        return None
+
+    def _differences(
+        self,
+        arrays: dict[str, np.ndarray],
+        free: Collection[str] = (),
+        tolerance: float = _ROUNDING,
+    ) -> list[str]:
         stored = json.loads(str(arrays["settings"]))
         found = [
             f"it has {name} = {stored[name]}, not {value}"
             for name, value in self._settings.items()
-            if stored[name] != value
+            if stored[name] != value and name not in {*free, *self._free}
         ]
-        # To a tolerance, since the rounding of the moments varies with the number of threads.
-        tolerance = 1e-9
         signature, none = archives.under("signature/", arrays), np.zeros(0)
-        for name in self._signature | signature:
+        for name in (each for each in self._signature | signature if each not in free):
             old, values = signature.get(name, none), self._signature.get(name, none)
             size = np.abs(values[np.isfinite(values)]).max(initial=0)
             if old.shape != values.shape or not np.allclose(

@@ -1,0 +1,15 @@
+"""The words that options take. The command line lists them without loading PyTorch."""
+
+METHODS = ("auto", "langevin")
+STARTS = ("gauss-newton", "runge-kutta", "tchakaloff")
+WEIGHTS = ("fixed", "squared", "exponential")
+NOISE_DECAYS = ("sqrt", "constant")
+PRESETS = (
+    "uniform-1d",
+    "cosine-1d",
+    "ripple-1d",
+    "gaussian-3d",
+    "two-gaussians-3d",
+    "chain-3d",
+    "ball-3d",
+)
