@@ -1,7 +1,9 @@
 """The private parts of PyTorch that we use, each with a public stand-in for when it is gone."""
 
-from collections.abc import Callable
-from typing import Any
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -59,3 +61,63 @@ def has_forward_hooks(module: nn.Module) -> bool:
     """Whether a hook may change what calling `module` gives. If that cannot be told, yes."""
     own = vars(module)
     return bool(own.get("_forward_hooks", True) or own.get("_forward_pre_hooks", True))
+
+
+class Operation(NamedTuple):
+    """One call of an operator, below autograd.
+
+    Attributes:
+        name: As `add_` for ATen's; any other keeps its namespace.
+        arguments: All of them, by name and in order.
+        written: The arguments whose elements it changes.
+        is_view: Whether it only gives, or makes its argument, another view of the same memory.
+        call: Runs the operator on such arguments.
+    """
+
+    name: str
+    arguments: dict[str, Any]
+    written: list[Any]
+    is_view: bool
+    is_random: bool
+    call: Callable[[dict[str, Any]], Any]
+
+
+def _operation(operator: Any, args: tuple, kwargs: dict[str, Any]) -> Operation:
+    declared, tags = operator._schema.arguments, operator.tags
+    name = operator._schema.name.removeprefix("aten::")
+    names = [each.name for each in declared[: len(args)]]
+    arguments = dict(zip(names, args, strict=True))
+    for each in declared[len(args) :]:
+        arguments[each.name] = kwargs.get(each.name, each.default_value)
+    written = [arguments[a.name] for a in declared if a.alias_info and a.alias_info.is_write]
+    reshapes = name in ("squeeze_", "unsqueeze_", "transpose_", "t_")
+    is_view = operator.is_view or reshapes or name == "_unsafe_view"
+
+    def call(given: dict[str, Any]) -> Any:
+        return operator(*(given[key] for key in names), **{key: given[key] for key in kwargs})
+
+    is_random = torch.Tag.nondeterministic_seeded in tags
+    return Operation(name, arguments, written, is_view, is_random, call)
+
+
+@contextlib.contextmanager
+def intercepting(handler: Callable[[Operation], Any]) -> Iterator[None]:
+    """Inside this context, `handler` carries out every operator of this thread.
+
+    Raises:
+        NotImplementedError: This PyTorch has no way to do that.
+    """
+    base = _find("utils._python_dispatch.TorchDispatchMode", None)
+    if base is None:
+        raise NotImplementedError("PyTorch's operators cannot be intercepted.")
+
+    def dispatch(self: Any, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return handler(_operation(operator, args, kwargs or {}))
+
+    # Hiding the handler from the compiler would import that, which takes seconds.
+    members = {"__torch_dispatch__": dispatch, "_should_skip_dynamo": staticmethod(lambda: False)}
+    with contextlib.ExitStack() as stack:
+        if "torch._dynamo" in sys.modules:
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        stack.enter_context(type("Interceptor", (base,), members)())
+        yield

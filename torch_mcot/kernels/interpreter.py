@@ -1,0 +1,127 @@
+"""One kernel that runs any straight-line program over many items, a tile at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_mcot.kernels.instructions import TILE, execute
+from torch_mcot.kernels.simd import LANES, inline, kernel
+
+Array = np.ndarray
+
+# How the first output is laid out: `(P, width)`, `(width, P)`, or `(width,)` summed over items.
+ROWS, COLUMNS, SUMS = range(3)
+
+NOTHING = np.empty(0)
+"""Stands in for an array that a program does not use."""
+
+_BLOCK = 256 * TILE  # Summing in two levels keeps the rounding of long sums near one ulp.
+
+
+class Layout(NamedTuple):
+    """The widths of a program's arrays, in numbers for each item.
+
+    The work array holds a tile for each of those numbers in this order, then a vector for each
+    parameter and constant, then the registers.
+
+    Attributes:
+        arrangement: `ROWS`, `COLUMNS` or `SUMS`, for `values`. The others are in rows.
+        pair_dim: If not 0, an item is a configuration of points of this dimension. The code runs
+            for each pair of them, and adds to outputs that start from zero.
+    """
+
+    points: int
+    factors: int = 0
+    values: int = 0
+    gradients: int = 0
+    parameters: int = 0
+    arrangement: int = ROWS
+    pair_dim: int = 0
+
+
+class Program:
+    """Code for `instructions.execute`, with what it needs to run."""
+
+    def __init__(self, code: Array, constants: Array, layout: Layout, work_size: int) -> None:
+        self.code = code
+        self._fixed = (code, np.array(layout, dtype=np.int64), constants)
+        self._work_size = work_size + LANES
+
+    def run(
+        self,
+        parameters: Array,
+        points: Array,
+        factors: Array,
+        values: Array,
+        gradients: Array,
+        start: int,
+        stop: int,
+    ) -> None:
+        """Fill the outputs of the items `start:stop`, or add to the sums. Arrays are flat."""
+        work = np.empty(self._work_size)  # Each thread needs its own.
+        _interpret(*self._fixed, parameters, points, factors, values, gradients, work, start, stop)
+
+
+@inline
+def _copy(target: Array, to: int, step: int, source: Array, at: int, stride: int, n: int) -> None:
+    for i in range(n):  # Unsigned indices spare the test for negative ones.
+        target[np.uint64(to + i * step)] = source[np.uint64(at + i * stride)]
+
+
+@kernel
+def _interpret(
+    code: Array,
+    layout: Array,
+    constants: Array,
+    parameters: Array,
+    points: Array,
+    factors: Array,
+    values: Array,
+    gradients: Array,
+    work: Array,
+    start: int,
+    stop: int,
+) -> None:
+    width, num_factors, num_values, num_gradients = layout[0], layout[1], layout[2], layout[3]
+    num_parameters, arrangement, dim = layout[4], layout[5], layout[6]
+    origin = -(np.intp(work.ctypes.data) // 8) % LANES
+    at_factors = origin + width * TILE
+    at_values = at_factors + num_factors * TILE
+    at_gradients = at_values + num_values * TILE
+    at_uniforms = at_gradients + num_gradients * TILE
+    for i in range(num_parameters + len(constants)):
+        number = parameters[i] if i < num_parameters else constants[i - num_parameters]
+        for lane in range(LANES):
+            work[at_uniforms + i * LANES + lane] = number
+    num_points = width // dim if dim else 2
+    for first in range(start, stop, TILE):
+        count = stop - first if stop - first < TILE else TILE
+        for i in range(width):
+            _copy(work, origin + i * TILE, 1, points, first * width + i, width, count)
+        for i in range(num_factors):
+            at = first * num_factors + i
+            _copy(work, at_factors + i * TILE, 1, factors, at, num_factors, count)
+        # Spare lanes repeat a real item, which takes no slow path, and have no weight in a sum.
+        for lane in range(count, TILE):
+            for i in range(width + num_factors):
+                work[origin + i * TILE + lane] = work[origin + i * TILE] if i < width else 0.0
+        if dim or (arrangement == SUMS and (first - start) % _BLOCK == 0):
+            for i in range(at_values, at_uniforms):
+                work[np.uint64(i)] = 0.0
+        for j in range(num_points):
+            for i in range(j):
+                execute(code, work, origin, i * dim * TILE, j * dim * TILE)
+        for i in range(num_gradients):
+            to = first * num_gradients + i
+            _copy(gradients, to, num_gradients, work, at_gradients + i * TILE, 1, count)
+        for i in range(num_values):
+            at = at_values + i * TILE
+            if arrangement == ROWS:
+                _copy(values, first * num_values + i, num_values, work, at, 1, count)
+            elif arrangement == COLUMNS:
+                _copy(values, i * (len(points) // width) + first, 1, work, at, 1, count)
+            elif first + count == stop or (first + TILE - start) % _BLOCK == 0:
+                total = 0.0
+                for lane in range(TILE):
+                    total += work[at + lane]
+                values[i] += total

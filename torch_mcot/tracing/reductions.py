@@ -1,0 +1,168 @@
+"""PyTorch's reductions and products on arrays of symbols.
+
+Each rule has the name of an ATen operator, and takes the graph and then the operator's arguments:
+the first by position and the others by name.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from torch_mcot.tracing.elementwise import maximum, norm, power
+from torch_mcot.tracing.graph import Graph, Node, total
+from torch_mcot.tracing.symbols import Array, along_last, each_element
+
+_Terms = list[Node]
+
+
+def _reduction(rule: Callable[..., Node]) -> Callable[..., Array]:
+    def reduce(
+        graph: Graph, x: Array, dim: Any = None, keepdim: bool = False, **options: Any
+    ) -> Array:
+        options.pop("dtype", None)  # The recorder checks that of every result.
+        axes = (dim,) if isinstance(dim, int) else tuple(dim or range(x.ndim))
+        moved = np.moveaxis(x, axes, range(-len(axes), 0))
+        flat = moved.reshape(*moved.shape[: x.ndim - len(axes)], -1)
+        result = along_last(graph, lambda terms: rule(terms, **options), flat)
+        return np.expand_dims(result, axes) if keepdim else result
+
+    return reduce
+
+
+def _scan(rule: Callable[[_Terms], Any]) -> Callable[..., Array]:
+    def scan(graph: Graph, x: Array, dim: int, dtype: Any = None, half_to_float: Any = 0) -> Array:
+        return along_last(graph, rule, x.swapaxes(dim, -1)).swapaxes(dim, -1)
+
+    return scan
+
+
+def _largest(terms: _Terms) -> Node:
+    """The largest term, with no slope."""
+    return functools.reduce(maximum, terms).apply("surrogate", 0)
+
+
+def _amax(terms: _Terms) -> Node:
+    """Ties share the slope."""
+    top = _largest(terms)
+    hits = [each.apply("equal", top) for each in terms]
+    tied = total(hit.where(each, 0) for hit, each in zip(hits, terms, strict=True))
+    return top.apply("surrogate", tied / total(hits))
+
+
+def _first_max(terms: _Terms) -> Node:
+    """The first of a tie has the slope."""
+    first = functools.reduce(lambda best, each: (each > best).where(each, best), terms)
+    return _largest(terms).apply("surrogate", first)
+
+
+def _mirrored(rule: Callable[[_Terms], Node]) -> Callable[[_Terms], Node]:
+    return lambda terms: -rule([-each for each in terms])
+
+
+def _exponentials(terms: _Terms) -> tuple[Node, _Terms]:
+    """A shift that avoids overflow, and the exponentials of the shifted terms."""
+    top = _largest(terms)
+    shift = (top.apply("abs") < math.inf).where(top, 0)
+    return shift, [(each - shift).apply("exp") for each in terms]
+
+
+def _logsumexp(terms: _Terms) -> Node:
+    shift, exponentials = _exponentials(terms)
+    return total(exponentials).apply("log") + shift
+
+
+def _softmax(terms: _Terms) -> _Terms:
+    exponentials = _exponentials(terms)[1]
+    inverse = 1 / total(exponentials)
+    return [each * inverse for each in exponentials]
+
+
+def _norm(terms: _Terms, ord: float) -> Node:
+    if ord == 2:
+        return norm(terms)
+    sizes = [each.apply("abs") for each in terms]
+    if ord == 1:
+        return total(sizes)
+    if ord == math.inf:
+        return _amax(sizes)
+    if not ord > 1:
+        raise NotImplementedError(f"A norm of order {ord}.")
+    constant = terms[0].graph.constant
+    powers = total(power(each, constant(ord)) for each in sizes)
+    return powers.where(power(powers.where(powers, 1), constant(1 / ord)), 0)
+
+
+def _variance(terms: _Terms, correction: float | None) -> Node:
+    mean = total(terms) / len(terms)
+    squares = total((each - mean) * (each - mean) for each in terms)
+    return squares / max(0, len(terms) - (1 if correction is None else correction))
+
+
+def _pairs(terms: _Terms) -> list[tuple[Node, Node]]:
+    """Each term of the first half with its fellow in the second."""
+    return list(zip(terms[: len(terms) // 2], terms[len(terms) // 2 :], strict=True))
+
+
+def _dot(graph: Graph, x: Array, y: Array) -> Array:
+    def rule(terms: _Terms) -> Node:
+        graph.work += len(terms)  # From about 1,500 such products, BLAS is as quick.
+        return total(a * b for a, b in _pairs(terms))
+
+    return along_last(graph, rule, x, y)
+
+
+def _matmul(graph: Graph, x: Array, mat2: Array) -> Array:
+    return _dot(graph, x[..., None, :], mat2.swapaxes(-1, -2)[..., None, :, :])
+
+
+def _addmm(graph: Graph, x: Array, mat1: Array, mat2: Array, beta: float, alpha: float) -> Array:
+    return each_element(graph, lambda a, b: a * beta + b * alpha, x, _matmul(graph, mat1, mat2))
+
+
+def _cdist(graph: Graph, x: Array, x2: Array, p: float = 2, compute_mode: Any = None) -> Array:
+    def distance(terms: _Terms) -> Node:
+        # In a fixed order, so that the two halves of a symmetric matrix share their nodes.
+        return _norm([a - b if a.index < b.index else b - a for a, b in _pairs(terms)], p)
+
+    if p == math.inf:  # PyTorch gives each of a tie the whole slope here.
+        raise NotImplementedError("Distances in the maximum norm.")
+    return along_last(graph, distance, x[..., None, :], x2[..., None, :, :])
+
+
+def _cross(graph: Graph, x: Array, other: Array, dim: int) -> Array:
+    def rule(terms: _Terms) -> _Terms:
+        a, b = terms[:3], terms[3:]
+        return [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]
+
+    return along_last(graph, rule, x.swapaxes(dim, -1), other.swapaxes(dim, -1)).swapaxes(dim, -1)
+
+
+RULES: dict[str, Callable[..., Array]] = {
+    "sum": _reduction(total),
+    "mean": _reduction(lambda terms: total(terms) / len(terms)),
+    "prod": _reduction(lambda terms: functools.reduce(operator.mul, terms)),
+    "var": _reduction(_variance),
+    "linalg_vector_norm": _reduction(_norm),
+    "norm": _reduction(lambda terms, p: _norm(terms, 2 if p is None else p)),
+    "logsumexp": _reduction(_logsumexp),
+    "amax": _reduction(_amax),
+    "amin": _reduction(_mirrored(_amax)),
+    "max": _reduction(_first_max),
+    "min": _reduction(_mirrored(_first_max)),
+    "cumsum": _scan(lambda terms: list(itertools.accumulate(terms))),
+    "cumprod": _scan(lambda terms: list(itertools.accumulate(terms, operator.mul))),
+    "_softmax": _scan(_softmax),
+    "dot": lambda graph, x, tensor: _dot(graph, x, tensor),
+    "mv": lambda graph, x, vec: _dot(graph, x, vec),
+    "mm": _matmul,
+    "bmm": _matmul,
+    "addmm": _addmm,
+    "_cdist_forward": _cdist,
+    "_euclidean_dist": _cdist,
+    "linalg_cross": _cross,
+}

@@ -1,0 +1,49 @@
+"""When a trace may stand in for its function: it was made without a hitch, and it agrees."""
+
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mcot._support.dispatch import fits_kernels, plain_pytorch
+from torch_mcot.tracing.symbols import ITEM_BITS, Untraceable
+
+T = TypeVar("T")
+
+_MOST_PROBES = 1024
+_TOLERANCE = 1e-10  # Far above the rounding of doubles, and far below that of single precision.
+
+
+def attempt(build: Callable[[Tensor], T], items: Tensor) -> T | None:
+    """`build(probes)` on the plain path for some of `items`, or None if anything goes wrong.
+
+    There are more probes than any trace has items, which exposes a use of the batch size.
+    """
+    if not fits_kernels(items) or items.dtype != torch.float64 or not items.numel():
+        return None
+    count = min(max(len(items), ITEM_BITS + 1), _MOST_PROBES)
+    probes = items.detach()[torch.arange(count) * len(items) // count]
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), plain_pytorch():
+        try:
+            return build(probes)
+        except Exception:  # If the fault is the function's own, the plain path will report it.
+            return None
+
+
+def require_agreement(found: np.ndarray, expected: Tensor) -> None:
+    """Raise unless the arrays `(P, ...)` agree on the probes where PyTorch's result is finite."""
+    if found.shape != expected.shape:
+        raise Untraceable("The shapes differ.")
+    found, wanted = found.reshape(len(found), -1), expected.numpy().reshape(len(found), -1)
+    usable = np.isfinite(wanted).all(1)
+    if 2 * usable.sum() <= len(usable):
+        raise Untraceable("Too few probes have finite results.")
+    found, wanted = found[usable], wanted[usable]
+    sizes = np.abs(wanted)
+    # A result may be small by cancellation, so it is also measured against the rest of its column.
+    typical = np.sort(sizes, axis=0)[len(sizes) * 9 // 10]
+    if not (np.abs(found - wanted) <= _TOLERANCE * (sizes + typical) + 1e-290).all():
+        raise Untraceable("The trace disagrees with PyTorch.")
