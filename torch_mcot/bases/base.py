@@ -1,7 +1,8 @@
 """The interface of a basis, and its plain PyTorch path."""
 
+import contextlib
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -90,9 +91,35 @@ class Basis(nn.Module):
 
     def jacobian(self, points: Tensor, factors: Tensor) -> Tensor:
         """`factors[p, axis] * d phi_n / d x_axis`, shape `(N, d, P)`. The caller chunks."""
+        if self.num_functions > 2 * self.dim:
+            with contextlib.suppress(RuntimeError):  # Some functions have no second backward pass.
+                if (slopes := self._slopes_by_axis(points)) is not None:
+                    return slopes * factors.T
         value, pullback = value_and_pullback(self, points)
         picks = torch.eye(self.num_functions, dtype=points.dtype, device=points.device)
         return torch.stack([(pullback(pick.expand_as(value)) * factors).T for pick in picks])
+
+    def _slopes_by_axis(self, points: Tensor) -> Tensor | None:
+        """The derivatives `(N, d, P)` in d passes, or None if they cannot be trusted.
+
+        The gradient of a weighted sum of the functions is linear in the weights, and its own
+        derivatives by them are the slopes.
+        """
+        leaf = points.detach().clone().requires_grad_()
+
+        def gradient(weights: Tensor) -> Tensor:
+            return gradient_of(lambda x: (self(x) * weights).sum())(leaf)
+
+        like: dict[str, Any] = {"dtype": points.dtype, "device": points.device}
+        weights = 2 + torch.arange(self.num_functions, **like).cos()
+        total, pullback = value_and_pullback(gradient, weights.expand(len(points), -1))
+        picks = torch.eye(self.dim, **like)
+        slopes = torch.stack([pullback(pick.expand_as(total)).T for pick in picks], dim=1)
+        # A backward pass outside autograd drops terms, and `sqrt(relu(x))` gives NaN this way.
+        flat, tolerance = slopes.flatten(1), 100 * torch.finfo(points.dtype).eps
+        errors = (weights @ flat - total.T.flatten()).abs()
+        sizes = weights @ flat.abs()
+        return slopes if (errors <= tolerance * (sizes + sizes.mean())).all() else None
 
     def gram(self, left: Side, right: Side, blocks: Tensor | None = None) -> Tensor:
         """The inner products `(N + E, N + E)` of the rows of `left` with those of `right`.
