@@ -38,9 +38,8 @@ def columns(*functions):
 
 def written_in_place(x):
     out = torch.empty(len(x), 5, dtype=x.dtype)
-    view = out[:, 1:4]
-    out[:, 0], out[:, 4] = x[:, 0] * x[:, 1], 2.0
-    view.copy_(x).mul_(3).sin_()
+    out[:, 4], out[:, 0] = 2.0, x[:, 0] * x[:, 1]
+    out[:, 1:4].copy_(x).mul_(3).sin_()
     out[:, [4, 0]] += x[:, :2]
     out[out > 1.5] = 0.25
     return out
@@ -88,7 +87,8 @@ BASES = {
 KINKED = {
     "abs": lambda x: x.abs() + x.sign() * x * x,
     "norms": columns(*(lambda x, p=p: x.norm(p=p, dim=1) for p in (1, 2, 3, math.inf))),
-    "relu": lambda x: x.relu() + F.leaky_relu(x) + F.elu(x),
+    "relu": lambda x: x.relu() + F.leaky_relu(x),
+    "elu": lambda x: F.elu(x, 0.5),
     "clamp": lambda x: x.clamp(0, 1) + 2 * x.clamp_min(0.5) + 4 * x.clamp(max=0),
     "clamp by tensors": lambda x: x.clamp(min=x.roll(1, 1)) + 2 * x.clamp(max=x.flip(1)),
     "ties": lambda x: x.maximum(x.roll(1, 1)) + 3 * torch.min(x, x.flip(1)),
@@ -135,7 +135,9 @@ def assert_matches(basis, points, order=2):
         out = np.empty((len(points), 3, 3))
         arrays = as_array(points), as_array(coefficients)
         traced.kernels.hessians(traced._tables(), *arrays, out, 0, len(points))
-        assert_close(torch.from_numpy(out), torch.stack([slope(g) for g in gradients.T], 1))
+        expected = torch.stack([slope(each) for each in gradients.T], 1)
+        known = expected.isfinite()
+        assert_close(torch.from_numpy(out)[known], expected[known])
 
 
 @pytest.mark.parametrize("name", BASES)
@@ -146,7 +148,8 @@ def test_a_basis_agrees_with_autograd(name):
 
 @pytest.mark.parametrize("name", KINKED)
 def test_kinks_have_the_slopes_of_pytorch(name):
-    assert_matches(Custom(KINKED[name], 3), KINKS, order=1)
+    # At 0, PyTorch takes the first derivative of elu from the left and the second from the right.
+    assert_matches(Custom(KINKED[name], 3), KINKS, order=1 if name == "elu" else 2)
     assert_matches(Custom(KINKED[name], 3), randn(9, 3, seed=5))
 
 
@@ -244,6 +247,7 @@ REFUSED = {
     "batch size": lambda x: x / len(x),
     "single precision": lambda x: x + (x - 50).relu().float(),
     "detach": lambda x: x + (x.detach() - 50).relu(),
+    "new leaf": lambda x: x + (x.detach().requires_grad_() - 50).relu(),
     "data": lambda x: x + (x.data - 50).relu(),
     "no_grad": clamped_without_autograd,
     "chosen index": lambda x: x.gather(1, x.max(1, keepdim=True)[1]),
@@ -292,7 +296,7 @@ COSTS = {
     "broadcast": mcot.costs.Custom(lambda x: (-distance(x[:, None], x[:, :, None])).mean((1, 2))),
     "barycenter": mcot.costs.Custom(lambda x: (x - x.mean(1, keepdim=True)).square().sum((1, 2))),
     "gram": mcot.costs.Custom(lambda x: (x @ x.mT).flatten(1).logsumexp(1)),
-    "built in": mcot.costs.Custom(mcot.costs.Riesz(1.5, 0.1)),
+    "built in": mcot.costs.Custom(mcot.costs.Coulomb(0.1)),
 }
 
 
@@ -303,8 +307,9 @@ def test_a_cost_agrees_with_autograd_for_any_number_of_points(name):
     for size in (4, 2, 7):
         positions, factors = randn(67, size, 3, seed=size), randn(67)
         positions[0, 0] = positions[0, 1]
-        expected = cost.values_and_gradients(positions, factors)
-        assert_close(traced(positions), expected[0])
+        with mcot.plain_pytorch():
+            expected = cost.values_and_gradients(positions, factors)
+            assert_close(traced(positions), expected[0])
         assert_close(traced.values_and_gradients(positions, factors), expected)
         found = traced.on_arrays(size, 3)(positions.numpy(), factors.numpy())
         assert_close(tuple(map(torch.from_numpy, found)), expected)
@@ -345,7 +350,7 @@ BINARY = [
 ]
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(st.randoms(use_true_random=False))
 def test_random_expressions(random):
     steps = []

@@ -1,13 +1,14 @@
 """A user's cost, with a kernel."""
 
 from collections.abc import Callable
+from typing import TypeGuard
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mcot._support.autodiff import call_like
-from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels, is_unchanged
+from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
 from torch_mcot.costs.base import Cost
 from torch_mcot.costs.custom import CustomPair
 from torch_mcot.kernels.interpreter import NOTHING, Array
@@ -83,12 +84,9 @@ class TracedCost(Cost):
         return function
 
 
-def _is_sum_of_pairs(cost: Cost) -> bool:
-    return (
-        type(cost).evaluate is CustomPair.evaluate
-        and is_unchanged(cost, "evaluate", "evaluate")
-        and cost._is_evaluate()
-    )
+def _is_sum_of_pairs(cost: Cost) -> TypeGuard[CustomPair]:
+    is_inherited = type(cost).evaluate is CustomPair.evaluate and "evaluate" not in vars(cost)
+    return is_inherited and cost._is_evaluate()
 
 
 def traced_cost(cost: Cost, positions: Tensor) -> TracedCost | None:
@@ -102,7 +100,7 @@ def traced_cost(cost: Cost, positions: Tensor) -> TracedCost | None:
     def build(probes: Tensor) -> TracedCost:
         _, size, dim = probes.shape
         probes = probes[: max(5, _PAIRS_TO_PROBE // size**2)]
-        if isinstance(cost, CustomPair) and _is_sum_of_pairs(cost):
+        if _is_sum_of_pairs(cost):
             # The function gets two leading axes, and must mix items along neither.
             pairs = probes[:4, :2].reshape(2, 2, 2, dim)
             trace = record(lambda x: call_like(cost.function, *x.unbind(2)), pairs, batch_ndim=2)

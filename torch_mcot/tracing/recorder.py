@@ -68,19 +68,21 @@ def record(function: Callable[[Tensor], Tensor], batch: Tensor, batch_ndim: int 
         raise Untraceable("The output has the wrong shape or dtype.")
     if (result & ITEM_MASK & ~items).any() or np.ptp(result >> ITEM_BITS, axis=0).any():
         raise Untraceable("An item's output depends on its place in the batch.")
-    _require_plain_backward(output)
+    for step in _backward_steps(output):
+        leaf = getattr(step, "variable", batch)
+        if isinstance(step, BackwardCFunction) or (leaf is not batch and recorder.follows(leaf)):
+            raise Untraceable("Autograd would not give the derivative of the recorded operations.")
     return Trace(recorder.graph, inputs, symbols.nodes_of(recorder.graph, result[0]))
 
 
-def _require_plain_backward(output: Tensor) -> None:
+def _backward_steps(output: Tensor) -> set[Any]:
     pending, seen = [output.grad_fn], set()
     while pending:
         step = pending.pop()
-        if isinstance(step, BackwardCFunction):
-            raise Untraceable("An autograd.Function has a backward of its own.")
         if step is not None and step not in seen:
             seen.add(step)
             pending += [each for each, _ in step.next_functions]
+    return seen
 
 
 def _tensors(value: Any) -> list[Tensor]:
