@@ -1,11 +1,15 @@
 """One kernel that runs any straight-line program over many items, a tile at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from torch_mcot.kernels.instructions import TILE, execute
-from torch_mcot.kernels.simd import LANES, inline, kernel
+from torch_mcot.kernels.simd import LANES, kernel
 
 Array = np.ndarray
 
@@ -62,10 +66,38 @@ class Program:
         _interpret(*self._fixed, parameters, points, factors, values, gradients, work, start, stop)
 
 
-@inline
-def _copy(target: Array, to: int, step: int, source: Array, at: int, stride: int, n: int) -> None:
-    for i in range(n):  # Unsigned indices spare the test for negative ones.
-        target[np.uint64(to + i * step)] = source[np.uint64(at + i * stride)]
+def _copy_routine(module: Any) -> Any:
+    """One loop for all copies: Numba would take long to optimise each for its place."""
+    index, pointer = ir.IntType(64), ir.DoubleType().as_pointer()
+    signature = ir.FunctionType(ir.VoidType(), [pointer, index, pointer, index, index])
+    routine = cgutils.get_or_insert_function(module, signature, "strided_copy")
+    if routine.is_declaration:
+        routine.linkage = "internal"
+        routine.attributes.add("noinline")
+        builder = ir.IRBuilder(routine.append_basic_block())
+        target, step, source, stride, count = routine.args
+        with cgutils.for_range(builder, count) as loop:
+            number = builder.load(builder.gep(source, [builder.mul(loop.index, stride)]))
+            builder.store(number, builder.gep(target, [builder.mul(loop.index, step)]))
+        builder.ret_void()
+    return routine
+
+
+@intrinsic
+def _copy(
+    typing: Any, target: Any, to: Any, step: Any, source: Any, at: Any, stride: Any, count: Any
+) -> Any:
+    """`target[to + i * step] = source[at + i * stride]` for `i` below `count`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        operands = []
+        for i in (0, 3):
+            array = context.make_array(signature.args[i])(context, builder, arguments[i])
+            operands += [builder.gep(array.data, [arguments[i + 1]]), arguments[i + 2]]
+        builder.call(_copy_routine(builder.module), [*operands, arguments[6]])
+
+    index = types.intp
+    return types.none(target, index, index, source, index, index, index), lower
 
 
 @kernel
@@ -89,22 +121,23 @@ def _interpret(
     at_values = at_factors + num_factors * TILE
     at_gradients = at_values + num_values * TILE
     at_uniforms = at_gradients + num_gradients * TILE
-    for i in range(num_parameters + len(constants)):
-        number = parameters[i] if i < num_parameters else constants[i - num_parameters]
-        for lane in range(LANES):
-            work[at_uniforms + i * LANES + lane] = number
+    at_constants = at_uniforms + num_parameters * LANES
+    for lane in range(LANES):
+        _copy(work, at_uniforms + lane, LANES, parameters, 0, 1, num_parameters)
+        _copy(work, at_constants + lane, LANES, constants, 0, 1, len(constants))
     num_points = width // dim if dim else 2
     for first in range(start, stop, TILE):
         count = stop - first if stop - first < TILE else TILE
         for i in range(width):
-            _copy(work, origin + i * TILE, 1, points, first * width + i, width, count)
+            to, at = origin + i * TILE, first * width + i
+            _copy(work, to, 1, points, at, width, count)
+            # Spare lanes repeat a real item, which takes no slow path.
+            _copy(work, to + count, 1, points, at, 0, TILE - count)
         for i in range(num_factors):
-            at = first * num_factors + i
-            _copy(work, at_factors + i * TILE, 1, factors, at, num_factors, count)
-        # Spare lanes repeat a real item, which takes no slow path, and have no weight in a sum.
-        for lane in range(count, TILE):
-            for i in range(width + num_factors):
-                work[origin + i * TILE + lane] = work[origin + i * TILE] if i < width else 0.0
+            to, at = at_factors + i * TILE, first * num_factors + i
+            _copy(work, to, 1, factors, at, num_factors, count)
+            for lane in range(to + count, to + TILE):
+                work[np.uint64(lane)] = 0.0  # An unsigned index needs no test of its sign.
         if dim or (arrangement == SUMS and (first - start) % _BLOCK == 0):
             for i in range(at_values, at_uniforms):
                 work[np.uint64(i)] = 0.0
@@ -123,5 +156,5 @@ def _interpret(
             elif first + count == stop or (first + TILE - start) % _BLOCK == 0:
                 total = 0.0
                 for lane in range(TILE):
-                    total += work[at + lane]
+                    total += work[np.uint64(at + lane)]
                 values[i] += total

@@ -136,6 +136,8 @@ class Graph:
             return b
         if op == "mul_or_zero" and (a.value is not None or b.value == 0 or b.value == 1):
             return a * b
+        if op == "mul_or_zero" and b.op == "neg":
+            return -a.apply(op, b.args[0])
         return None
 
     def _product(self, a: Node, b: Node) -> Node | None:
