@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-import torch
+from scipy.special import erf
 
 from torch_mcot.kernels.interpreter import NOTHING
 from torch_mcot.tracing.assembly import Signature, assemble
@@ -23,7 +23,8 @@ def interpreted(name, *operands):
 @pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "erf"])
 def test_a_function_is_right_to_a_few_ulps(name):
     x = np.concatenate([sign * np.array(each) for each in SIZES for sign in (1, -1)])
-    expected = getattr(torch, name)(torch.from_numpy(x)).numpy()
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name, erf)(x)
     np.testing.assert_allclose(interpreted(name, x), expected, rtol=1e-15, atol=1e-322)
 
 

@@ -70,8 +70,9 @@ BASES = {
     ),
     "reductions": columns(
         lambda x: x.logsumexp(1),
-        lambda x: x.softmax(1),
-        lambda x: x.var(1) * x.mean(1),
+        lambda x: x.softmax(1) * x.log_softmax(1) + x.logaddexp(x * x),
+        lambda x: x.var(1) * x.mean(1) + x.std(1, correction=0),
+        lambda x: x * (x > 0).all(1, keepdim=True) + x * x * (x > 1).any(1, keepdim=True),
         lambda x: x.T.norm(p=3, dim=0, keepdim=True).T,
         lambda x: F.normalize(x),
     ),
@@ -87,7 +88,7 @@ BASES = {
 KINKED = {
     "abs": lambda x: x.abs() + x.sign() * x * x,
     "norms": columns(*(lambda x, p=p: x.norm(p=p, dim=1) for p in (1, 2, 3, math.inf))),
-    "relu": lambda x: x.relu() + F.leaky_relu(x),
+    "relu": lambda x: x.relu() + F.leaky_relu(x) + F.hardtanh(x),
     "elu": lambda x: F.elu(x, 0.5),
     "clamp": lambda x: x.clamp(0, 1) + 2 * x.clamp_min(0.5) + 4 * x.clamp(max=0),
     "clamp by tensors": lambda x: x.clamp(min=x.roll(1, 1)) + 2 * x.clamp(max=x.flip(1)),

@@ -32,7 +32,7 @@ def assemble(signature: Signature, arrangement: int = ROWS, pairs_of: int = 0) -
     With `pairs_of`, the signature is that of one pair, and the program sums it over the pairs of
     so many points.
     """
-    layout = Layout(*map(len, signature), arrangement)
+    layout = Layout(*map(len, signature))._replace(arrangement=arrangement)
     if pairs_of:
         dim = layout.points // 2
         layout = layout._replace(points=pairs_of * dim, gradients=pairs_of * dim, pair_dim=dim)

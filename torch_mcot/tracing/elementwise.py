@@ -119,6 +119,9 @@ RULES: dict[str, Callable[..., Node]] = {
     "gelu": _gelu,
     "relu": lambda x: (x <= 0).where(0, x),
     "leaky_relu": lambda x, negative_slope: (x > 0).where(x, x * negative_slope),
+    "hardtanh": lambda x, min_val, max_val: (x <= min_val).where(
+        min_val, (x >= max_val).where(max_val, x)
+    ),
     "ceil": lambda x: -(-x).apply("floor"),
     **dict.fromkeys(("sign", "sgn"), lambda x: (x > 0) - (x < 0)),
     **dict.fromkeys(("clamp", "clamp_min", "clamp_max"), _clamp),

@@ -15,7 +15,7 @@ import numpy as np
 
 from torch_mcot.tracing.elementwise import maximum, norm, power
 from torch_mcot.tracing.graph import Graph, Node, total
-from torch_mcot.tracing.symbols import Array, along_last, each_element
+from torch_mcot.tracing.symbols import Array, along_last, each_element, require_small
 
 _Terms = list[Node]
 
@@ -97,10 +97,25 @@ def _norm(terms: _Terms, ord: float) -> Node:
     return powers.where(power(powers.where(powers, 1), constant(1 / ord)), 0)
 
 
-def _variance(terms: _Terms, correction: float | None) -> Node:
+def _deviations(terms: _Terms, correction: float | None) -> _Terms:
+    """Terms whose squares sum to the variance."""
     mean = total(terms) / len(terms)
-    squares = total((each - mean) * (each - mean) for each in terms)
-    return squares / max(0, len(terms) - (1 if correction is None else correction))
+    scale = (len(terms) - (1 if correction is None else correction)) ** -0.5
+    return [(each - mean) * scale for each in terms]
+
+
+def _variance(terms: _Terms, correction: float | None) -> Node:
+    return total(each * each for each in _deviations(terms, correction))
+
+
+def _log_softmax(terms: _Terms) -> _Terms:
+    shift, exponentials = _exponentials(terms)
+    logarithm = total(exponentials).apply("log")
+    return [each - shift - logarithm for each in terms]
+
+
+def _num_zeros(terms: _Terms) -> Node:
+    return total(each.apply("equal", 0) for each in terms)
 
 
 def _pairs(terms: _Terms) -> list[tuple[Node, Node]]:
@@ -113,6 +128,7 @@ def _dot(graph: Graph, x: Array, y: Array) -> Array:
         graph.work += len(terms)  # From about 1,500 such products, BLAS is as quick.
         return total(a * b for a, b in _pairs(terms))
 
+    require_small(4 * np.broadcast(x, y).size)
     return along_last(graph, rule, x, y)
 
 
@@ -147,6 +163,9 @@ RULES: dict[str, Callable[..., Array]] = {
     "mean": _reduction(lambda terms: total(terms) / len(terms)),
     "prod": _reduction(lambda terms: functools.reduce(operator.mul, terms)),
     "var": _reduction(_variance),
+    "std": _reduction(lambda terms, correction: norm(_deviations(terms, correction))),
+    "all": _reduction(lambda terms: _num_zeros(terms) < 1),
+    "any": _reduction(lambda terms: _num_zeros(terms) < len(terms)),
     "linalg_vector_norm": _reduction(_norm),
     "norm": _reduction(lambda terms, p: _norm(terms, 2 if p is None else p)),
     "logsumexp": _reduction(_logsumexp),
@@ -157,6 +176,10 @@ RULES: dict[str, Callable[..., Array]] = {
     "cumsum": _scan(lambda terms: list(itertools.accumulate(terms))),
     "cumprod": _scan(lambda terms: list(itertools.accumulate(terms, operator.mul))),
     "_softmax": _scan(_softmax),
+    "_log_softmax": _scan(_log_softmax),
+    "logaddexp": lambda graph, x, other: along_last(
+        graph, _logsumexp, x[..., None], other[..., None]
+    ),
     "dot": lambda graph, x, tensor: _dot(graph, x, tensor),
     "mv": lambda graph, x, vec: _dot(graph, x, vec),
     "mm": _matmul,
