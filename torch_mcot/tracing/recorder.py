@@ -48,6 +48,8 @@ class Trace(NamedTuple):
 def record(function: Callable[[Tensor], Tensor], batch: Tensor, batch_ndim: int = 1) -> Trace:
     """Trace `function`, for which the first `batch_ndim` axes count 2 to `ITEM_BITS` items.
 
+    Inference mode must be off: without autograd, a detached tensor looks like any other.
+
     Raises:
         Exception: `Untraceable`, or whatever the function or a rule raised.
     """
@@ -56,7 +58,7 @@ def record(function: Callable[[Tensor], Tensor], batch: Tensor, batch_ndim: int 
     inputs = recorder.graph.variables(batch.numel() // count)
     items = 1 << np.arange(count)[:, None]
     indices = np.array([each.index for each in inputs])
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.enable_grad():
         batch = batch.detach().clone().requires_grad_()
         recorder.write(batch, (indices << ITEM_BITS | items).reshape(batch.shape))
         with _Guard(recorder), intercepting(recorder.run):
@@ -101,7 +103,7 @@ class _Recorder:
     def __init__(self) -> None:
         self.graph = Graph()
         self.has_failed = False
-        self.temporaries: dict[int, Tensor] = {}
+        self._temporaries: dict[int, Tensor] = {}
         self._shadows: dict[int, tuple[Tensor, Array]] = {}
 
     def follows(self, value: Any) -> bool:
@@ -154,7 +156,7 @@ class _Recorder:
         given = _tensors(list(arguments.values()))
         if operation.is_random:
             raise Untraceable("The function is random.")
-        if any(_address(each) not in self.temporaries for each in _tensors(operation.written)):
+        if any(_address(each) not in self._temporaries for each in _tensors(operation.written)):
             raise Untraceable("The function changes a tensor that outlives it.")
         is_followed = name not in _SHAPE_ONLY and self.follows(given)
         if is_followed and not torch.is_grad_enabled():
@@ -163,7 +165,7 @@ class _Recorder:
         output = operation.call(arguments)
         known = {_address(each) for each in given if name != "lift_fresh"}
         fresh = [each for each in _tensors(output) if _address(each) not in known]
-        self.temporaries.update((_address(each), each) for each in fresh)
+        self._temporaries.update((_address(each), each) for each in fresh)
         if "empty" in name:  # Stray numbers would become constants.
             output.zero_()
         if result is not None:
@@ -244,12 +246,4 @@ class _Guard(TorchFunctionMode):
         if (converts or name in _ESCAPES) and self._recorder.follows(suspects):
             self._recorder.has_failed = True
             raise Untraceable(f"{name} takes numbers out of PyTorch.")
-        return func(*map(self._for_autograd, args), **(kwargs or {}))
-
-    def _for_autograd(self, value: Any) -> Any:
-        """Autograd refuses to save a tensor that was made in inference mode."""
-        if not (isinstance(value, Tensor) and value.is_inference()):
-            return value
-        copy = value.clone()
-        self._recorder.temporaries.pop(_address(copy), None)
-        return copy
+        return func(*args, **(kwargs or {}))

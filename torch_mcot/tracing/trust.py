@@ -1,12 +1,14 @@
 """When a trace may stand in for its function: it was made without a hitch, and it agrees."""
 
+import contextlib
 import warnings
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torch_mcot._support.dispatch import fits_kernels, plain_pytorch
 from torch_mcot.tracing.symbols import ITEM_BITS, Untraceable
@@ -25,12 +27,44 @@ def attempt(build: Callable[[Tensor], T], items: Tensor) -> T | None:
     if not fits_kernels(items) or items.dtype != torch.float64 or not items.numel():
         return None
     count = min(max(len(items), ITEM_BITS + 1), _MOST_PROBES)
-    probes = items.detach()[torch.arange(count) * len(items) // count]
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), plain_pytorch():
         try:
-            return build(probes)
+            with _outside_inference_mode():
+                return build(items.detach()[torch.arange(count) * len(items) // count])
         except Exception:  # If the fault is the function's own, the plain path will report it.
             return None
+
+
+class _OrdinaryCopies(TorchFunctionMode):
+    """Swaps tensors that were made in inference mode, which autograd refuses, for copies."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.pairs: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        options = {key: self._swap(value) for key, value in (kwargs or {}).items()}
+        return func(*map(self._swap, args), **options)
+
+    def _swap(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._swap, value))
+        if not (isinstance(value, Tensor) and value.is_inference()):
+            return value
+        if id(value) not in self.pairs:
+            self.pairs[id(value)] = value, value.detach().clone()
+        return self.pairs[id(value)][1]
+
+
+@contextlib.contextmanager
+def _outside_inference_mode() -> Iterator[None]:
+    if not torch.is_inference_mode_enabled():
+        yield
+        return
+    with torch.inference_mode(False), _OrdinaryCopies() as copies:
+        yield
+    if not all(torch.equal(*pair) for pair in copies.pairs.values()):
+        raise Untraceable("The function changes a tensor that outlives it.")
 
 
 def require_agreement(found: np.ndarray, expected: Tensor) -> None:
