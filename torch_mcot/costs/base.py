@@ -56,6 +56,10 @@ class Cost(nn.Module):
 
         return through_tensors
 
+    def needs_autograd(self) -> bool:
+        """Whether its gradients on the CPU come from neither a kernel nor a user's own method."""
+        return is_unchanged(self, "needs_autograd", "values_and_gradients")
+
     def _is_evaluate(self) -> bool:
         """Whether calling the cost gives `evaluate`, with no override or hook in between."""
         return is_unchanged(self, "_is_evaluate", "forward") and is_called_plainly(self)

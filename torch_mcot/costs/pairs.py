@@ -72,10 +72,13 @@ class _RadialPairs(Cost):
         return super().values_and_gradients(positions, factors)
 
     def on_arrays(self, num_marginals: int, dim: int) -> OnArrays:
-        unchanged = is_unchanged(self, "_law", "evaluate", "_profile", "values_and_gradients")
-        if unchanged and self._is_evaluate():
+        if super().needs_autograd() and not self.needs_autograd():
             return self._launch
         return super().on_arrays(num_marginals, dim)
+
+    def needs_autograd(self) -> bool:
+        has_kernel = is_unchanged(self, "_law", "evaluate", "_profile") and self._is_evaluate()
+        return super().needs_autograd() and not has_kernel
 
     def _launch(self, positions: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count, size, dim = positions.shape

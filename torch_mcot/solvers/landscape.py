@@ -2,8 +2,9 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,7 @@ class Landscape:
     cost: Cost
     constraint: PlanConstraint
     length: float
+    _last: list[Any] = field(default_factory=list, init=False, repr=False)
 
     @property
     def stack(self) -> Stack:
@@ -179,6 +181,14 @@ class Landscape:
 
         If `rigid`, the metric lets adaptive weights hardly move.
         """
+        # One stage of a solver often ends with the look that the next begins with.
+        question = point, multipliers, rigid
+        if not (self._last and all(map(operator.is_, question, self._last))):
+            self._last.clear()
+            self._last.extend([*question, self._survey(*question)])
+        return self._last[-1]
+
+    def _survey(self, point: Tensor, multipliers: Tensor | None, rigid: bool) -> Survey:
         constraint, layout, shards = self.constraint, self.layout, self.constraint.shards
         cost, gradient, residual = self.measure(point)
         if multipliers is None:

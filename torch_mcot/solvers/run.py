@@ -5,6 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,9 @@ def run(
         Interrupted: On Ctrl-C or SIGTERM.
     """
     settings, shards = task.settings, task.settings.shards
-    kind = _METHODS[settings.method]
+    kind, callbacks = _METHODS[settings.method], list(callbacks)
+    if settings.method == "langevin" and not all(map(_is_built_in, callbacks)):
+        task = replace(task, may_trace=False)  # A callback may anneal what a trace would freeze.
     require_fit(
         task.problem, task.num_particles, settings.adaptive, shards, task.device, kind.copies
     )
@@ -85,6 +88,10 @@ def run(
     return result, geometry
 
 
+def _is_built_in(callback: Callback) -> bool:
+    return type(callback).__module__.startswith("torch_mcot.")
+
+
 def _was_signalled(task: Task, deadline: Deadline) -> bool:
     return bool(task.settings.shards.max(torch.tensor(len(deadline.signals), device=task.device)))
 
@@ -107,7 +114,12 @@ def _judge(
 ) -> tuple[Result, Geometry]:
     """Judge the method's best plan on its own merits, and estimate its gap."""
     problem, settings, landscape = task.problem, task.settings, outcome.landscape
-    survey = landscape.survey(outcome.point, outcome.multipliers)
+    judge = landscape
+    if task.stand_ins:  # The verdict is on the user's own functions.
+        judge = replace(task, may_trace=False).landscape(
+            task.num_particles, landscape.layout.weight_function
+        )
+    survey = judge.survey(outcome.point, outcome.multipliers)
     plan, gap = landscape.layout.gather(outcome.point), math.inf
     if settings.search_rounds != 0:
         generator, precision = generator_for(settings.seed, 0, 0), task.resolution * survey.size

@@ -1,18 +1,22 @@
 """One solve's problem, size and settings."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_mcot._support.dispatch import fits_kernels
+from torch_mcot.constraints.layout import Layout
 from torch_mcot.constraints.plans import PlanConstraint
+from torch_mcot.constraints.stack import Stack
 from torch_mcot.constraints.weights import Squared, WeightFunction
 from torch_mcot.problems import starts
 from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.landscape import Landscape
 from torch_mcot.solvers.settings import Settings
+from torch_mcot.solvers.stand_ins import Parts, traced
 
 _FINEST_SEARCH = 1e-4
 
@@ -32,6 +36,7 @@ class Task:
     num_particles: int
     settings: Settings
     geometry: Geometry | None = None
+    may_trace: bool = True
 
     @property
     def device(self) -> torch.device:
@@ -46,14 +51,30 @@ class Task:
         """
         return max(self.settings.tolerance, _FINEST_SEARCH) / 10
 
+    @cached_property
+    def _on_cpu_kernels(self) -> bool:
+        like = torch.empty(0, dtype=self.settings.dtype, device=self.device)
+        return like.dtype is torch.float64 and fits_kernels(like)
+
+    @cached_property
+    def _own_parts(self) -> Parts:
+        return Parts(self.problem.cost, self.problem.blocks(self.settings.adaptive, self.device))
+
+    @cached_property
+    def stand_ins(self) -> Parts | None:
+        """The problem's parts, if tracing has made any of them faster."""
+        may = self.may_trace and self._on_cpu_kernels
+        return traced(self.problem, self._own_parts) if may else None
+
     def landscape(self, num_particles: int, weight_function: WeightFunction | None) -> Landscape:
         """The problem for plans of `num_particles`."""
-        problem, shards = self.problem, self.settings.shards
-        constraint = problem.constraint(num_particles, weight_function, shards, self.device)
-        like = torch.empty(0, dtype=self.settings.dtype, device=self.device)
+        problem, (cost, blocks) = self.problem, self.stand_ins or self._own_parts
+        shape = num_particles, problem.num_marginals, problem.marginal.dim
+        layout = Layout(shape, weight_function, self.settings.shards)
+        constraint = PlanConstraint(Stack(blocks, problem.num_marginals), layout)
         known = weight_function is None or isinstance(weight_function, Squared)
-        constraint.on_arrays = known and like.dtype is torch.float64 and fits_kernels(like)
-        return Landscape(problem.cost, constraint, float(problem.scale.mean()))
+        constraint.on_arrays = known and self._on_cpu_kernels
+        return Landscape(cost, constraint, float(problem.scale.mean()))
 
     def first_point(self, constraint: PlanConstraint) -> Tensor:
         """A feasible start."""

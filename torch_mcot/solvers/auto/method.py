@@ -37,10 +37,10 @@ from torch_mcot.solvers.task import Task
 _ROUGH = 70  # Plans are compared at this many times the task's resolution.
 _NEAR = 1e-2  # Iterates closer than this to the constraints are projected and kept.
 _PROMISE = 50  # A descent has at most this many times its squared error left to gain.
-_CAUTION = 2.0
+_CAUTION = 0.7
 _MOST_SETBACKS = 2
 _MOST_MISSES = 2
-_BOLDNESS = 3  # A bold exchange takes long to judge, so it must promise this many resolutions.
+_BOLDNESS = 4  # A bold exchange takes long to judge, so it must promise this many resolutions.
 _ROUGH_LEGS = 25
 _FRUITLESS_LEGS = 40
 _FRUITLESS_NEWTON_STEPS = 20

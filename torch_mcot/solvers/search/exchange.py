@@ -16,6 +16,7 @@ from torch_mcot.solvers.search.gains import Disturbance
 _SHORTLIST = 128
 _MOST_SWAPS = 128
 _NEGLIGIBLE = 0.05  # Of the mean gain so far. Such swaps only cost the plan its variety.
+_BOLD_CAUTION = 0.1
 _ALIKE = 0.9  # The cosine above which two disturbances are those of one kind of configuration.
 
 
@@ -75,7 +76,7 @@ class Swaps:
         A few such particles carry the top moments, and they move far when one more joins them. The
         model overrates that price, so a swap counts with what a fraction of it would gain.
         """
-        gains, prices = self._gains.clamp_min(0), BOLD * self._prices
+        gains, prices = self._gains.clamp_min(0), _BOLD_CAUTION * self._prices
         fractions = (gains / (2 * prices)).clamp_max_(1)
         hopes = (fractions * (gains - fractions * prices)).nan_to_num_(0, 0, 0)
         for _ in range(skip + 1):
@@ -85,9 +86,6 @@ class Swaps:
             along = self._new @ move - (self._old @ move)[:, None]
             hopes.masked_fill_(along > _ALIKE * (self._prices * self._prices[i, j]).sqrt_(), 0)
         return self._exchange([i], [j], hope)
-
-
-BOLD = 0.1
 
 
 def insert(findings: Findings, disturbance: Disturbance, setbacks: int) -> Exchange:

@@ -16,7 +16,7 @@ from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.solvers.landscape import Survey
 from torch_mcot.solvers.search.candidates import Findings
 
-_CAUTION = 0.1
+_CAUTION = 0.2
 _GROUPS = 96
 
 
