@@ -58,7 +58,9 @@ class Checkout:
     def _start(self, *arguments: str, **variables: str) -> subprocess.Popen:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         environment = self._environment | variables
-        return subprocess.Popen([sys.executable, *arguments], env=environment, cwd=HERE.parent, **pipes)
+        return subprocess.Popen(
+            [sys.executable, *arguments], env=environment, cwd=HERE.parent, **pipes
+        )
 
     def solve(self, case: tuple, variant: str, seed: int) -> tuple[float, float]:
         print(json.dumps([case, variant, seed]), file=self._server.stdin, flush=True)

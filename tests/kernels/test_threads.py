@@ -10,7 +10,7 @@ import torch
 from common import preset_problem, randn, run_python
 
 import torch_mcot as mcot
-from torch_mcot.kernels import simd, threads
+from torch_mcot.kernels import compiling, threads
 
 RUNTIMES = [None, threads.openmp_entry(torch._C.__file__)]
 
@@ -102,16 +102,16 @@ def test_a_forked_child_works_after_its_parent_has_used_threads(two_threads):
 def test_a_kernel_is_compiled_again_when_what_it_calls_changes(tmp_path):
     folder = tmp_path / "copied"
     folder.mkdir()
-    shutil.copy(simd.__file__, folder)
+    shutil.copy(compiling.__file__, folder)
     (folder / "outer.py").write_text(
-        "from inner import value\nfrom simd import kernel\n"
+        "from inner import value\nfrom compiling import kernel\n"
         "@kernel\ndef outer():\n    return value()\n"
         "print(outer(), len(outer.stats.cache_hits))"
     )
     printed = []
     for number in 1, 1, 20:
         (folder / "inner.py").write_text(
-            f"from simd import inline\n@inline\ndef value():\n    return {number}"
+            f"from compiling import inline\n@inline\ndef value():\n    return {number}"
         )
         printed.append(run_python("-c", "import outer", cwd=folder).stdout.split())
     assert printed == [["1", "0"], ["1", "1"], ["20", "0"]]

@@ -3,7 +3,3 @@
 Each kernel is serial, releases the GIL and takes the range `start:stop` of its leading axis, so
 that `threads.run` can spread it over cores.
 """
-
-from torch_mcot.kernels import notice
-
-notice.listen()

@@ -1,12 +1,14 @@
 """Gram matrices of Jacobians, a cache-sized tile of points at a time."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from torch_mcot.kernels.blocks import multiply_tile
-from torch_mcot.kernels.simd import LANES, aligned_zeros, kernel, lane_sum, load, splat
+from torch_mcot.kernels.compiling import kernel
+from torch_mcot.kernels.simd import LANES, lane_sum, load, splat
 
 Array = np.ndarray
 Side = tuple[Array, Array, Array]
@@ -41,7 +43,14 @@ def add_products(left: Array, right: Array, symmetric: bool, total: Array) -> No
                 total[i + 3, j + 1] += lane_sum(b3)
 
 
-def mirrored(lower: Array) -> Array:
+def _aligned_zeros(*shape: int) -> Array:
+    size = math.prod(shape)
+    memory = np.zeros(size + 8)
+    first = -memory.ctypes.data % 64 // 8
+    return memory[first : first + size].reshape(shape)
+
+
+def _mirrored(lower: Array) -> Array:
     """The symmetric matrix with this lower part."""
     return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
 
@@ -68,8 +77,8 @@ def gram(
     num_tiles = max(1, -(-(stop - start) // most))
     # An odd number of vectors, so that rows do not share cache sets.
     width = LANES * (-(-(stop - start) // (num_tiles * LANES)) | 1)
-    one = aligned_zeros(padded, dim, width)
-    other = one if symmetric and blocks is None else aligned_zeros(padded, dim, width)
+    one = _aligned_zeros(padded, dim, width)
+    other = one if symmetric and blocks is None else _aligned_zeros(padded, dim, width)
     total = np.zeros((padded, padded))
 
     def fill(side: Side, first: int, last: int, tile: Array) -> None:
@@ -86,4 +95,4 @@ def gram(
             fill(left, first, last, one)
         add_products(one, other, symmetric, total)
     total = total[:num_rows, :num_rows]
-    return mirrored(total) if symmetric else total.copy()
+    return _mirrored(total) if symmetric else total.copy()

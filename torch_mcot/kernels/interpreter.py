@@ -8,8 +8,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from torch_mcot.kernels.compiling import kernel
 from torch_mcot.kernels.instructions import TILE, execute
-from torch_mcot.kernels.simd import LANES, kernel
+from torch_mcot.kernels.simd import LANES
 
 Array = np.ndarray
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_mcot.kernels.compiling import inline, kernel
+from torch_mcot.kernels.functions import rsqrt
 from torch_mcot.kernels.simd import (
     FLUSH,
     LANES,
@@ -12,12 +14,9 @@ from torch_mcot.kernels.simd import (
     accumulate,
     first_lanes,
     gather,
-    inline,
-    kernel,
     lane_sum,
     load,
     release,
-    rsqrt,
     scatter,
     scratch,
     splat,

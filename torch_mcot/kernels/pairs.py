@@ -6,23 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
+from torch_mcot.kernels.compiling import kernel
+from torch_mcot.kernels.functions import exp, if_tiny, log, rsqrt, sqrt
 from torch_mcot.kernels.simd import (
     HAS_AVX512,
     LANES,
     Lanes,
     accumulate,
-    exp,
     gather,
-    if_tiny,
-    kernel,
     load,
-    log,
     release,
-    rsqrt,
     scatter,
     scratch,
     splat,
-    sqrt,
     store,
 )
 

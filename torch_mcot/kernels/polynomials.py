@@ -4,27 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_mcot.kernels.compiling import inline, kernel
 from torch_mcot.kernels.simd import (
     FLUSH,
-    LANES,
     Rows,
     accumulate,
     at,
     first_lanes,
-    gather,
-    inline,
-    kernel,
     lane_sum,
-    load,
     release,
     scatter,
-    scratch,
-    splat,
+    sources,
     store,
     write,
 )
 
 Array = np.ndarray
+
+# These loops follow tables, and keep little in registers. Wide vectors spread their overhead.
+LANES = 8
+splat, load, gather, scratch = sources(LANES)
 
 
 class Tables(NamedTuple):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from torch_mcot.kernels.compiling import kernel
 from torch_mcot.kernels.simd import (
     LANES,
     accumulate,
     at,
-    kernel,
     lane_sum,
     load,
     release,

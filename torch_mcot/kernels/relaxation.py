@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from torch_mcot.kernels.simd import at, kernel
+from torch_mcot.kernels.compiling import kernel
+from torch_mcot.kernels.simd import at
 
 Array = np.ndarray
 

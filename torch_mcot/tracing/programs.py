@@ -3,8 +3,6 @@
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from torch_mcot.kernels.interpreter import COLUMNS, NOTHING, SUMS, Array, Program
 from torch_mcot.tracing.assembly import Signature, assemble
 from torch_mcot.tracing.derivatives import gradient, tangents
@@ -69,11 +67,11 @@ def values(tables: Tables, points: Array, out: Array, start: int, stop: int) -> 
     tables.programs.values.run(NOTHING, points.ravel(), NOTHING, out.ravel(), NOTHING, start, stop)
 
 
-def moments(tables: Tables, points: Array, weights: Array, start: int, stop: int) -> Array:
-    """`sum_p weights[p] * phi_n(points[p])`, shape `(N,)`."""
-    sums = np.zeros(len(tables.programs.functions))
+def moments(
+    tables: Tables, points: Array, weights: Array, sums: Array, start: int, stop: int
+) -> None:
+    """Add `sum_p weights[p] * phi_n(points[p])` to `sums (N,)`."""
     tables.programs.moments.run(NOTHING, points.ravel(), weights, sums, NOTHING, start, stop)
-    return sums
 
 
 def potential(

@@ -25,7 +25,8 @@ _LEASH = 2.0
 _WORST = 1.0  # In units of the test functions' norms.
 _SHORTEST_LEG = 10
 _LONGEST_LEG = 120
-_LEAST_PENALTY = 3.0
+_FIRST_PENALTY = 3.0
+_LEAST_PENALTY = 1.0
 _MOST_PENALTY = 1e6
 
 
@@ -41,7 +42,7 @@ class Pace:
             relaxed yet, they would leave only the few that happened to start well.
     """
 
-    penalty: float = _LEAST_PENALTY
+    penalty: float = _FIRST_PENALTY
     length: int = _SHORTEST_LEG
     infeasibility: float = math.inf
     rigid: bool = False

@@ -16,7 +16,7 @@ from torch_mcot.kernels.simd import LANES
 from torch_mcot.kernels.threads import launch, launch_sum
 from torch_mcot.solvers.landscape import Evaluation
 
-MEMORY = 8
+MEMORY = 6
 
 _MOST_TRIALS = 25
 _DECREASE = 1e-4

@@ -36,6 +36,8 @@ from torch_mcot.solvers.task import Task
 
 _ROUGH = 70  # Plans are compared at this many times the task's resolution.
 _NEAR = 1e-2  # Iterates closer than this to the constraints are projected and kept.
+_NEARLY_OPTIMAL = 0.3
+_LONG_LEG = 50  # After so many steps, a projection is cheap beside them.
 _PROMISE = 50  # A descent has at most this many times its squared error left to gain.
 _CAUTION = 0.7
 _MOST_SETBACKS = 2
@@ -80,8 +82,9 @@ class Auto:
             known = self._task.geometry.multipliers.to(point) if self._task.geometry else None
             plan = Plan(count, point, known, float(landscape.measure(point)[0]))
         else:  # A given plan may be nearly optimal, and then its multipliers shape the metric.
-            survey = landscape.survey(point)
-            plan = Plan(count, point, survey.multipliers, survey.cost)
+            survey = landscape.survey(point, None, True)
+            known = survey.multipliers if survey.stationarity < _NEARLY_OPTIMAL else None
+            plan = Plan(count, point, known, survey.cost)
         return Descending(plan, plan, Pace(rigid=True))
 
     def step(self, state: State, watch: Watch) -> Step[State]:
@@ -114,7 +117,12 @@ class Auto:
         switch = polish and _newton_pays(landscape, headway, state.steps, error, tolerance)
         plan = replace(plan, multipliers=survey.multipliers)
         state = replace(state, current=plan, headway=replace(headway, legs=headway.legs + 1))
-        if plan.cost == math.inf and (over or survey.infeasibility < _NEAR):
+        estimate = survey.cost - float(survey.multipliers @ survey.residual)
+        hopeless = estimate - _PROMISE * error**2 * survey.size > state.tally.to_beat
+        if hopeless and error < _NEAR:
+            return self._conclude(state), True
+        wanted = arrived or polish or state.pace.length >= _LONG_LEG
+        if plan.cost == math.inf and (over or (wanted and survey.infeasibility < _NEAR)):
             state, feasible, stop = self._keep(state, survey, over or arrived, watch)
             if stop:
                 return state, False
@@ -123,8 +131,6 @@ class Auto:
             if switch and feasible:
                 damping = plan.point.new_full(landscape.layout.shape[:1], _FIRST_DAMPING)
                 return state.becoming(Finishing, current=feasible, damping=damping), True
-            hopeless = _PROMISE * error**2 * survey.size
-            arrived |= bool(feasible and feasible.cost - hopeless > state.tally.to_beat)
         if over or (arrived and not polish):
             return self._conclude(state), True
         pace, steps, point = state.pace.following(survey), state.steps, plan.point
