@@ -26,6 +26,7 @@ class Counted:
 
     def __call__(self, *arguments):
         self.calls += 1
+        arguments[0].sum().item()  # Keeps the function from being traced.
         if self.calls == self.when:
             os.kill(os.getpid(), self.number)
         return self.function(*arguments)

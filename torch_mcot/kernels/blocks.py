@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_mcot.kernels.compiling import kernel
+from torch_mcot.kernels.compiling import optimised_kernel
 from torch_mcot.kernels.simd import (
     LANES,
     accumulate,
@@ -19,7 +19,7 @@ from torch_mcot.kernels.simd import (
 Array = np.ndarray
 
 
-@kernel
+@optimised_kernel
 def invert(
     hessians: Array, weights: Array, shift: Array, out: Array, pivots: Array, start: int, stop: int
 ) -> None:
@@ -53,7 +53,7 @@ def invert(
     release(block)
 
 
-@kernel
+@optimised_kernel
 def multiply(blocks: Array, vectors: Array, out: Array, start: int, stop: int) -> None:
     """Fill `out (P, d)` with each block times its row of `vectors (P, d)`."""
     dim, _, size = blocks.shape
@@ -67,7 +67,7 @@ def multiply(blocks: Array, vectors: Array, out: Array, start: int, stop: int) -
             scatter(out, first * dim + i, dim, count, total)
 
 
-@kernel
+@optimised_kernel
 def multiply_tile(blocks: Array, first: int, last: int, tile: Array, out: Array) -> None:
     """Fill `out` with the blocks of points `first:last` times each row of `tile (R, d, T)`."""
     dim, _, size = blocks.shape

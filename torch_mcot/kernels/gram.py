@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_mcot.kernels.blocks import multiply_tile
 from torch_mcot.kernels.compiling import kernel
-from torch_mcot.kernels.simd import LANES, lane_sum, load, splat
+from torch_mcot.kernels.simd import LANES, at, lane_sum, load, put, splat
 
 Array = np.ndarray
 Side = tuple[Array, Array, Array]
@@ -33,14 +33,11 @@ def add_products(left: Array, right: Array, symmetric: bool, total: Array) -> No
                     x2, x3 = load(left, (i + 2) * length + k), load(left, (i + 3) * length + k)
                     a0, a1, a2, a3 = a0 + a * x0, a1 + a * x1, a2 + a * x2, a3 + a * x3
                     b0, b1, b2, b3 = b0 + b * x0, b1 + b * x1, b2 + b * x2, b3 + b * x3
-                total[i, j] += lane_sum(a0)
-                total[i + 1, j] += lane_sum(a1)
-                total[i + 2, j] += lane_sum(a2)
-                total[i + 3, j] += lane_sum(a3)
-                total[i, j + 1] += lane_sum(b0)
-                total[i + 1, j + 1] += lane_sum(b1)
-                total[i + 2, j + 1] += lane_sum(b2)
-                total[i + 3, j + 1] += lane_sum(b3)
+                first_entry = i * len(total) + j
+                for row, sums in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
+                    entry = first_entry + row * len(total)
+                    put(total, entry, at(total, entry) + lane_sum(sums[0]))
+                    put(total, entry + 1, at(total, entry + 1) + lane_sum(sums[1]))
 
 
 def _aligned_zeros(*shape: int) -> Array:

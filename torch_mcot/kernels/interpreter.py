@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torch_mcot.kernels.compiling import kernel
+from torch_mcot.kernels.compiling import optimised_kernel
 from torch_mcot.kernels.instructions import TILE, execute
 from torch_mcot.kernels.simd import LANES
 
@@ -101,7 +101,7 @@ def _copy(
     return types.none(target, index, index, source, index, index, index), lower
 
 
-@kernel
+@optimised_kernel
 def _interpret(
     code: Array,
     layout: Array,

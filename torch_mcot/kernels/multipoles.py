@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_mcot.kernels.compiling import inline, kernel
+from torch_mcot.kernels.compiling import inline, optimised_kernel
 from torch_mcot.kernels.functions import rsqrt
 from torch_mcot.kernels.simd import (
     FLUSH,
@@ -133,7 +133,7 @@ def _fetch(points: Array, first: int, count: int, position: Rows) -> None:
         store(position, axis, gather(points, 3 * first + axis, 3, count))
 
 
-@kernel
+@optimised_kernel
 def moments(
     tables: Tables, points: Array, weights: Array, total: Array, start: int, stop: int
 ) -> None:
@@ -159,7 +159,7 @@ def moments(
     _release(work)
 
 
-@kernel
+@optimised_kernel
 def values(tables: Tables, points: Array, out: Array, start: int, stop: int) -> None:
     """Fill `out (N, P)` with `phi_n(points[p])`."""
     work = _workspace(tables)
@@ -176,7 +176,7 @@ def values(tables: Tables, points: Array, out: Array, start: int, stop: int) -> 
     _release(work)
 
 
-@kernel
+@optimised_kernel
 def potential(
     tables: Tables,
     points: Array,
@@ -224,7 +224,7 @@ def potential(
     _release(work)
 
 
-@kernel
+@optimised_kernel
 def jacobian(
     tables: Tables, points: Array, factors: Array, out: Array, start: int, stop: int
 ) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from torch_mcot.kernels.compiling import kernel
+from torch_mcot.kernels.compiling import optimised_kernel
 from torch_mcot.kernels.functions import exp, if_tiny, log, rsqrt, sqrt
 from torch_mcot.kernels.simd import (
     HAS_AVX512,
@@ -98,7 +98,7 @@ def _choose_law(law: Any, squared: Lanes) -> Any:
     return laws[law.instance_class]
 
 
-@kernel
+@optimised_kernel
 def values_and_gradients(
     law: Any,
     axes: tuple[int, ...],

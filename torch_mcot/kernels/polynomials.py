@@ -12,6 +12,8 @@ from torch_mcot.kernels.simd import (
     at,
     first_lanes,
     lane_sum,
+    plain,
+    put,
     release,
     scatter,
     sources,
@@ -60,8 +62,8 @@ def _factors(
     """Fill `table` with the factors, then their derivatives up to `order`."""
     dim, degree, _ = recurrence.shape
     for axis in range(dim):
-        inverse = 1.0 / scale[axis]
-        u = (gather(points, first * dim + axis, dim, count) - center[axis]) * inverse
+        inverse = 1.0 / at(scale, axis)
+        u = (gather(points, first * dim + axis, dim, count) - at(center, axis)) * inverse
         p = splat(1.0)
         last = dp = dlast = ddp = ddlast = splat(0.0)
         for n in range(degree):
@@ -103,29 +105,40 @@ def _derivatives(
     _multiply(products, dim * degree, node)
 
 
-@kernel
 def moments(
-    tables: Tables,
-    points: Array,
-    weights: Array,
-    total: Array,
-    start: int,
-    stop: int,
+    tables: Tables, points: Array, weights: Array, total: Array, start: int, stop: int
 ) -> None:
     """Add `sum_p weights[p] * phi_n(points[p])` to `total (N,)`."""
+    _evaluate(tables, points, weights, total, True, start, stop)
+
+
+def values(tables: Tables, points: Array, out: Array, start: int, stop: int) -> None:
+    """Fill `out (N, P)` with `phi_n(points[p])`."""
+    _evaluate(tables, points, np.empty(0), out.ravel(), False, start, stop)
+
+
+@kernel
+def _evaluate(
+    tables: Tables, points: Array, weights: Array, out: Array, summed: bool, start: int, stop: int
+) -> None:
+    """Both in one, which halves their compilation."""
     center, scale, recurrence, products, nodes, _ = tables
     num_factors = recurrence.shape[0] * recurrence.shape[1]
     node, partial = scratch(num_factors + len(products)), scratch(len(nodes))
     for block in range(start, stop, FLUSH):
         for first in range(block, min(block + FLUSH, stop), LANES):
             count = min(LANES, stop - first)
-            _factors(center, scale, recurrence, points, first, count, 0, node)
+            _factors(center, scale, recurrence, points, first, count, plain(0), node)
             _multiply(products, num_factors, node)
-            weight = first_lanes(gather(weights, first, 1, count), count)
-            for n in range(len(nodes)):
-                accumulate(partial, n, load(node, at(nodes, n)) * weight)
-        for n in range(len(nodes)):
-            total[n] += lane_sum(load(partial, n))
+            if summed:
+                weight = first_lanes(gather(weights, first, 1, count), count)
+                for n in range(len(nodes)):
+                    accumulate(partial, n, load(node, at(nodes, n)) * weight)
+            else:
+                for n in range(len(nodes)):
+                    write(out, n * len(points) + first, count, load(node, at(nodes, n)))
+        for n in range(len(nodes) if summed else 0):
+            put(out, n, at(out, n) + lane_sum(load(partial, n)))
             store(partial, n, splat(0.0))
     release(node)
     release(partial)
@@ -150,10 +163,10 @@ def potential(
     table, node, adjoint = scratch(2 * num_factors), scratch(num_nodes), scratch(num_nodes)
     by_node = scratch(num_nodes)
     for n in range(len(nodes)):
-        accumulate(by_node, nodes[n], splat(coefficients[n]))
+        accumulate(by_node, at(nodes, n), splat(at(coefficients, n)))
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
-        _factors(center, scale, recurrence, points, first, count, 1, table)
+        _factors(center, scale, recurrence, points, first, count, plain(1), table)
         for row in range(num_factors):
             store(node, row, load(table, row))
         _multiply(products, num_factors, node)
@@ -176,8 +189,10 @@ def potential(
             for row in range(axis * degree, (axis + 1) * degree):
                 slope += load(adjoint, row) * load(table, num_factors + row)
             scatter(gradients, first * dim + axis, dim, count, slope)
-    for rows in table, node, adjoint, by_node:
-        release(rows)
+    release(table)
+    release(node)
+    release(adjoint)
+    release(by_node)
 
 
 @kernel
@@ -196,7 +211,7 @@ def jacobian(
     table, node = scratch(2 * dim * degree), scratch(dim * degree + len(products))
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
-        _factors(center, scale, recurrence, points, first, count, 1, table)
+        _factors(center, scale, recurrence, points, first, count, plain(1), table)
         for axis in range(dim):
             _derivatives(table, products, dim, degree, axis, -1, node)
             factor = gather(factors, first * dim + axis, dim, count)
@@ -208,27 +223,6 @@ def jacobian(
                 )
                 write(out, (n * dim + axis) * size + first, count, slope)
     release(table)
-    release(node)
-
-
-@kernel
-def values(
-    tables: Tables,
-    points: Array,
-    out: Array,
-    start: int,
-    stop: int,
-) -> None:
-    """Fill `out (N, P)` with `phi_n(points[p])`."""
-    center, scale, recurrence, products, nodes, _ = tables
-    num_factors = recurrence.shape[0] * recurrence.shape[1]
-    node = scratch(num_factors + len(products))
-    for first in range(start, stop, LANES):
-        count = min(LANES, stop - first)
-        _factors(center, scale, recurrence, points, first, count, 0, node)
-        _multiply(products, num_factors, node)
-        for n in range(len(nodes)):
-            write(out, n * len(points) + first, count, load(node, at(nodes, n)))
     release(node)
 
 
@@ -247,7 +241,7 @@ def hessians(
     table, node = scratch(3 * dim * degree), scratch(dim * degree + len(products))
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
-        _factors(center, scale, recurrence, points, first, count, 2, table)
+        _factors(center, scale, recurrence, points, first, count, plain(2), table)
         for along in range(dim):
             for across in range(along + 1):
                 _derivatives(table, products, dim, degree, along, across, node)

@@ -9,6 +9,7 @@ from torch_mcot.kernels.simd import (
     at,
     lane_sum,
     load,
+    put,
     release,
     scratch,
     splat,
@@ -18,43 +19,6 @@ from torch_mcot.kernels.simd import (
 Array = np.ndarray
 
 _STRETCH = 256  # Vectors that stay in the first cache while every row passes.
-
-
-@kernel
-def direction(
-    newest: int, step_change: Array, change_change: Array, with_gradient: Array, mix: Array
-) -> None:
-    """Fill `mix` with the quasi-Newton direction, as coefficients of the rows in use.
-
-    It is the two-loop recursion on inner products alone. The slots are used in a ring.
-
-    Args:
-        step_change: `s_i . y_j`, needed where `i` is not newer than `j`.
-        change_change: `y_i . y_j`.
-        with_gradient: Each row's inner product with `g`.
-    """
-    used = len(with_gradient) // 2
-    scale = step_change[newest, newest] / change_change[newest, newest]
-    for age in range(used):
-        i = (newest + used - age) % used
-        total = with_gradient[1 + 2 * i]
-        for younger in range(age):
-            j = (newest + used - younger) % used
-            total -= mix[2 + 2 * j] * step_change[i, j]
-        mix[2 + 2 * i] = total / step_change[i, i]
-    for place in range(used):
-        i = (newest + 1 + place) % used
-        total = with_gradient[2 + 2 * i]
-        for j in range(used):
-            total -= mix[2 + 2 * j] * change_change[i, j]
-        total *= scale
-        for older in range(place):
-            j = (newest + 1 + older) % used
-            total -= mix[1 + 2 * j] * step_change[j, i]
-        mix[1 + 2 * i] = total / step_change[i, i] - mix[2 + 2 * i]
-    for i in range(used):
-        mix[2 + 2 * i] *= scale
-    mix[0] = -scale
 
 
 @kernel
@@ -107,5 +71,5 @@ def record(
             accumulate(sums, row, one)
             accumulate(sums, row + 1, two)
     for row in range(len(total)):
-        total[row] += lane_sum(load(sums, row))
+        put(total, row, at(total, row) + lane_sum(load(sums, row)))
     release(sums)

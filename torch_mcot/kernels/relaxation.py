@@ -4,13 +4,18 @@ import math
 
 import numpy as np
 
-from torch_mcot.kernels.compiling import kernel
-from torch_mcot.kernels.simd import at
+from torch_mcot.kernels.compiling import inline, kernel
+from torch_mcot.kernels.simd import at, put
 
 Array = np.ndarray
 
 POSITIONS, GRADIENTS, BEST, SOFTNESS = range(4)
 VALUE, LOWEST, CEILING, LENGTH = range(4)
+
+
+@inline
+def _clamp(x: float, low: float, high: float) -> float:
+    return low if x < low else high if x > high else x
 
 
 @kernel
@@ -37,40 +42,43 @@ def advance(
     """
     size, dim = trial.shape[1], region.shape[1]
     for b in range(start, stop):
-        own, row, value = 4 * size * b, size * b, values[b]
+        own, row, value = 4 * size * b, size * b, at(values, b)
+        slopes, softness = own + GRADIENTS * size, own + SOFTNESS * size
         bend = square = 0.0
         for i in range(size):
             move = at(trial, row + i) - at(vectors, own + i)
-            bend += move * (at(gradients, row + i) - at(vectors, own + GRADIENTS * size + i))
-            square += move * move / at(vectors, own + SOFTNESS * size + i)
-        ceiling, length = scalars[b, CEILING], scalars[b, LENGTH]
+            bend += move * (at(gradients, row + i) - at(vectors, slopes + i))
+            square += move * move / at(vectors, softness + i)
+        ceiling, length = at(scalars, 4 * b + CEILING), at(scalars, 4 * b + LENGTH)
         if value <= ceiling and math.isfinite(value + bend):
             if ceiling < math.inf:
-                length = min(max(square / bend if bend > 0 else 4 * length, 1e-6), 1e3)
-            better = value < scalars[b, LOWEST]
+                length = _clamp(square / bend if bend > 0 else 4 * length, 1e-6, 1e3)
+            best = own
+            if value < at(scalars, 4 * b + LOWEST):
+                best += BEST * size
+                put(scalars, 4 * b + LOWEST, value)
             for i in range(size):
-                vectors[b, POSITIONS, i] = at(trial, row + i)
-                vectors[b, GRADIENTS, i] = at(gradients, row + i)
-                if better:
-                    vectors[b, BEST, i] = at(trial, row + i)
-            scalars[b, VALUE], scalars[b, LOWEST] = value, min(value, scalars[b, LOWEST])
+                put(vectors, own + i, at(trial, row + i))
+                put(vectors, best + i, at(trial, row + i))
+                put(vectors, slopes + i, at(gradients, row + i))
+            put(scalars, 4 * b + VALUE, value)
         else:
-            length /= 4
-        value = scalars[b, VALUE]
-        scalars[b, CEILING] = 0.8 * ceiling + 0.2 * value if ceiling < math.inf else value
-        scalars[b, LENGTH] = length
+            length, value = length / 4, at(scalars, 4 * b + VALUE)
+        put(scalars, 4 * b + CEILING, 0.8 * ceiling + 0.2 * value if ceiling < math.inf else value)
+        put(scalars, 4 * b + LENGTH, length)
         for first in range(0, size, dim):
             square = 0.0
             for axis in range(dim):
-                i = own + first + axis
-                slope = at(vectors, i + GRADIENTS * size) * at(vectors, i + SOFTNESS * size)
-                x = min(
-                    max(at(vectors, i) - length * slope, at(region, axis)), at(region, dim + axis)
+                i = first + axis
+                x = at(vectors, own + i) - length * at(vectors, slopes + i) * at(
+                    vectors, softness + i
                 )
-                trial[b, first + axis] = x
-                square += (x - at(region, 2 * dim + axis)) * (x - at(region, 2 * dim + axis))
+                x = _clamp(x, at(region, axis), at(region, dim + axis))
+                put(trial, row + i, x)
+                x -= at(region, 2 * dim + axis)
+                square += x * x
             if square > radius * radius:
                 excess = 1 - radius / math.sqrt(square)
                 for axis in range(dim):
-                    x = trial[b, first + axis]
-                    trial[b, first + axis] = x - excess * (x - at(region, 2 * dim + axis))
+                    x = at(trial, row + first + axis)
+                    put(trial, row + first + axis, x - excess * (x - at(region, 2 * dim + axis)))

@@ -268,3 +268,19 @@ def at(typing: Any, array: Any, index: Any) -> Any:
         return builder.load(_address(context, builder, signature.args[0], *arguments))
 
     return array.dtype(array, types.intp), lower
+
+
+@intrinsic
+def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """The inverse of `at`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature.args[0], *arguments[:2]))
+
+    return types.none(array, types.intp, array.dtype), lower
+
+
+@intrinsic
+def plain(typing: Any, number: Any) -> Any:
+    """`number`, with its value hidden from Numba, which would compile a helper anew for each."""
+    return types.intp(types.intp), lambda context, builder, signature, arguments: arguments[0]

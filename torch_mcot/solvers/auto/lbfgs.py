@@ -1,6 +1,7 @@
 """L-BFGS with a diagonal metric, on a vector that may be divided among ranks."""
 
 import math
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -56,12 +57,27 @@ class _History:
         self._all[2] = self._all[0]
         self.with_gradient = np.array([float(self._shards.sum(self.gradient @ self.gradient))])
 
+    def _mix(self) -> list[float]:
+        """The direction's coefficients on the rows, by the two-loop recursion on products."""
+        step_change, change_change = self._step_change.tolist(), self._change_change.tolist()
+        with_gradient = self.with_gradient.tolist()
+        order = [age % MEMORY for age in range(max(0, self._count - MEMORY), self._count)]
+        scale = step_change[order[-1]][order[-1]] / change_change[order[-1]][order[-1]]
+        alpha, mix = [0.0] * MEMORY, [-scale] * len(with_gradient)
+        for i in reversed(order):
+            newer = sum(map(operator.mul, alpha, step_change[i]))
+            alpha[i] = (with_gradient[1 + 2 * i] - newer) / step_change[i][i]
+        for place, i in enumerate(order):
+            total = scale * (
+                with_gradient[2 + 2 * i] - sum(map(operator.mul, alpha, change_change[i]))
+            )
+            total -= sum([mix[1 + 2 * j] * step_change[j][i] for j in order[:place]])
+            mix[1 + 2 * i], mix[2 + 2 * i] = total / step_change[i][i] - alpha[i], scale * alpha[i]
+        return mix
+
     def direction(self) -> tuple[Tensor, float]:
         """The search direction, and the derivative along it. The next call overwrites it."""
-        mix = np.full(len(self.with_gradient), -1.0)
-        if self._count:
-            products = self._step_change, self._change_change, self.with_gradient
-            quasi_newton.direction((self._count - 1) % MEMORY, *products, mix)
+        mix = np.array(self._mix() if self._count else [-1.0])
         if self._compiled:
             arguments = self._arrays[2:], mix, self._arrays[1]
             launch(quasi_newton.combine, arguments, self._arrays.shape[1], len(mix) // 3)
@@ -107,7 +123,10 @@ def minimise(
     eps = torch.finfo(point.dtype).eps
     while True:
         yield Iterate(current, math.sqrt(history.with_gradient[0]))
-        direction, derivative = history.direction()
+        try:
+            direction, derivative = history.direction()
+        except ZeroDivisionError:  # The last step was lost in rounding.
+            return
         if not derivative < 0:
             return
         length, short, long = 1.0, 0.0, math.inf
