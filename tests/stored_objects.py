@@ -81,15 +81,18 @@ def exercise(parts):
     ]
 
 
-def _values():
+def gaussian_density(width=1.0):
     axis = torch.linspace(-2.5, 2.5, 11, dtype=torch.float64)
     points = torch.cartesian_prod(axis, axis, axis)
     density = 2 * torch.pi**-1.5 * torch.exp(-points.square().sum(1))
-    density = mcot.chem.Density.from_points(points, 0.125, density)
+    return mcot.chem.Density.from_points(width * points, 0.125, density)
+
+
+def _values(folder):
     study = mcot.convergence_study(LAW, 3, mcot.costs.Riesz(2, 0.1), [2, 4], 14)
     plan = mcot.ParticlePlan(problem(), 14)
     return {
-        "sce": mcot.chem.sce(density, accuracy="fast"),
+        "sce": mcot.chem.sce(gaussian_density(), accuracy="fast", checkpoint=folder / "sce.npz"),
         "study": study,
         "path": mcot.measures.MonotonePath(problem(), plan, study.results[1]),
         "start": mcot.Start(positions=plan.positions.detach()),
@@ -142,7 +145,7 @@ def solve_keys():
 def write(folder):
     names = [*mcot.__all__, *(f"{c}.{m}" for c, own in _METHODS.items() for m in own.split())]
     names += [f"{m}.{name}" for m in mcot.__all__ for name in getattr(find(m), "__all__", ())]
-    parts, values = trainables(), _values()
+    parts, values = trainables(), _values(folder)
     exercise(parts)
     torch.save({name: part.state_dict() for name, part in parts.items()}, folder / "states.pt")
     torch.save(parts, folder / "modules.pt")

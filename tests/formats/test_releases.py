@@ -76,7 +76,8 @@ def test_checkpoints_resume(name, facts, release, tmp_path):
     options = stored.CHECKPOINTS[name] | {"steps": 300}
     result = solve_briefly(stored.problem(), checkpoint=path, **options)
     assert len(before) and np.array_equal(result.history["seconds"][: len(before)], before)
-    assert result.cost == pytest.approx(facts["costs"][name], rel=1e-5)
+    # A later search may find a slightly better minimum.
+    assert 0.999 < result.cost / facts["costs"][name] < 1 + 1e-5
 
 
 @pytest.mark.parametrize("old", migrations.MOVED)
@@ -98,3 +99,22 @@ def test_a_module_from_a_newer_release_is_refused(name):
     state["format_version"] += 1
     with pytest.raises(ValueError, match="Upgrade torch_mcot"):
         object.__new__(type(part)).__setstate__(state)
+
+
+def test_a_run_that_cannot_go_on_step_for_step_says_so_once(tmp_path, recwarn):
+    path = shutil.copy(ROOT / "tests" / "fixtures" / "release-1" / "adaptive.npz", tmp_path)
+    for _ in range(2):
+        mcot.solve(stored.problem(), 20, weights="squared", checkpoint=path)
+    assert ["goes on from the stored plan" in str(each.message) for each in recwarn] == [True]
+
+
+@pytest.mark.filterwarnings("ignore:The energy did not converge")  # The grid is tiny.
+def test_an_sce_checkpoint_in_other_test_functions_gives_its_plans(release, tmp_path):
+    path, earlier = shutil.copy(release / "sce.npz", tmp_path), stored.gaussian_density()
+    with pytest.raises(ValueError, match="another problem"):
+        mcot.chem.sce(stored.gaussian_density(0.9), accuracy="fast", checkpoint=path)
+    with pytest.warns(UserWarning, match="goes on from the stored plan"):
+        first = mcot.chem.sce(earlier, accuracy="fast", checkpoint=path)
+    assert first.vee == pytest.approx(0.44415, abs=2e-3)
+    assert first.ladder[0].settings["start"] == "given"
+    assert mcot.chem.sce(earlier, accuracy="fast", checkpoint=path).vee == first.vee

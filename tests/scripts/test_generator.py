@@ -30,8 +30,9 @@ def test_the_generator_learns_with_exact_moments(tmp_path):
     assert distances[-5:].mean() < distances[0] / 2
 
 
-def test_unrolled_newton_steps_reach_the_same_values_and_gradients():
-    benchmark = script("benchmark_projection.py")
+def test_unrolled_newton_steps_reach_the_same_values_and_gradients(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts" / "benchmarks")
+    benchmark = script("../benchmarks/projection.py")
     layer = benchmark["MomentProjection"](benchmark["BASIS"], benchmark["MARGINAL"])
     x, peer = benchmark["cloud"](10_000), benchmark["Unrolled"](layer.target, 7, curved=True)
     found, expected = (benchmark["both_passes"](each, x) for each in (layer, peer))

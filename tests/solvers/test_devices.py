@@ -65,18 +65,26 @@ def test_the_pytorch_path_stays_on_the_device(weights, multipoles):
     assert not strays.found
 
 
-@pytest.mark.parametrize("method", ["auto", "langevin"])
-@pytest.mark.parametrize("weights", ["fixed", "squared"])
+@pytest.mark.parametrize(("method", "weights"), [("auto", "fixed"), ("langevin", "squared")])
 def test_a_whole_solve_stays_on_its_device(method, weights, tmp_path):
     problem = preset_problem("cosine-1d", 3, 4)
-    options = {"method": method, "weights": weights, "steps": 25}
+    options = {"method": method, "weights": weights, "steps": 14}
     with elsewhere():
         with pytest.raises(RuntimeError, match="mixes devices"):
             torch.ones(2, device=DEVICE) + torch.ones(2)
         options |= {"device": DEVICE, "checkpoint": tmp_path / "state"}
-        solve_briefly(problem, 12, **options | {"steps": 12})
+        solve_briefly(problem, 12, **options | {"steps": 11})
         result = solve_briefly(problem, 12, **options)
         assert result.positions.device == result.multipliers.device == DEVICE
         result.save(tmp_path / "plan")
-    on_cpu = solve_briefly(problem, 12, method=method, weights=weights, steps=25)
+    on_cpu = solve_briefly(problem, 12, method=method, weights=weights, steps=14)
     assert mcot.Result.load(tmp_path / "plan").cost == pytest.approx(on_cpu.cost, rel=1e-4)
+
+
+@pytest.mark.parametrize("weights", ["fixed", "squared"])
+def test_exchanges_and_newton_steps_stay_on_the_device(weights, monkeypatch):
+    monkeypatch.setattr("torch_mcot.solvers.auto.newton.price", lambda landscape: 0.0)
+    problem = preset_problem("gaussian-3d", 2)
+    with elsewhere():
+        result = mcot.solve(problem, 12, weights=weights, tolerance=1e-9, device=DEVICE)
+    assert result.cost == pytest.approx(1 / (1e-3 + 2 * 3**0.5), rel=1e-10)

@@ -3,12 +3,13 @@
 import datetime
 import importlib.util
 import os
+import re
 import stat
 
 import pytest
 import torch
 import torch.distributed as dist
-from common import preset_problem
+from common import ROOT, preset_problem
 
 import torch_mcot as mcot
 from torch_mcot._support import archives, internals, memory
@@ -102,9 +103,6 @@ def test_private_parts_of_pytorch_have_working_stand_ins(monkeypatch):
 
 
 def test_no_other_module_reaches_into_pytorch():
-    package = internals.__file__.removesuffix(os.path.join("_support", "internals.py"))
-    for folder, _, names in os.walk(package):
-        for name in (name for name in names if name.endswith(".py")):
-            with open(os.path.join(folder, name)) as file:
-                text = file.read()
-            assert not any(word in text for word in ("torch._", "utils._", "forward_ad._")), name
+    private = re.compile(r"(torch|utils|forward_ad)\._[a-zA-Z]")
+    files = (ROOT / "torch_mcot").rglob("*.py")
+    assert {path.name for path in files if private.search(path.read_text())} <= {"internals.py"}

@@ -34,8 +34,8 @@ def as_measure(plan: object, weights: object = None, owner: str = "") -> Measure
         weights = getattr(plan, "weights", None)
     elif not (isinstance(plan, list | tuple) or hasattr(plan, "__array__")):
         raise TypeError(
-            "A plan has positions and weights, as a Result, a ParticlePlan or a Measure does, or "
-            f"is positions (K, M, d). A {type(plan).__name__} is neither."
+            "A plan has positions and weights: it must be a Result, a ParticlePlan, a Measure or "
+            f"positions (K, M, d), not {type(plan).__name__}."
         )
     checked = checks.finite_tensor(f"{owner}positions", positions)
     if checked.ndim != 3 or not checked.numel():

@@ -153,7 +153,7 @@ def _interpret(
             if arrangement == ROWS:
                 _copy(values, first * num_values + i, num_values, work, at, 1, count)
             elif arrangement == COLUMNS:
-                _copy(values, i * (len(points) // width) + first, 1, work, at, 1, count)
+                _copy(values, i * (len(values) // num_values) + first, 1, work, at, 1, count)
             elif first + count == stop or (first + TILE - start) % _BLOCK == 0:
                 total = 0.0
                 for lane in range(TILE):

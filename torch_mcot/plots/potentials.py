@@ -6,13 +6,12 @@ import numpy as np
 
 from torch_mcot._support import checks
 from torch_mcot.chem import SCE
-from torch_mcot.chem.density.extent import Cells
 from torch_mcot.plots.style import ACCENT, DARK, new_figure, shades
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_INSIDE = 0.9995  # The share of the electrons within the margin around the nuclei.
+_MARGIN = 5.0  # Bohr, unless the density is much wider or narrower.
 
 
 def potential(sce: SCE) -> "Figure":
@@ -26,8 +25,9 @@ def potential(sce: SCE) -> "Figure":
     plane, line = figure.subplots(1, 2)
     centre, directions = _frame(sce.density.nuclei)
     nuclei = (sce.density.nuclei - centre) @ directions.T
-    density = sce.density
-    margin = Cells.of(density.points, density.masses, density.nuclei).radius_holding(_INSIDE)
+    electrons = sce.configurations.flatten(0, 1).numpy(force=True)
+    outermost = np.linalg.norm(electrons[:, None] - sce.density.nuclei, axis=2).min(1).max()
+    margin = _MARGIN if _MARGIN / 4 < outermost < 2 * _MARGIN else outermost or _MARGIN
     reach = np.abs(nuclei).max(0) + margin
 
     u, v = np.meshgrid(*(np.linspace(-each, each, 81) for each in reach))

@@ -20,6 +20,7 @@ from torch_mcot.constraints.moments import MOMENTS
 from torch_mcot.marginals.base import quantile_table
 from torch_mcot.problems.plan import require_fit
 from torch_mcot.solvers.auto.method import Auto
+from torch_mcot.solvers.landscape import Survey
 from torch_mcot.solvers.langevin import Langevin
 from torch_mcot.solvers.method import Method, Outcome
 from torch_mcot.solvers.result import Interrupted, Result
@@ -32,6 +33,7 @@ from torch_mcot.solvers.task import Geometry, Task
 
 _METHODS: dict[str, type[Method[Any]]] = {"auto": Auto, "langevin": Langevin}
 _FEASIBLE = {torch.float64: 1e-10, torch.float32: 1e-4}
+_SAME = 1e-8
 _ADVICE = {
     "step limit": "Allow more steps.",
     "time limit": "Allow more time.",
@@ -58,8 +60,7 @@ def run(
         task.problem, task.num_particles, settings.adaptive, shards, task.device, kind.copies
     )
     checkpoint = Checkpoint(section, task) if section else None
-    described = task.describe() | {"tolerance": settings.tolerance}
-    monitor = Monitor(callbacks if shards.rank == 0 else (), described, settings.steps)
+    monitor = Monitor(callbacks if shards.rank == 0 else (), _described(task), settings.steps)
     limit = math.inf if settings.time_limit is None else settings.time_limit
     deadline, result = Deadline(time.monotonic() + limit), None
     try:
@@ -71,9 +72,7 @@ def run(
             contextlib.ExitStack() as stack,
         ):
             shards.on_first(lambda: stack.enter_context(monitor) and None)
-            supervisor = Supervisor(task, kind(task), checkpoint)
-            outcome = supervisor.run(monitor, deadline)
-            result, geometry = _judge(task, outcome, supervisor, described)
+            result, geometry = _solve(task, checkpoint, monitor, deadline)
     except ProjectionError as error:  # Every rank fails alike.
         if _was_signalled(task, deadline):
             raise Interrupted(result) from error
@@ -88,8 +87,34 @@ def run(
     return result, geometry
 
 
+def _solve(
+    task: Task, checkpoint: Checkpoint | None, monitor: Monitor, deadline: Deadline
+) -> tuple[Result, Geometry]:
+    supervisor = Supervisor(task, _METHODS[task.settings.method](task), checkpoint)
+    outcome = supervisor.run(monitor, deadline)
+    landscape = outcome.landscape
+    survey = landscape.survey(outcome.point, outcome.multipliers)
+    if task.stand_ins:
+        # The verdict is on the user's own functions. They may have changed since they were traced,
+        # or be NaN where a simplified trace is not.
+        plain, traced = replace(task, may_trace=False), survey
+        own = plain.landscape(task.num_particles, landscape.layout.weight_function)
+        survey = own.survey(outcome.point, outcome.multipliers)
+        slack = _SAME * (abs(traced.cost) + traced.size)
+        if not (
+            abs(survey.cost - traced.cost) <= slack
+            and survey.infeasibility <= traced.infeasibility + _SAME
+        ):
+            return _solve(plain, None, monitor, deadline)
+    return _judge(task, outcome, survey, supervisor)
+
+
 def _is_built_in(callback: Callback) -> bool:
     return type(callback).__module__.startswith("torch_mcot.")
+
+
+def _described(task: Task) -> dict[str, Any]:
+    return task.describe() | {"tolerance": task.settings.tolerance}
 
 
 def _was_signalled(task: Task, deadline: Deadline) -> bool:
@@ -110,16 +135,10 @@ def warn_unless_converged(result: Result) -> None:
 
 
 def _judge(
-    task: Task, outcome: Outcome, supervisor: Supervisor, described: dict[str, Any]
+    task: Task, outcome: Outcome, survey: Survey, supervisor: Supervisor
 ) -> tuple[Result, Geometry]:
     """Judge the method's best plan on its own merits, and estimate its gap."""
     problem, settings, landscape = task.problem, task.settings, outcome.landscape
-    judge = landscape
-    if task.stand_ins:  # The verdict is on the user's own functions.
-        judge = replace(task, may_trace=False).landscape(
-            task.num_particles, landscape.layout.weight_function
-        )
-    survey = judge.survey(outcome.point, outcome.multipliers)
     plan, gap = landscape.layout.gather(outcome.point), math.inf
     if settings.search_rounds != 0:
         generator, precision = generator_for(settings.seed, 0, 0), task.resolution * survey.size
@@ -152,7 +171,7 @@ def _judge(
         target=problem.target.to(outcome.point, copy=True),
         quantiles=quantile_table(problem.marginal),
         history=history,
-        settings=described,
+        settings=_described(task),
         basis=problem.basis,
     )
     return result, Geometry(survey.multipliers, landscape.layout.whole(survey.metric))

@@ -93,7 +93,7 @@ def jacobian(
     tables: Tables, points: Array, factors: Array, out: Array, start: int, stop: int
 ) -> None:
     """Fill `out[n, axis, p]` with `factors[p, axis] * d phi_n(points[p]) / d x_axis`."""
-    program = tables.programs.jacobian
+    program, out = tables.programs.jacobian, out[: len(tables.programs.functions)]
     program.run(NOTHING, points.ravel(), factors.ravel(), out.ravel(), NOTHING, start, stop)
 
 

@@ -1,0 +1,93 @@
+"""The second-order finish."""
+
+import numpy as np
+import pytest
+import torch
+from common import moment_error, preset_problem, randn, solve_briefly
+
+import torch_mcot as mcot
+from torch_mcot.constraints.block import Block
+from torch_mcot.solvers.auto import newton
+from torch_mcot.solvers.landscape import Landscape
+
+
+@pytest.fixture
+def newton_steps(monkeypatch):
+    """Makes Newton steps look free, and lists those that are taken."""
+    taken, step = [], newton.step
+    monkeypatch.setattr(newton, "price", lambda landscape: 0.0)
+    monkeypatch.setattr(newton, "step", lambda *given: taken.append(step(*given)) or taken[-1])
+    return taken
+
+
+class Mixed(Block):
+    def evaluate(self, positions):
+        return positions.prod(1).sum(1, keepdim=True).sin()
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_the_blocks_are_the_hessians_of_the_reduced_costs(mixed, monkeypatch):
+    problem, one = preset_problem("two-gaussians-3d", 3, 3), torch.ones(1).double()
+    blocks = problem.blocks(False, None) + [Mixed("mixed", one, one)] * mixed
+    monkeypatch.setattr(problem, "blocks", lambda *_: blocks)
+    landscape, x = Landscape(problem.cost, problem.constraint(4), 1.0), randn(4, 3, 3)
+    multipliers = randn(len(landscape.stack))
+
+    def reduced(flat):
+        y = flat.view(1, 3, 3)
+        features = torch.cat([block.evaluate(y) / block.scale for block in blocks], dim=1)
+        return (problem.cost.evaluate(y) - features @ multipliers)[0]
+
+    expected = torch.stack([torch.autograd.functional.hessian(reduced, y) for y in x.flatten(1)])
+    found = newton._hessians(landscape, x, multipliers)
+    torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "degree", "count", "weights"),
+    [
+        ("gaussian-3d", 10, 6, 150, "fixed"),
+        ("ripple-1d", 5, 20, 200, "fixed"),
+        ("ripple-1d", 5, 20, 80, "squared"),  # The confinement binds.
+    ],
+)
+def test_a_few_steps_reach_a_tight_tolerance(name, size, degree, count, weights, newton_steps):
+    problem = preset_problem(name, size, degree)
+    result = mcot.solve(problem, count, weights=weights, tolerance=1e-9)
+    assert 0 < len(newton_steps) <= 25 and moment_error(problem, result) < 1e-12
+    x = result.positions.clone().requires_grad_()
+    bound = problem.stack(adaptive=True).blocks["confinement"].evaluate(x)[:, 0]
+    potentials = result.potential(x).mean(1) + result.confinement_multiplier * bound
+    forces = torch.autograd.grad(problem.cost(x).sum(), x)[0]
+    pulls = torch.autograd.grad(potentials.sum(), x)[0]
+    unexplained = result.weights @ (forces - pulls).abs().mean((1, 2)) / forces.abs().mean()
+    assert unexplained < 1e-8
+
+
+def test_they_are_taken_only_when_they_pay():
+    problem = preset_problem("gaussian-3d", 10, 6)
+    loose, tight = (mcot.solve(problem, 1000, tolerance=each) for each in (1e-4, 1e-9))
+    # Newton's iterates alone are both feasible and have a stationarity.
+    counts = [
+        (r.history["feasible"] & (r.history["stationarity"] > 0)).sum() for r in (loose, tight)
+    ]
+    assert counts[0] == 0 < counts[1] and tight.steps < loose.steps + 400
+
+
+def test_a_run_resumes_among_them(newton_steps, tmp_path):
+    problem, options = preset_problem("gaussian-3d", 6, 4), {"tolerance": 1e-10}
+    unbroken = mcot.solve(problem, 60, **options)
+    solve_briefly(problem, 60, steps=unbroken.steps - 2, checkpoint=tmp_path / "state", **options)
+    with np.load(tmp_path / "state") as stored:
+        assert stored["0/state/damping"].shape == (60,)
+    resumed = mcot.solve(problem, 60, checkpoint=tmp_path / "state", **options)
+    assert resumed.positions.equal(unbroken.positions)
+
+
+def test_at_a_kink_they_give_way_and_the_result_says_so(newton_steps):
+    law = mcot.marginals.preset("uniform-1d")
+    kinked = mcot.costs.CustomPair(lambda x, y: ((x - y).abs() + x * y).sum(-1))
+    problem = mcot.Problem(law, 3, mcot.bases.Legendre(4), kinked)
+    with pytest.warns(mcot.ConvergenceWarning, match="stalled"):
+        result = mcot.solve(problem, 30, tolerance=1e-9)
+    assert 0 < len(newton_steps) < 100 and moment_error(problem, result) < 1e-10
