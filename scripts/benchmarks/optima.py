@@ -7,14 +7,14 @@ from measuring import preset_problem
 import torch_mcot as mcot
 
 _ONE_DIMENSION = {
-    "uniform-1d": (13.3662, 13.4287, 13.4500),
-    "cosine-1d": (13.1291, 13.1694, 13.1939),
-    "ripple-1d": (12.9383, 13.1236, 13.1402),
+    "uniform-1d": (13.36620, 13.42870, 13.44999),
+    "cosine-1d": (13.12645, 13.16941, 13.19387),
+    "ripple-1d": (12.93829, 13.09203, 13.13766),
 }
 _CLUSTERS = {2: 0.28859183, 4: 2.12057061, 10: 18.88063399, 12: 28.37257837, 100: 2499.83}
 
 # The preset, M, the degree (None for mean and covariance), K, and the cost to meet: the optimum,
-# or the lowest known from other solvers.
+# or the lowest that any solver, release or seed has reached.
 CASES = [
     *(
         (name, 5, degree, 400, cost)
@@ -22,14 +22,14 @@ CASES = [
         for degree, cost in zip((10, 20, 40), costs, strict=True)
     ),
     *(("gaussian-3d", size, None, 40, cost) for size, cost in _CLUSTERS.items()),
-    ("gaussian-3d", 10, 6, 1000, 19.2403),
-    ("gaussian-3d", 10, 9, 10_000, 19.5290),
-    ("gaussian-3d", 10, 11, 1000, None),
-    ("two-gaussians-3d", 10, 6, 1000, 12.9285),
-    ("two-gaussians-3d", 10, 9, 1000, 13.0150),
-    ("gaussian-3d", 100, 9, 200, 2566.11),
-    ("chain-3d", 100, 9, 200, 888.86),
-    ("ball-3d", 100, 9, 200, 5593.79),
+    ("gaussian-3d", 10, 6, 1000, 19.23833),
+    ("gaussian-3d", 10, 9, 10_000, 19.52771),
+    ("gaussian-3d", 10, 11, 1000, 19.56055),
+    ("two-gaussians-3d", 10, 6, 1000, 12.92627),
+    ("two-gaussians-3d", 10, 9, 1000, 13.01132),
+    ("gaussian-3d", 100, 9, 200, 2563.939),
+    ("chain-3d", 100, 9, 200, 888.6852),
+    ("ball-3d", 100, 9, 200, 5593.69),
 ]
 
 
@@ -49,9 +49,9 @@ def main() -> None:
         costs = [result.cost for result in results]
         if problem.marginal.dim == 1:
             assert max(costs) < mcot.exact.cost(problem.marginal, size, problem.cost)
-        excess = f"{max(costs) / known - 1:+.4%}" if known else ""
+        excess = f"{max(costs) / min(known, *costs) - 1:.4%}"
         print(
-            f"| `{name}` | {size} | {problem.num_constraints} | {count} | {known or ''} | "
+            f"| `{name}` | {size} | {problem.num_constraints} | {count} | {known} | "
             f"{min(costs):.7g} | {max(costs):.7g} | {excess} | "
             f"{sum(r.converged for r in results)} |",
             flush=True,

@@ -28,7 +28,8 @@ def converge(name: str, num_marginals: int, count: int) -> float:
     result = mcot.solve(preset_problem(name, num_marginals, 9), count)
     print(
         f"{name}, M = {num_marginals}, K = {count}: {result.status}, cost {result.cost:.2f}, "
-        f"residual {result.residual:.0e}, {result.seconds:.1f} s, peak {peak_gigabytes():.2f} GB"
+        f"residual {result.residual:.0e}, {result.seconds:.1f} s, peak {peak_gigabytes():.2f} GB, "
+        f"{len(result.positions[:, 0].unique(dim=0))} distinct particles"
     )
     return result.seconds
 

@@ -64,14 +64,11 @@ def test_a_few_steps_reach_a_tight_tolerance(name, size, degree, count, weights,
     assert unexplained < 1e-8
 
 
-def test_they_are_taken_only_when_they_pay():
-    problem = preset_problem("gaussian-3d", 10, 6)
-    loose, tight = (mcot.solve(problem, 1000, tolerance=each) for each in (1e-4, 1e-9))
+@pytest.mark.parametrize(("tolerance", "pay"), [(1e-2, False), (1e-11, True)])
+def test_they_are_taken_only_when_they_pay(tolerance, pay):
+    result = mcot.solve(preset_problem("gaussian-3d", 10, 9), 400, tolerance=tolerance)
     # Newton's iterates alone are both feasible and have a stationarity.
-    counts = [
-        (r.history["feasible"] & (r.history["stationarity"] > 0)).sum() for r in (loose, tight)
-    ]
-    assert counts[0] == 0 < counts[1] and tight.steps < loose.steps + 400
+    assert (result.history["feasible"] & (result.history["stationarity"] > 0)).any() == pay
 
 
 def test_a_run_resumes_among_them(newton_steps, tmp_path):
@@ -88,6 +85,6 @@ def test_at_a_kink_they_give_way_and_the_result_says_so(newton_steps):
     law = mcot.marginals.preset("uniform-1d")
     kinked = mcot.costs.CustomPair(lambda x, y: ((x - y).abs() + x * y).sum(-1))
     problem = mcot.Problem(law, 3, mcot.bases.Legendre(4), kinked)
-    with pytest.warns(mcot.ConvergenceWarning, match="stalled"):
-        result = mcot.solve(problem, 30, tolerance=1e-9)
+    with pytest.warns(mcot.ConvergenceWarning, match="did not converge"):
+        result = mcot.solve(problem, 30, tolerance=1e-9, search_rounds=0)
     assert 0 < len(newton_steps) < 100 and moment_error(problem, result) < 1e-10

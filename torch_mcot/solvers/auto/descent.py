@@ -25,7 +25,7 @@ _LEASH = 2.0
 _WORST = 1.0  # In units of the test functions' norms.
 _SHORTEST_LEG = 10
 _LONGEST_LEG = 120
-_FIRST_PENALTY = 3.0
+_FIRST_PENALTY = 2.0
 _LEAST_PENALTY = 1.0
 _MOST_PENALTY = 1e6
 

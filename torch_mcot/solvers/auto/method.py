@@ -30,25 +30,25 @@ from torch_mcot.solvers.auto.states import (
 from torch_mcot.solvers.landscape import Landscape, Survey
 from torch_mcot.solvers.method import Outcome, Record, Step, Watch
 from torch_mcot.solvers.search.candidates import search
-from torch_mcot.solvers.search.exchange import Swaps, insert
+from torch_mcot.solvers.search.exchange import BOLD_ATTEMPTS, Swaps, insert
 from torch_mcot.solvers.search.gains import Disturbance
 from torch_mcot.solvers.task import Task
 
-_ROUGH = 70  # Plans are compared at this many times the task's resolution.
+_ROUGH = 110  # Plans are compared at this many times the task's resolution.
 _NEAR = 1e-2  # Iterates closer than this to the constraints are projected and kept.
 _NEARLY_OPTIMAL = 0.3
-_LONG_LEG = 50  # After so many steps, a projection is cheap beside them.
-_PROMISE = 50  # A descent has at most this many times its squared error left to gain.
+_LONG_LEG = 70  # After so many steps, a projection is cheap beside them.
+_PROMISE = 100  # A descent has at most this many times its squared error left to gain.
 _CAUTION = 0.7
 _MOST_SETBACKS = 2
-_MOST_MISSES = 2
-_BOLDNESS = 4  # A bold exchange takes long to judge, so it must promise this many resolutions.
+_BOLDNESS = 30  # A bold exchange takes long to judge, so it must promise this many resolutions.
 _ROUGH_LEGS = 25
 _FRUITLESS_LEGS = 40
 _FRUITLESS_NEWTON_STEPS = 20
 _NEWTON_STEPS = 10  # About how many a finish takes.
 _FIRST_DAMPING = 1e-2
 _JITTER = 1e-2
+_POLISH = Polishing, Finishing
 
 
 class Auto:
@@ -100,11 +100,15 @@ class Auto:
     def _survey(self, plan: Plan, rigid: bool = False) -> Survey:
         return self._landscape(plan.count).survey(plan.point, plan.multipliers, rigid)
 
+    def _goal(self, plan: Plan) -> float:
+        """The tolerance of a polish. Before a multiplication, it leaves room for the jitter."""
+        return self._settings.tolerance * (1 if plan.count == self._task.num_particles else 0.5)
+
     def _descend(self, state: State, watch: Watch) -> tuple[State, bool]:
         """Survey the point, keep its projection if that is the best so far, and run one leg."""
         plan, polish = state.current, isinstance(state, Polishing)
-        landscape, tolerance = self._landscape(plan.count), self._settings.tolerance
-        tolerance = tolerance if polish else _ROUGH * self._task.resolution
+        landscape = self._landscape(plan.count)
+        tolerance = self._goal(plan) if polish else _ROUGH * self._task.resolution
         survey = self._survey(plan, state.pace.rigid)
         error = max(survey.stationarity, survey.infeasibility)
         if not math.isfinite(error):
@@ -166,7 +170,7 @@ class Auto:
         """One Newton step. If those make no headway, as at a kink, the polish goes on without."""
         plan, landscape = state.current, self._landscape(state.current.count)
         survey = self._survey(plan)
-        if survey.stationarity <= self._settings.tolerance:
+        if survey.stationarity <= self._goal(plan):
             return self._conclude(replace(state, best=plan))
         headway, move = _after(state.headway, survey.stationarity, state.steps), None
         if headway.legs < _FRUITLESS_NEWTON_STEPS and math.isfinite(survey.stationarity):
@@ -183,7 +187,7 @@ class Auto:
     def _conclude(self, state: State) -> State:
         """End a descent, and go back to the best plan."""
         count, best, tally = state.current.count, state.best, state.tally
-        polished = isinstance(state, Polishing | Finishing)
+        polished = isinstance(state, _POLISH)
         if polished and count == self._task.num_particles:
             return state.becoming(Finished)
         if polished or best.count < count:
@@ -197,7 +201,7 @@ class Auto:
         task, plan, tally = self._task, state.best, state.tally
         landscape, rounds = self._landscape(plan.count), schedule.search_rounds(task, plan.count)
         gentle = tally.setbacks < _MOST_SETBACKS
-        bold = tally.may_be_bold and tally.misses < _MOST_MISSES and not self._settings.adaptive
+        bold = tally.may_be_bold and tally.misses < BOLD_ATTEMPTS and not self._settings.adaptive
         if tally.rounds >= rounds or not (gentle or bold):
             return self._multiply(state, plan.count)
         survey = self._survey(plan)
@@ -212,10 +216,14 @@ class Auto:
         else:
             swaps = Swaps(findings, disturbance)
             change = swaps.gentle(_CAUTION * 3**tally.setbacks)
-            if bold and tally.rounds < rounds - 1:
-                daring = swaps.bold(tally.misses)
-                is_bold = daring.gain > _BOLDNESS * max(least, change.gain * gentle)
-                change = daring if is_bold else change
+            worthwhile = max(_BOLDNESS * least, 2 * change.gain * gentle)
+            # The last round is a gentle one, which tidies up after the bold.
+            for attempt in range(
+                tally.misses, BOLD_ATTEMPTS * (bold and tally.rounds < rounds - 1)
+            ):
+                if (daring := swaps.bold(attempt)).gain > worthwhile:
+                    change, is_bold, tally = daring, True, replace(tally, misses=attempt)
+                    break
         if not (change.gain > least and (gentle or is_bold)):
             return self._multiply(state, plan.count)
         trial = Plan(
@@ -228,14 +236,13 @@ class Auto:
         """Go on from `count` particles to the next number, or to the polish."""
         best, pace = state.best, Pace(state.pace.penalty)
         following = min((each for each in self._counts if each > count), default=count)
-        if following == best.count:
-            return Polishing(best, best, replace(pace, length=40), state.steps)
-        point = self._copies(best, following, _JITTER)
+        tally, polished = Tally(may_be_bold=state.tally.may_be_bold), isinstance(state, _POLISH)
+        # A large plan takes few steps if it starts from copies of a polished one.
+        early = schedule.is_large(self._task, following) and not polished and best.count == count
+        if early or following == best.count:
+            return Polishing(best, best, pace, state.steps, tally=tally)
+        copies = Plan(following, self._copies(best, following, _JITTER), best.multipliers)
         stage = Descending if following > count else Polishing
-        copies, tally = (
-            Plan(following, point, best.multipliers),
-            Tally(may_be_bold=state.tally.may_be_bold),
-        )
         return stage(copies, best, pace, state.steps, tally=tally)
 
     def _copies(self, plan: Plan, count: int, jitter: float = 0.0) -> Tensor:

@@ -29,6 +29,11 @@ def _affordable_rounds(task: Task, count: int) -> int:
     )
 
 
+def is_large(task: Task, count: int) -> bool:
+    """Whether steps on `count` particles are too dear to search with."""
+    return not _affordable_rounds(task, count)
+
+
 def search_rounds(task: Task, count: int) -> int:
     """The most exchanges to try with `count` particles."""
     first = task.settings.search_rounds is None and count == particle_counts(task)[0]

@@ -28,7 +28,7 @@ class Tally:
     """The exchanges at one number of particles.
 
     Attributes:
-        setbacks: The gentle ones that failed, and `misses` the bold ones.
+        setbacks: The gentle ones that failed, and `misses` the kinds of bold ones that are spent.
         to_beat: What the last must reach to be a success, and `bold` its kind.
         may_be_bold: A run from a release without bold exchanges goes on without, so that it ends
             where it would have.

@@ -13,11 +13,12 @@ from torch_mcot.constraints.layout import Measure
 from torch_mcot.solvers.search.candidates import Findings
 from torch_mcot.solvers.search.gains import Disturbance
 
+BOLD_ATTEMPTS = 3
+
 _SHORTLIST = 128
 _MOST_SWAPS = 128
 _NEGLIGIBLE = 0.05  # Of the mean gain so far. Such swaps only cost the plan its variety.
 _BOLD_CAUTION = 0.1
-_ALIKE = 0.9  # The cosine above which two disturbances are those of one kind of configuration.
 
 
 @dataclass(frozen=True)
@@ -70,22 +71,20 @@ class Swaps:
             picks.append(j)
         return self._exchange(slots, picks, gain)
 
-    def bold(self, skip: int) -> Exchange:
-        """One swap of a rare configuration, after passing over the `skip` most promising kinds.
+    def bold(self, attempt: int) -> Exchange:
+        """A change among the rare configurations: the first, second or third `attempt`.
 
         A few such particles carry the top moments, and they move far when one more joins them. The
-        model overrates that price, so a swap counts with what a fraction of it would gain.
+        model overrates that price, so two attempts swap with little caution, and the one between
+        makes a single swap, which counts with what a fraction of it would gain.
         """
+        if attempt != 1:
+            return self.gentle(_BOLD_CAUTION if attempt else 3 * _BOLD_CAUTION)
         gains, prices = self._gains.clamp_min(0), _BOLD_CAUTION * self._prices
         fractions = (gains / (2 * prices)).clamp_max_(1)
         hopes = (fractions * (gains - fractions * prices)).nan_to_num_(0, 0, 0)
-        for _ in range(skip + 1):
-            i, j = divmod(int(hopes.argmax()), len(self._new))
-            hope = float(hopes[i, j])
-            move = self._new[j] - self._old[i]
-            along = self._new @ move - (self._old @ move)[:, None]
-            hopes.masked_fill_(along > _ALIKE * (self._prices * self._prices[i, j]).sqrt_(), 0)
-        return self._exchange([i], [j], hope)
+        i, j = divmod(int(hopes.argmax()), len(self._new))
+        return self._exchange([i], [j], float(hopes[i, j]))
 
 
 def insert(findings: Findings, disturbance: Disturbance, setbacks: int) -> Exchange:
