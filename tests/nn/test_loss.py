@@ -104,3 +104,35 @@ def test_a_bad_element_is_named():
         two_charges()(torch.tensor([[0.0, 1.0], [math.nan, 1.0]]))
     with pytest.raises(ValueError, match=r"shape \(..., 2\)"):
         two_charges()(torch.zeros(3))
+
+
+def test_a_learned_cost_in_inference_mode():
+    class Scaled(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.factor = nn.Parameter(torch.tensor(2.0, dtype=torch.float64))
+
+        def forward(self, x, y):
+            return 1 / (0.5 + (self.factor * (x - y)).norm(dim=-1))
+
+    layer = MCOTLoss(mcot.bases.MeanCovariance(1), mcot.costs.CustomPair(Scaled()), 2, 6)
+    with torch.inference_mode():
+        assert layer(torch.tensor([0.0, 1.0])).item() == pytest.approx(1 / 4.5)
+
+
+def test_stale_multipliers_do_not_make_an_old_plan_look_converged():
+    numbers, problem = [1.0, 0.1], preset_problem("cosine-1d", 3, 4)
+    cost = mcot.costs.CustomPair(lambda x, y: numbers[0] / (numbers[1] + (x - y).square().sum(-1)))
+    warm, cold = (MCOTLoss(problem.basis, cost, 3, 30) for _ in range(2))
+    warm(problem.target)
+    numbers[:] = 1e-6, 3.0
+    assert warm(problem.target).item() == pytest.approx(cold(problem.target).item(), rel=1e-4)
+    assert warm.results[0].steps > 0
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_warm_starts_load_into_a_layer_with_other_weights(order):
+    first, second = [two_charges(), two_charges(weights="squared")][::order]
+    first(torch.tensor([0.0, 1.0]))
+    second.load_state_dict(first.state_dict())
+    assert second(torch.tensor([0.0, 1.0])).item() == pytest.approx(0.4)

@@ -27,12 +27,11 @@ def test_every_seed_finds_the_light_particle_on_each_axis(seed):
 def test_it_exposes_a_missing_light_particle():
     problem = preset_problem("gaussian-3d", 4, 4)
     options = {"weights": "squared", "search_rounds": 0}
-    stuck = max(
-        (mcot.solve(problem, 101, seed=s, **options) for s in range(3)), key=lambda r: r.cost
-    )
+    results = (mcot.solve(problem, 101, seed=seed, **options) for seed in range(20))
+    stuck = next(result for result in results if result.cost > 2.13267 + 1e-3)
     start = mcot.Start(positions=stuck.positions, weights=stuck.weights)
     judged = solve_briefly(problem, 101, weights="squared", start=start, steps=0)
-    assert stuck.cost - 2.13267 > 1e-3 and judged.gap > (stuck.cost - 2.13267) / 4
+    assert judged.gap > (stuck.cost - 2.13267) / 4
 
 
 def test_all_particles_are_optimised_even_where_searching_is_too_dear(monkeypatch):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+import torch.distributed as dist
 from common import moment_error, preset_problem, randn, solve_briefly
 
 import torch_mcot as mcot
@@ -88,3 +89,29 @@ def test_at_a_kink_they_give_way_and_the_result_says_so(newton_steps):
     with pytest.warns(mcot.ConvergenceWarning, match="did not converge"):
         result = mcot.solve(problem, 30, tolerance=1e-9, search_rounds=0)
     assert 0 < len(newton_steps) < 100 and moment_error(problem, result) < 1e-10
+
+
+def rank_of_two(rank, folder, taken):
+    dist.init_process_group("gloo", (folder / "meeting").as_uri(), rank=rank, world_size=2)
+    for weights in "fixed", "squared":
+        taken.clear()
+        options = {"weights": weights, "tolerance": 1e-9, "process_group": dist.group.WORLD}
+        result = mcot.solve(preset_problem("uniform-1d", 5, 20), 101, **options)
+        assert result.converged and taken and result.cost == pytest.approx(13.429, rel=2e-4)
+    dist.destroy_process_group()
+
+
+def test_on_two_ranks(newton_steps, tmp_path, loopback):
+    arguments = tmp_path, newton_steps
+    torch.multiprocessing.start_processes(rank_of_two, arguments, 2, start_method="fork")
+
+
+def test_in_float32_under_autocast_and_another_default_dtype(newton_steps):
+    problem, options = preset_problem("uniform-1d", 5, 10), {"tolerance": 2e-5, "search_rounds": 0}
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.autocast("cpu"):
+            result = solve_briefly(problem, 100, dtype=torch.float32, **options)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert newton_steps and result.cost == pytest.approx(13.3662, rel=2e-4)

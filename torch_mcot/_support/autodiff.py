@@ -23,11 +23,10 @@ def _unobserved() -> Iterator[None]:
 @contextlib.contextmanager
 def _recording() -> Iterator[None]:
     """Leave inference mode, in which `torch.func` of older releases gives gradients of zero."""
-    with (
-        torch.inference_mode(False)
-        if torch.is_inference_mode_enabled()
-        else contextlib.nullcontext()
-    ):
+    if not torch.is_inference_mode_enabled():
+        yield
+        return
+    with torch.inference_mode(False), torch.no_grad():
         yield
 
 

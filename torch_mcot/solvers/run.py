@@ -54,7 +54,9 @@ def run(
     """
     settings, shards = task.settings, task.settings.shards
     kind, callbacks = _METHODS[settings.method], list(callbacks)
-    if settings.method == "langevin" and not all(map(_is_built_in, callbacks)):
+    if settings.method == "langevin" and not shards.on_first(
+        lambda: all(map(_is_built_in, callbacks))
+    ):
         task = replace(task, may_trace=False)  # A callback may anneal what a trace would freeze.
     require_fit(
         task.problem, task.num_particles, settings.adaptive, shards, task.device, kind.copies
@@ -66,6 +68,7 @@ def run(
     try:
         with (
             torch.no_grad(),
+            torch.autocast("cuda" if task.device.type == "cuda" else "cpu", enabled=False),
             np.errstate(all="ignore"),
             interrupts.deferred(deadline.signals),
             deadline.in_force(),

@@ -87,7 +87,12 @@ class Sequence:
             if ((searched - warm.searched.to(searched)) / problem.norms).abs().max() < _STALE:
                 searched, settings = warm.searched, replace(settings, search_rounds=0)
             geometry = None
-            if warm.multipliers is not None and warm.metric is not None:
+            size = warm.positions.numel() + self.settings.adaptive * len(warm.weights)
+            if (
+                warm.multipliers is not None
+                and warm.metric is not None
+                and len(warm.metric) == size
+            ):
                 geometry = Geometry(warm.multipliers, warm.metric)
             with contextlib.suppress(InfeasibleError):
                 result = self._run(Task(problem, num_particles, settings, geometry), searched)

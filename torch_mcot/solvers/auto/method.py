@@ -13,7 +13,7 @@ from torch_mcot._support.streams import generator_for
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.constraints.weights import Squared
 from torch_mcot.problems import starts
-from torch_mcot.solvers.auto import descent, newton, schedule, states
+from torch_mcot.solvers.auto import descent, newton, policy, schedule, states
 from torch_mcot.solvers.auto.descent import Pace
 from torch_mcot.solvers.auto.lbfgs import MEMORY
 from torch_mcot.solvers.auto.states import (
@@ -30,18 +30,14 @@ from torch_mcot.solvers.auto.states import (
 from torch_mcot.solvers.landscape import Landscape, Survey
 from torch_mcot.solvers.method import Outcome, Record, Step, Watch
 from torch_mcot.solvers.search.candidates import search
-from torch_mcot.solvers.search.exchange import BOLD_ATTEMPTS, Swaps, insert
 from torch_mcot.solvers.search.gains import Disturbance
 from torch_mcot.solvers.task import Task
 
 _ROUGH = 110  # Plans are compared at this many times the task's resolution.
 _NEAR = 1e-2  # Iterates closer than this to the constraints are projected and kept.
-_NEARLY_OPTIMAL = 0.3
+_NEARLY_OPTIMAL = 0.3  # The stationarity below which a given start's multipliers mean something.
 _LONG_LEG = 70  # After so many steps, a projection is cheap beside them.
 _PROMISE = 100  # A descent has at most this many times its squared error left to gain.
-_CAUTION = 0.7
-_MOST_SETBACKS = 2
-_BOLDNESS = 30  # A bold exchange takes long to judge, so it must promise this many resolutions.
 _ROUGH_LEGS = 25
 _FRUITLESS_LEGS = 40
 _FRUITLESS_NEWTON_STEPS = 20
@@ -78,11 +74,11 @@ class Auto:
                     raise
             else:
                 break
-        if self._settings.start.positions is None or self._task.geometry:
-            known = self._task.geometry.multipliers.to(point) if self._task.geometry else None
-            plan = Plan(count, point, known, float(landscape.measure(point)[0]))
+        if self._settings.start.positions is None:
+            plan = Plan(count, point, None, float(landscape.measure(point)[0]))
         else:  # A given plan may be nearly optimal, and then its multipliers shape the metric.
-            survey = landscape.survey(point, None, True)
+            known = self._task.geometry.multipliers.to(point) if self._task.geometry else None
+            survey = landscape.survey(point, known, True)
             known = survey.multipliers if survey.stationarity < _NEARLY_OPTIMAL else None
             plan = Plan(count, point, known, survey.cost)
         return Descending(plan, plan, Pace(rigid=True))
@@ -199,10 +195,9 @@ class Auto:
 
     def _exchange(self, state: Exchanging) -> State:
         task, plan, tally = self._task, state.best, state.tally
-        landscape, rounds = self._landscape(plan.count), schedule.search_rounds(task, plan.count)
-        gentle = tally.setbacks < _MOST_SETBACKS
-        bold = tally.may_be_bold and tally.misses < BOLD_ATTEMPTS and not self._settings.adaptive
-        if tally.rounds >= rounds or not (gentle or bold):
+        landscape, adaptive = self._landscape(plan.count), self._settings.adaptive
+        options = policy.open_to(tally, schedule.search_rounds(task, plan.count), adaptive)
+        if not options:
             return self._multiply(state, plan.count)
         survey = self._survey(plan)
         least = task.resolution * survey.size
@@ -210,27 +205,14 @@ class Auto:
         findings = search(task.problem, landscape, plan.point, survey, least, generator)
         if findings is None:
             return state
-        disturbance, is_bold = Disturbance(landscape.constraint, survey), False
-        if self._settings.adaptive:
-            change = insert(findings, disturbance, tally.setbacks)
-        else:
-            swaps = Swaps(findings, disturbance)
-            change = swaps.gentle(_CAUTION * 3**tally.setbacks)
-            worthwhile = max(_BOLDNESS * least, 2 * change.gain * gentle)
-            # The last round is a gentle one, which tidies up after the bold.
-            for attempt in range(
-                tally.misses, BOLD_ATTEMPTS * (bold and tally.rounds < rounds - 1)
-            ):
-                if (daring := swaps.bold(attempt)).gain > worthwhile:
-                    change, is_bold, tally = daring, True, replace(tally, misses=attempt)
-                    break
-        if not (change.gain > least and (gentle or is_bold)):
+        chosen = options.choose(findings, Disturbance(landscape.constraint, survey), least)
+        if chosen is None:
             return self._multiply(state, plan.count)
-        trial = Plan(
-            plan.count, landscape.layout.join(change.positions, change.weights), survey.multipliers
-        )
-        tally = replace(tally, rounds=tally.rounds + 1, to_beat=plan.cost - least / 2, bold=is_bold)
-        return Descending(trial, plan, Pace(state.pace.penalty), state.steps, tally=tally)
+        change, tally = chosen
+        point = landscape.layout.join(change.positions, change.weights)
+        trial, pace = Plan(plan.count, point, survey.multipliers), Pace(state.pace.penalty)
+        tally = replace(tally, to_beat=plan.cost - least / 2)
+        return Descending(trial, plan, pace, state.steps, tally=tally)
 
     def _multiply(self, state: State, count: int) -> State:
         """Go on from `count` particles to the next number, or to the polish."""
@@ -247,17 +229,14 @@ class Auto:
 
     def _copies(self, plan: Plan, count: int, jitter: float = 0.0) -> Tensor:
         """`plan` on `count` particles. Without `jitter`, copies would never part."""
-        few, layout = (
-            self._landscape(plan.count).layout.gather(plan.point),
-            self._landscape(count).layout,
-        )
+        few = self._landscape(plan.count).layout.gather(plan.point)
         copies = starts.subdivide(few, count)
         if jitter:
             spacing = starts.subdivide(Measure(starts.spacing(few.positions), few.weights), count)
             generator, dtype = generator_for(self._settings.seed, count), self._settings.dtype
             noise = torch.randn(copies.positions.shape, generator=generator, dtype=dtype)
             copies.positions.addcmul_(spacing.positions, noise.to(plan.point), value=jitter)
-        return layout.join(copies.positions, copies.weights)
+        return self._landscape(count).layout.join(copies.positions, copies.weights)
 
     def outcome(self, state: State) -> Outcome:
         count = self._task.num_particles

@@ -135,7 +135,9 @@ class _Model:
         if 0 < num_negative <= len(schur):
             # Constraints can hold a particle on a maximum. The exact model is then still convex
             # along them, if its Schur complement has as many negative eigenvalues as the blocks.
-            columns = (negative.mT @ self._jacobian(rows)).flatten(0, 1)[:, active]
+            columns = schur[:0]
+            if len(rows):
+                columns = (negative.mT @ self._jacobian(rows)).flatten(0, 1)[:, active]
             exact = schur - 2 * shards.sum(columns.T @ columns)
             unit = schur.diagonal().rsqrt()
             values = torch.linalg.eigvalsh((exact * unit * unit[:, None]).nan_to_num(0, 0, 0))
@@ -193,12 +195,12 @@ def step(
             cost, _, residual = landscape.measure(landed)
             rise = float(cost - multipliers @ (residual - survey.residual)) - survey.cost
             if rise <= noise:
-                factors = torch.where(poor, 4.0, torch.where(good, 0.25, 1.0))
+                factors = torch.where(poor, 4.0, torch.where(good, 0.25, 1.0)).to(damping)
                 return Move(
                     landed,
                     float(cost),
                     landscape.constraint.violation(residual),
                     (damping * factors).clamp_min(_LEAST_DAMPING),
                 )
-        damping = damping * torch.where(poor, 16.0, 4.0)
+        damping = damping * torch.where(poor, 16.0, 4.0).to(damping)
     return None

@@ -89,9 +89,8 @@ def search(
         region.widen(problem.scale.to(point))
     reduced = landscape.reduced(layout.positions(point), multipliers)[0]
     size = problem.num_marginals
-    count = max(
-        16, 4 * shards.count, min(256, int(_WORK / (size * (size + 8 * len(landscape.stack)))))
-    )
+    affordable = int(_WORK / (size * (size + 8 * len(landscape.stack))))
+    count = max(16, 4 * shards.count, min(256, affordable, max(96, 3 * layout.num_particles)))
     guesses = _vary(problem, plan, count // 4, generator)
     share = guesses[shards.part(len(guesses))]
     candidates, values = relax(landscape, share, multipliers, region, precision)
