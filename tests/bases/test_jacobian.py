@@ -40,8 +40,6 @@ def test_one_backward_pass_through_the_function_serves(mode):
         return y.sin()
 
     with mode():
-        if not torch.func.grad(torch.sum)(POINTS).any():
-            pytest.xfail("This PyTorch gives zero derivatives in inference mode.")
         found = Custom(function, 2).jacobian(POINTS, FACTORS)
     assert len(passes) == 1
     torch.testing.assert_close(found, by_autograd(function))
