@@ -48,7 +48,7 @@ def solve(
         steps: The most steps; by default 20,000. Given a number, "langevin" takes that many.
         time_limit: The most seconds for this call. The work in hand may take a second more.
         search_rounds: For "auto": the most attempts to leave a local minimum, at each number of
-            particles. The default is up to 8, and fewer for large plans. With 0, the gap is not
+            particles. The default is up to 12, and fewer for large plans. With 0, the gap is not
             estimated either, and is infinite.
         lr: For "langevin": as for `ConstrainedLangevin`, like `noise` and `noise_decay`.
         checkpoint: A file to save the state to as the solve goes, and to resume from if it exists.

@@ -1,6 +1,5 @@
 """A user's cost, with a kernel."""
 
-from collections.abc import Callable
 from typing import TypeGuard
 
 import numpy as np
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from torch_mcot._support.autodiff import call_like
 from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
-from torch_mcot.costs.base import Cost
+from torch_mcot.costs.base import Cost, OnArrays
 from torch_mcot.costs.custom import CustomPair
 from torch_mcot.kernels.interpreter import NOTHING, Array
 from torch_mcot.kernels.threads import launch
@@ -17,8 +16,6 @@ from torch_mcot.tracing.assembly import Signature, assemble
 from torch_mcot.tracing.derivatives import gradient
 from torch_mcot.tracing.recorder import Trace, record
 from torch_mcot.tracing.trust import attempt, require_agreement
-
-_OnArrays = Callable[[Array, Array], tuple[Array, Array]]
 
 _INSTRUCTIONS_PER_NANOSECOND = 6
 _PAIRS_TO_PROBE = 2**16  # PyTorch takes some milliseconds over these.
@@ -37,7 +34,7 @@ class TracedCost(Cost):
         factor = trace.graph.variables(1)
         slopes = gradient(trace.outputs, factor, trace.inputs)
         self._signature = Signature(trace.inputs, factor, trace.outputs, slopes)
-        self._functions: dict[int, _OnArrays] = {}
+        self._functions: dict[int, OnArrays] = {}
 
     def evaluate(self, positions: Tensor) -> Tensor:
         return self.original(positions)
@@ -50,24 +47,19 @@ class TracedCost(Cost):
         values, gradients = function(as_array(positions), as_array(factors, (count,)))
         return as_tensor(values, positions), as_tensor(gradients, positions)
 
-    def on_arrays(self, num_marginals: int, dim: int) -> _OnArrays:
+    def on_arrays(self, num_marginals: int, dim: int) -> OnArrays:
         """`values_and_gradients` for contiguous float64 arrays, whose shapes it does not check."""
         if (
             dim != self._dim
             or num_marginals < 2
             or self._num_marginals not in (None, num_marginals)
         ):
-            return self._by_original
+            return self.original.on_arrays(num_marginals, dim)
         if num_marginals not in self._functions:
             self._functions[num_marginals] = self._by_kernel(num_marginals)
         return self._functions[num_marginals]
 
-    def _by_original(self, positions: Array, factors: Array) -> tuple[Array, Array]:
-        tensors = torch.from_numpy(positions), torch.from_numpy(factors)
-        values, gradients = self.original.values_and_gradients(*tensors)
-        return as_array(values), as_array(gradients)
-
-    def _by_kernel(self, size: int) -> _OnArrays:
+    def _by_kernel(self, size: int) -> OnArrays:
         is_pair = self._num_marginals is None
         program = assemble(self._signature, pairs_of=size if is_pair else 0)
         passes = size * (size - 1) // 2 if is_pair else 1

@@ -42,14 +42,18 @@ class Findings(Measure):
     values: Tensor
 
 
+def _alive(weights: Tensor) -> Tensor:
+    """A particle that has lost its weight no longer feels the potential, and may be anywhere."""
+    return weights > 1e-6 * weights.mean()
+
+
 class Region:
     """The smallest box, cut by the smallest ball around the mean, that holds a plan's points."""
 
     def __init__(self, plan: Measure) -> None:
         positions, weights = plan.positions, plan.weights
         center = weights @ positions.mean(1) / weights.sum()
-        # A particle that has lost its weight no longer feels the potential, and may be anywhere.
-        cloud = positions[weights > 1e-6 * weights.mean()].flatten(0, 1)
+        cloud = positions[_alive(weights)].flatten(0, 1)
         self.corners = torch.stack([cloud.amin(0), cloud.amax(0), center])
         self.radius = float((cloud - center).norm(dim=1).max())
 
@@ -128,7 +132,7 @@ def _vary(problem: Problem, plan: Measure, count: int, generator: torch.Generato
     # Light particles far out carry the top moments, and the optimum may want one on another side.
     center, scale = problem.center.to(positions), problem.scale.to(positions)
     units = (positions - center) / scale
-    reach = units.square().sum(2).amax(1).square() * (weights > 1e-6 * weights.mean())
+    reach = units.square().sum(2).amax(1).square() * _alive(weights)
     turns = torch.randn(count, dim, dim, generator=generator, dtype=torch.float64)
     turns = torch.linalg.qr(turns).Q * torch.randn(count, 1, dim, generator=generator).sign()
     turned = center + scale * (units[draw_indices(reach, count, generator)] @ turns.to(units))
