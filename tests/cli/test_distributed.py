@@ -24,11 +24,9 @@ def port(loopback):
         return str(probe.getsockname()[1])
 
 
-def torchrun(ranks, port, folder, *arguments):
+def torchrun(ranks, port, folder, *arguments, program=("-m", "torch_mcot")):
     launcher = ["torch.distributed.run", "--master-addr", "127.0.0.1", "--master-port", port]
-    done = run_python(
-        "-m", *launcher, "--nproc-per-node", ranks, "-m", "torch_mcot", *arguments, cwd=folder
-    )
+    done = run_python("-m", *launcher, "--nproc-per-node", ranks, *program, *arguments, cwd=folder)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 
@@ -57,6 +55,21 @@ def test_a_checkpoint_resumes_on_another_number_of_ranks(method, port, tmp_path)
     resumed = solve_briefly(PROBLEM, 101, steps=40, **options)
     unbroken = solve_briefly(PROBLEM, 101, steps=40, method=method)
     np.testing.assert_allclose(resumed.history["cost"], unbroken.history["cost"], rtol=1e-6)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads the names of threads from /proc.")
+def test_no_thread_of_the_group_outlives_a_command(port, tmp_path):
+    # One that did could abort the process as Python shuts down.
+    (tmp_path / "job.py").write_text(
+        "import gc, pathlib, sys\n"
+        "from torch_mcot.cli import main\n"
+        "gc.disable()\n"
+        "main(sys.argv[1:])\n"
+        "names = [path.read_text() for path in pathlib.Path('/proc/self/task').glob('*/comm')]\n"
+        "assert not any('gloo' in name for name in names), names\n"
+    )
+    options = "--method", "langevin", "--steps", 3, "--checkpoint", "state.npz"
+    assert torchrun(2, port, tmp_path, *JOB, *options, program=["job.py"])["steps"] == 3
 
 
 def test_sce_on_two_ranks(port, tmp_path):

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import datetime
 import functools
+import gc
 import json
 import math
 import os
@@ -29,27 +30,36 @@ _SILENCE = datetime.timedelta(minutes=10)  # After this long without an answer, 
 @contextlib.contextmanager
 def session(arguments: argparse.Namespace, *outputs: str | None) -> Iterator[dict[str, Any]]:
     """Options for a solve, once its files are known to be writable and any ranks have met."""
-    device, group = checks.device(arguments.device), None
+    device = checks.device(arguments.device)
     if device.type == "meta":
         raise ValueError("The meta device holds no values, so nothing can be solved on it.")
+    options = {"seed": arguments.seed, "checkpoint": arguments.checkpoint, "process_group": None}
     with contextlib.ExitStack() as stack:
         if int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ:
             if device.type == "cuda":
                 device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
                 torch.cuda.set_device(device)
             dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_SILENCE)
-            stack.callback(dist.destroy_process_group)
-            group = dist.group.WORLD
+            stack.callback(_leave, options)
+            options["process_group"] = dist.group.WORLD
         written = [
             path for path in (arguments.checkpoint, arguments.out, *outputs) if path is not None
         ]
-        Shards.of(group).on_first(lambda: check_outputs(arguments.source, written))
-        yield {
-            "seed": arguments.seed,
-            "checkpoint": arguments.checkpoint,
-            "device": device,
-            "process_group": group,
-        }
+        Shards.of(options["process_group"]).on_first(
+            lambda: check_outputs(arguments.source, written)
+        )
+        options["device"] = device
+        yield options
+
+
+def _leave(options: dict[str, Any]) -> None:
+    """End the group's threads, which live as long as any reference to the group.
+
+    One that is still freeing a tensor when Python shuts down aborts the process.
+    """
+    del options["process_group"]
+    dist.destroy_process_group()
+    gc.collect()
 
 
 def check_outputs(source: str, paths: list[str]) -> None:
