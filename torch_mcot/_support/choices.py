@@ -1,5 +1,6 @@
 """The words that options take. The command line lists them without loading PyTorch."""
 
+COSTS = ("barycenter", "chain", "cycle", "coulomb")
 METHODS = ("auto", "langevin")
 STARTS = ("gauss-newton", "runge-kutta", "tchakaloff")
 WEIGHTS = ("fixed", "squared", "exponential")

@@ -14,10 +14,11 @@ OnArrays = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Cost(nn.Module):
-    """A cost that does not change when the points of a configuration are permuted.
+    """A function of a configuration, which holds one point in each of M slots.
 
     A subclass needs only `evaluate`. Calling the module maps `(..., M, d)` to `(...)`, in chunks,
-    and is differentiable to any order.
+    and is differentiable to any order. `Problem`, whose slots share one law, takes only costs that
+    do not change when the points are permuted.
     """
 
     def evaluate(self, positions: Tensor) -> Tensor:
@@ -64,9 +65,13 @@ class Cost(nn.Module):
         """Whether calling the cost gives `evaluate`, with no override or hook in between."""
         return is_unchanged(self, "_is_evaluate", "forward") and is_called_plainly(self)
 
+    def _num_terms(self, num_marginals: int) -> int:
+        """How many points the largest temporary of `evaluate` holds for one configuration."""
+        return num_marginals**2
+
     def _pieces(self, positions: Tensor) -> list[slice]:
         count, num_marginals, dim = positions.shape
-        return list(chunks(count, num_marginals**2 * dim))
+        return list(chunks(count, self._num_terms(num_marginals) * dim))
 
     def _batch(self, positions: Tensor) -> Tensor:
         pieces = self._pieces(positions)

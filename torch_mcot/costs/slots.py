@@ -1,0 +1,179 @@
+"""The built-in costs that tell their slots apart."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mcot._support import checks
+from torch_mcot._support.autodiff import call_like, checked_output
+from torch_mcot._support.dispatch import as_array, is_unchanged
+from torch_mcot.costs.compiled import CompiledCost
+from torch_mcot.kernels.slots import squares
+from torch_mcot.kernels.threads import launch
+
+
+def _values_of(weights: Any) -> Tensor:
+    # NumPy has no bfloat16.
+    plain = weights.detach().cpu().double() if isinstance(weights, Tensor) else weights
+    return checks.finite_tensor("weights", plain)
+
+
+def _run(
+    kernel: Callable[..., None], own: tuple, positions: np.ndarray, factors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    count, size, dim = positions.shape
+    outputs = np.empty(count), np.empty(positions.shape)
+    arguments = *own, (0,) * dim, positions, factors, *outputs
+    launch(kernel, arguments, count, (size + len(own[0])) * dim)
+    return outputs
+
+
+class Barycenter(CompiledCost):
+    """`sum_m w_m |x_m - center|^2`, where `center = sum_m w_m x_m`.
+
+    Under an optimal plan, the law of `center` is the Wasserstein barycenter of the marginals.
+
+    Args:
+        weights: One for each slot, not negative, and divided by their sum. The default is equal
+            weights for any number of slots. A tensor or an `nn.Parameter` receives gradients.
+    """
+
+    weights: Tensor | None
+    _numbers = ("weights",)
+
+    def __init__(self, weights: Any = None) -> None:
+        super().__init__()
+        shares = None
+        if weights is not None:
+            given = _values_of(weights)
+            if given.ndim != 1 or not len(given):
+                raise ValueError(f"weights must have shape (M,), not {tuple(given.shape)}.")
+            shares = checks.probabilities("weights", given, len(given))
+        self._register("weights", weights, shares)
+
+    def shares(self, num_marginals: int) -> Tensor:
+        """The weights `(M,)`, divided by their sum."""
+        weights = self.weights
+        if weights is None:
+            return torch.full((num_marginals,), 1 / num_marginals, dtype=torch.float64)
+        if len(weights) != num_marginals:
+            raise ValueError(
+                f"The barycenter has {len(weights)} weights, but there are {num_marginals} slots. "
+                "Give one weight for each marginal."
+            )
+        return weights / weights.sum()
+
+    def center(self, positions: Tensor) -> Tensor:
+        """The weighted mean `(..., d)` of each configuration in `positions (..., M, d)`."""
+        return (self._shares_like(positions)[:, None] * positions).sum(-2)
+
+    def _shares_like(self, positions: Tensor) -> Tensor:
+        shares = self.shares(positions.shape[-2]).to(positions)
+        return shares / shares.sum()  # Again, since the positions may be the more precise.
+
+    def evaluate(self, positions: Tensor) -> Tensor:
+        # Offsets from one of the points keep their digits far from the origin.
+        shares, offsets = self._shares_like(positions), positions - positions[:, :1]
+        offsets = offsets - (shares[:, None] * offsets).sum(1, keepdim=True)
+        return (shares * offsets.square().sum(-1)).sum(1)
+
+    def _num_terms(self, num_marginals: int) -> int:
+        return num_marginals
+
+    def _has_kernel(self) -> bool:
+        return is_unchanged(self, "_has_kernel", "evaluate")
+
+    def _launch(self, positions: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        size = positions.shape[1]
+        shares = as_array(self.shares(size).double(), (size,))
+        return _run(squares.about_the_mean, (shares / shares.sum(),), positions, factors)
+
+
+def _checked_edges(edges: Any) -> Tensor:
+    advice = "edges must be pairs of slots, such as [(0, 1), (1, 2)]"
+    try:
+        array = edges.numpy(force=True) if isinstance(edges, Tensor) else np.array(list(edges))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{advice}: {error}") from error
+    if array.ndim != 2 or array.shape[1] != 2 or not len(array):
+        raise ValueError(f"{advice}, but they have shape {array.shape}.")
+    if array.dtype.kind not in "iu":
+        raise TypeError(f"{advice}. Slots are whole numbers, not {array.dtype}.")
+    if array.min() < 0:
+        edge = tuple(array[array.min(1).argmin()].tolist())
+        raise ValueError(f"The edge {edge} names a negative slot. Slots count from 0.")
+    return torch.from_numpy(np.array(array, dtype=np.int64, order="C"))
+
+
+class Graph(CompiledCost):
+    """`sum_e w_e function(x_i, x_j)` over the edges `e = (i, j)` between slots.
+
+    Args:
+        edges: Pairs of slots, counted from 0. Slots that no edge names are free.
+        function: Maps two tensors `(..., d)` to `(...)`, and need not be symmetric. The default is
+            `|x_i - x_j|^2`.
+        weights: One for each edge, of either sign; by default 1. A tensor or an `nn.Parameter`
+            receives gradients.
+    """
+
+    edges: Tensor
+    weights: Tensor
+    _numbers = ("weights",)
+
+    def __init__(
+        self, edges: Any, function: Callable[..., Tensor] | None = None, weights: Any = None
+    ) -> None:
+        super().__init__()
+        if function is not None and not callable(function):
+            raise TypeError(f"function must be callable, not {type(function).__name__}.")
+        self.function = function
+        self.register_buffer("edges", _checked_edges(edges), persistent=False)
+        self._farthest = tuple(self.edges[self.edges.amax(1).argmax()].tolist())
+        weights = np.ones(len(self.edges)) if weights is None else weights
+        values = _values_of(weights)
+        if values.shape != (len(self.edges),):
+            raise ValueError(
+                f"weights must have shape ({len(self.edges)},), one for each edge, not "
+                f"{tuple(values.shape)}."
+            )
+        self._register("weights", weights, values)
+
+    def extra_repr(self) -> str:
+        return f"{len(self.edges)} edges"
+
+    def require_slots(self, num_marginals: int) -> None:
+        """Raise a ValueError if an edge names a slot beyond `num_marginals`."""
+        if max(self._farthest) >= num_marginals:
+            raise ValueError(
+                f"The edge {self._farthest} names slot {max(self._farthest)}, but there are only "
+                f"{num_marginals} slots, counted from 0."
+            )
+
+    def between(self, first: Tensor, second: Tensor) -> Tensor:
+        """The unweighted cost `(...)` of edges whose ends are `(..., d)`."""
+        if self.function is None:
+            return (first - second).square().sum(-1)
+        values = call_like(self.function, first, second)
+        return checked_output("the edge function", values, first, first.shape[:-1])
+
+    def evaluate(self, positions: Tensor) -> Tensor:
+        self.require_slots(positions.shape[1])
+        ends = (positions.index_select(1, end) for end in self.edges.to(positions.device).T)
+        return (self.between(*ends) * self.weights.to(positions)).sum(1)
+
+    def _num_terms(self, num_marginals: int) -> int:
+        return max(num_marginals, len(self.edges))
+
+    def _has_kernel(self) -> bool:
+        return self.function is None and is_unchanged(self, "_has_kernel", "evaluate", "between")
+
+    def _launch(self, positions: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self.require_slots(positions.shape[1])
+        edges = self.edges.numpy(force=True)
+        if edges.min() < 0 or edges.max() >= positions.shape[1]:  # Kernels check no bounds.
+            raise ValueError("The edges were changed, and name a slot that does not exist.")
+        weights = as_array(self.weights.double(), (len(edges),))
+        return _run(squares.along_edges, (edges, weights), positions, factors)
