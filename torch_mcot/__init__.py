@@ -1,4 +1,4 @@
-"""Symmetric multi-marginal optimal transport by moment constraints, in PyTorch."""
+"""Multi-marginal optimal transport by moment constraints, in PyTorch."""
 
 import importlib
 from typing import TYPE_CHECKING
@@ -10,6 +10,7 @@ if TYPE_CHECKING:
         bases,
         callbacks,
         chem,
+        constraints,
         costs,
         exact,
         marginals,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from torch_mcot._support.dispatch import plain_pytorch
     from torch_mcot._support.errors import ConvergenceWarning, InfeasibleError, ProjectionError
     from torch_mcot.constraints.confinement import Confinement
+    from torch_mcot.problems.general import GeneralProblem
     from torch_mcot.problems.plan import ParticlePlan
     from torch_mcot.problems.problem import Problem
     from torch_mcot.problems.starts import Start
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Confinement",
     "ConvergenceWarning",
+    "GeneralProblem",
     "InfeasibleError",
     "Interrupted",
     "ParticlePlan",
@@ -42,6 +45,7 @@ __all__ = [
     "bases",
     "callbacks",
     "chem",
+    "constraints",
     "convergence_study",
     "costs",
     "exact",
@@ -58,6 +62,7 @@ __all__ = [
 _HOMES = {
     "Confinement": "constraints.confinement",
     "ConvergenceWarning": "_support.errors",
+    "GeneralProblem": "problems.general",
     "InfeasibleError": "_support.errors",
     "Interrupted": "solvers.result",
     "ParticlePlan": "problems.plan",

@@ -15,7 +15,7 @@ from torch_mcot._support.streams import as_seed, generator_for
 from torch_mcot.constraints.layout import Measure, as_measure
 from torch_mcot.marginals import Samples
 from torch_mcot.marginals.base import draw_indices
-from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.base import BaseProblem
 
 __all__ = ["Measure", "MonotonePath", "compress", "one_point_marginal", "pair_marginal", "sample"]
 
@@ -50,9 +50,9 @@ def pair_marginal(plan: Any) -> Samples:
     return Samples(points, measure.weights.repeat_interleave(len(pairs)))
 
 
-def _invariants(problem: Problem, measure: Measure) -> Tensor:
+def _invariants(problem: BaseProblem, measure: Measure) -> Tensor:
     """For each particle: the N moments, the mass, the confinement moment, and the cost."""
-    expected = (problem.num_marginals, problem.marginal.dim)
+    expected = (problem.num_marginals, problem.dim)
     if measure.positions.shape[1:] != expected:
         raise ValueError(
             f"The problem's particles have shape {expected}, but the plan's have "
@@ -100,12 +100,12 @@ def _eliminate(rows: np.ndarray) -> np.ndarray:
     return factors
 
 
-def _sparse_weights(problem: Problem, measure: Measure) -> Tensor:
+def _sparse_weights(problem: BaseProblem, measure: Measure) -> Tensor:
     table = _invariants(problem, measure)
     return torch.from_numpy(_caratheodory(table.numpy(), measure.weights.numpy()))
 
 
-def compress(problem: Problem, plan: Any) -> Measure:
+def compress(problem: BaseProblem, plan: Any) -> Measure:
     """At most N + 3 of the particles, with the same moments, cost and confinement moment."""
     measure = as_measure(plan)
     weights = _sparse_weights(problem, measure)
@@ -126,7 +126,7 @@ class MonotonePath:
         ValueError: There are fewer than 2 N + 6 particles, or an end is not feasible.
     """
 
-    def __init__(self, problem: Problem, start: Any, end: Any) -> None:
+    def __init__(self, problem: BaseProblem, start: Any, end: Any) -> None:
         first, last = as_measure(start), as_measure(end)
         count, least = len(first.weights), 2 * problem.num_constraints + 6
         if len(last.weights) != count:
@@ -164,7 +164,7 @@ class MonotonePath:
         )
 
 
-def _require_feasible(problem: Problem, measure: Measure, name: str) -> None:
+def _require_feasible(problem: BaseProblem, measure: Measure, name: str) -> None:
     _invariants(problem, measure)
     constraint = problem.constraint(len(measure.weights), measure.weights)
     residual = float(constraint.violation(constraint.residual(measure.positions.flatten())).max())

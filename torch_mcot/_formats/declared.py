@@ -7,8 +7,10 @@ from torch_mcot._formats.format import Fields, Format
 
 _Optional = Tensor | None
 
-RESULT = Format("result")
-"""The scalars and tensors below; "settings" as JSON; "history/COLUMN"; and "basis/NAME"."""
+RESULT = Format("result", (migrations.result_from_1,))
+"""The scalars and tensors below; "settings" as JSON; "history/COLUMN"; and "basis/NAME".
+A general problem has "slot_sizes" that are not empty, "bases/SLOT/NAME" and
+"constraint_multipliers/INDEX"."""
 
 RESULT_SCALARS = Fields(
     cost=float,

@@ -61,6 +61,11 @@ class _MomentConstraint(ABC):  # noqa: B024
         kind.__init__(self, locate("constraints.stack:Stack")(blocks, size), layout)
 
 
+def result_from_1(arrays: dict[str, Any]) -> dict[str, Any]:
+    """All results were of symmetric problems."""
+    return arrays | {"slot_sizes": arrays["multipliers"][:0].astype(int)}
+
+
 def checkpoint_from_1(content: dict[str, Any]) -> dict[str, Any]:
     """In version 1 the default solver had no Newton steps, and one kind of exchange."""
     upgraded = dict(content)

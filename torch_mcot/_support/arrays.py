@@ -25,9 +25,10 @@ def like(tensor: torch.Tensor, other: Array) -> Array:
     return tensor.numpy() if isinstance(other, np.ndarray) else tensor.to(other)
 
 
-def zeros_like(array: Array) -> Array:
-    """Of the same kind and shape."""
-    return np.zeros_like(array) if isinstance(array, np.ndarray) else torch.zeros_like(array)
+def zeros_like(array: Array, size: int | None = None) -> Array:
+    """Of the same kind, and of the same shape or else `(size,)`."""
+    shape = array.shape if size is None else (size,)
+    return np.zeros(shape) if isinstance(array, np.ndarray) else array.new_zeros(shape)
 
 
 def dot(left: Array, right: Array) -> Array:

@@ -19,6 +19,13 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def slot(name: str, value: Any, size: int) -> int:
+    """`value` as one of `size` slots. A negative one counts from the end."""
+    if whole_number(name, value, -size) >= size:
+        raise ValueError(f"{name} must be below {size}, the number of slots, not {value}.")
+    return int(value) % size
+
+
 def non_negative(name: str, value: Any) -> float:
     """`value` as a finite float of at least zero."""
     if isinstance(value, Tensor) and value.numel() == 1:

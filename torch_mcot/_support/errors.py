@@ -10,6 +10,8 @@ class ProjectionError(RuntimeError):
         residual: The largest constraint error that was reached.
     """
 
+    point: Any = None
+
     def __init__(self, message: str, residual: float = float("nan")) -> None:
         super().__init__(message)
         self.residual = residual
@@ -17,8 +19,6 @@ class ProjectionError(RuntimeError):
 
 class OutOfTime(ProjectionError):
     """The deadline of a solve passed on the way to a constraint, at `point`."""
-
-    point: Any = None
 
 
 class InfeasibleError(ProjectionError, ValueError):

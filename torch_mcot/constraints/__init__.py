@@ -1,1 +1,9 @@
-"""Blocks of constraint rows, and their stack."""
+"""What a `GeneralProblem` may ask of a plan beside its marginals.
+
+Behind these are blocks of rows, their stack, and the layout of a plan in a flat point.
+"""
+
+from torch_mcot.constraints.expectation import Expectation
+from torch_mcot.constraints.martingale import Martingale
+
+__all__ = ["Expectation", "Martingale"]

@@ -1,6 +1,6 @@
 """Where the positions and weights of a plan lie in the flat point that solvers move."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,10 +15,16 @@ from torch_mcot.constraints.weights import WeightFunction
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """Configurations `positions (K, M, d)` with `weights (K,)`."""
+    """Configurations `positions (K, M, d)` with `weights (K,)`.
+
+    Attributes:
+        symmetric: Whether it stands for its average over all orders of the M points. Otherwise each
+            slot has a law of its own.
+    """
 
     positions: Tensor
     weights: Tensor
+    symmetric: bool = field(default=True, kw_only=True)
 
 
 def as_measure(plan: object, weights: object = None, owner: str = "") -> Measure:
@@ -40,7 +46,8 @@ def as_measure(plan: object, weights: object = None, owner: str = "") -> Measure
     checked = checks.finite_tensor(f"{owner}positions", positions)
     if checked.ndim != 3 or not checked.numel():
         raise ValueError(f"{owner}positions must have shape (K, M, d), not {tuple(checked.shape)}.")
-    return Measure(checked, checks.probabilities(f"{owner}weights", weights, len(checked)))
+    masses = checks.probabilities(f"{owner}weights", weights, len(checked))
+    return Measure(checked, masses, symmetric=getattr(plan, "symmetric", True))
 
 
 class Layout:

@@ -1,5 +1,7 @@
 """A stack of blocks as a constraint on the flat point of a plan."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,10 @@ from torch_mcot._support.arrays import Array, lift, like
 from torch_mcot.constraints.block import Columns
 from torch_mcot.constraints.layout import Layout
 from torch_mcot.constraints.stack import Stack
+from torch_mcot.manifold.arrow import Gram, as_dense
 from torch_mcot.manifold.constraint import Constraint
+
+_LOW_RANK = 0.6
 
 
 class PlanConstraint(Constraint):
@@ -56,7 +61,7 @@ class PlanConstraint(Constraint):
 
     def _products(
         self, points: list[Tensor], metric: Tensor | None, vector: Tensor | None = None
-    ) -> Tensor:
+    ) -> Gram:
         layout = self.layout
         root = points[0].new_ones(1).expand_as(points[0]) if metric is None else metric.sqrt()
         sides = [
@@ -65,17 +70,23 @@ class PlanConstraint(Constraint):
         ]
         border = None if vector is None else layout.positions(vector * root)
         total = self.stack.products(sides[0], sides[-1], border)
-        if layout.weight_function is not None:
-            blocks = [self._weight_columns(point, root, vector) for point in points]
-            total.addmm_(blocks[0].T, blocks[-1])
-        return self.shards.sum(total)
+        if layout.weight_function is None:
+            return (
+                self.shards.sum(total) if isinstance(total, Tensor) else total.summed(self.shards)
+            )
+        blocks = [self._weight_columns(point, root, vector) for point in points]
+        # Weights tie all slots together. With few particles, that is a part of low rank.
+        if isinstance(total, Tensor) or layout.num_particles > _LOW_RANK * len(total):
+            return self.shards.sum(as_dense(total).addmm_(blocks[0].T, blocks[-1]))
+        blocks = [self.shards.gather(block, layout.num_particles) for block in blocks]
+        return replace(total.summed(self.shards), left=blocks[0], right=blocks[-1])
 
-    def gram(self, point: Tensor, metric: Tensor | None, other: Tensor | None = None) -> Tensor:
+    def gram(self, point: Tensor, metric: Tensor | None, other: Tensor | None = None) -> Gram:
         return self._products(
             [point] if other is None or other is point else [point, other], metric
         )
 
-    def bordered_gram(self, point: Tensor, metric: Tensor, vector: Tensor) -> Tensor:
+    def bordered_gram(self, point: Tensor, metric: Tensor, vector: Tensor) -> Gram:
         """The Gram matrix `(R + 1, R + 1)` of the rows of the Jacobian and `vector`."""
         return self._products([point], metric, vector)
 

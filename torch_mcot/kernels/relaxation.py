@@ -26,7 +26,7 @@ def advance(
     vectors: Array,
     scalars: Array,
     region: Array,
-    radius: float,
+    radii: Array,
     start: int,
     stop: int,
 ) -> None:
@@ -38,9 +38,10 @@ def advance(
     Args:
         vectors: `(B, 4, n)`, with the rows named above. The softness is the inverse metric.
         scalars: `(B, 4)`, likewise. The first trial, with an infinite value, is the start.
-        region: The `(3, d)` low corner, high corner and center of the box and ball to stay in.
+        region: For each slot, the low corner, high corner and center `(3, M, d)` of the box and
+            ball to stay in. The balls have `radii (M,)`.
     """
-    size, dim = trial.shape[1], region.shape[1]
+    size, dim = trial.shape[1], region.shape[2]
     for b in range(start, stop):
         own, row, value = 4 * size * b, size * b, at(values, b)
         slopes, softness = own + GRADIENTS * size, own + SOFTNESS * size
@@ -67,18 +68,19 @@ def advance(
         put(scalars, 4 * b + CEILING, 0.8 * ceiling + 0.2 * value if ceiling < math.inf else value)
         put(scalars, 4 * b + LENGTH, length)
         for first in range(0, size, dim):
-            square = 0.0
+            square, radius = 0.0, at(radii, first // dim)
             for axis in range(dim):
                 i = first + axis
                 x = at(vectors, own + i) - length * at(vectors, slopes + i) * at(
                     vectors, softness + i
                 )
-                x = _clamp(x, at(region, axis), at(region, dim + axis))
+                x = _clamp(x, at(region, i), at(region, size + i))
                 put(trial, row + i, x)
-                x -= at(region, 2 * dim + axis)
+                x -= at(region, 2 * size + i)
                 square += x * x
             if square > radius * radius:
                 excess = 1 - radius / math.sqrt(square)
                 for axis in range(dim):
                     x = at(trial, row + first + axis)
-                    put(trial, row + first + axis, x - excess * (x - at(region, 2 * dim + axis)))
+                    x -= excess * (x - at(region, 2 * size + first + axis))
+                    put(trial, row + first + axis, x)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_mcot._support.arrays import Array
 from torch_mcot._support.autodiff import dense_jacobian
 from torch_mcot._support.shards import WHOLE, Shards
+from torch_mcot.manifold.arrow import Gram
 
 
 class Constraint(ABC):
@@ -38,7 +39,7 @@ class Constraint(ABC):
         """`J(point).T @ multipliers`, shaped like `point`."""
 
     @abstractmethod
-    def gram(self, point: Tensor, metric: Tensor | None, other: Tensor | None = None) -> Tensor:
+    def gram(self, point: Tensor, metric: Tensor | None, other: Tensor | None = None) -> Gram:
         """`J(point) @ diag(metric) @ J(other).T`, with `other` defaulting to `point`."""
 
     @abstractmethod

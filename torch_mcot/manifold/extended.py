@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_mcot.manifold.arrow import Gram
 from torch_mcot.manifold.constraint import Constraint
 
 
@@ -20,7 +21,7 @@ class Extended(Constraint):
         pulled = self._inner.pull(point[: self._size], multipliers)
         return torch.cat([pulled, torch.zeros_like(point[self._size :])])
 
-    def gram(self, point: Tensor, metric: Tensor | None, other: Tensor | None = None) -> Tensor:
+    def gram(self, point: Tensor, metric: Tensor | None, other: Tensor | None = None) -> Gram:
         metric, other = (None if each is None else each[: self._size] for each in (metric, other))
         return self._inner.gram(point[: self._size], metric, other)
 

@@ -87,7 +87,7 @@ def reach(constraint: Constraint, flow: Flow, metric: Tensor | None = None) -> T
     """Follow `flow` until it is close to the constraint, and finish with the Newton projection.
 
     Raises:
-        ProjectionError: The flow ended away from the constraint.
+        ProjectionError: The flow ended away from the constraint, at the error's `point`.
         OutOfTime: It was slow, and a solve's deadline has passed.
     """
     threshold, errors = _CLOSE, []
@@ -112,4 +112,8 @@ def reach(constraint: Constraint, flow: Flow, metric: Tensor | None = None) -> T
     else:
         with contextlib.suppress(ProjectionError):
             return project(point, directions).point
-    raise ProjectionError(f"The constraints could be met only to a residual of {error:.2e}.", error)
+    failure = ProjectionError(
+        f"The constraints could be met only to a residual of {error:.2e}.", error
+    )
+    failure.point = point
+    raise failure

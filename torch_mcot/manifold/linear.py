@@ -1,4 +1,4 @@
-"""The small dense system behind every move towards a constraint."""
+"""The small system behind every move towards a constraint."""
 
 import copy
 from functools import cached_property
@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dgetrs
 from torch import Tensor
 
 from torch_mcot._support.arrays import Array, join, lift, like, zeros_like
+from torch_mcot.manifold.arrow import Elimination, Gram, split
 
 
 class MultiplierSystem:
@@ -20,40 +21,54 @@ class MultiplierSystem:
 
     Args:
         damping: The multiple of the identity to add, relative to the diagonal's mean.
+
+    Attributes:
+        matrix: The one that is solved with, if a dense one was given.
     """
 
-    def __init__(self, matrix: Tensor, num_inequalities: int = 0, damping: float = 0.0) -> None:
-        eps = torch.finfo(matrix.dtype).eps
-        ridge = damping * matrix.diagonal().abs().mean()
-        diagonal = matrix.diagonal().abs() + ridge
+    def __init__(self, matrix: Gram, num_inequalities: int = 0, damping: float = 0.0) -> None:
+        diagonal = matrix.diagonal().abs()
+        eps, ridge = torch.finfo(diagonal.dtype).eps, damping * diagonal.mean()
+        diagonal = diagonal + ridge
         diagonal = diagonal.masked_fill(diagonal == 0, 1)
         # A rounding's worth on the diagonal lets redundant rows through.
-        self.matrix = matrix + torch.diag(ridge + 4 * eps * diagonal)
+        shift = ridge + 4 * eps * diagonal
         self._given, self._num_inequalities = matrix, num_inequalities
         self._size = size = len(matrix) - num_inequalities
         self._root = root = diagonal[:size, None].rsqrt()
         # Factors, not an inverse: with nearly dependent rows, the errors in an inverse's huge
         # entries would swamp the well-determined part of every solution.
-        self._factors: Any = torch.linalg.lu_factor_ex(root * self.matrix[:size, :size] * root.T)[
-            :2
-        ]
+        self._factors: Any
+        if isinstance(matrix, Tensor):
+            self.matrix = matrix + torch.diag(shift)
+            unit = root * self.matrix[:size, :size] * root.T
+            self._factors = torch.linalg.lu_factor_ex(unit)[:2]
+            columns, self._last = self.matrix[:, size:], self.matrix[size:]
+        else:
+            inner, columns, self._last = split(matrix, num_inequalities)
+            assert not isinstance(inner, Tensor)
+            self._factors = Elimination(inner.scaled(root[:, 0], shift[:size]))
+            self._last[:, size:] += torch.diag(shift[size:])
         if num_inequalities:
-            self._coupling = self._cancel(self.matrix[:size, size:])
-            schur = self.matrix[size:, size:] + self.matrix[size:, :size] @ self._coupling
+            self._coupling = self._cancel(columns[:size])
+            schur = self._last[:, size:] + self._last[:, :size] @ self._coupling
             # An inequality may be all but a combination of the other rows.
             lift = (eps**0.5 - _least_eigenvalue(schur, diagonal[size:])).clamp_min(0)
             self._schur = schur + torch.diag(lift * diagonal[size:])
-            self.matrix[size:, size:] += self._schur - schur
+            self._last[:, size:] += self._schur - schur
 
     @cached_property
     def _on_arrays(self) -> "MultiplierSystem":
         """The same system, holding NumPy's views of its tensors."""
         twin = copy.copy(self)
         vars(twin).update({k: v.numpy() for k, v in vars(self).items() if isinstance(v, Tensor)})
-        twin._factors = self._factors[0].numpy(), self._factors[1].numpy() - 1
+        if not isinstance(self._factors, Elimination):
+            twin._factors = self._factors[0].numpy(), self._factors[1].numpy() - 1
         return twin
 
     def _cancel(self, columns: Array) -> Array:
+        if isinstance(self._factors, Elimination):
+            return -self._root * like(self._factors.solve(lift(self._root * columns)), columns)
         if isinstance(columns, np.ndarray):
             return -self._root * dgetrs(*self._factors, self._root * columns)[0]
         return torch.linalg.lu_solve(*self._factors, self._root * columns).mul_(self._root).neg_()
@@ -64,7 +79,7 @@ class MultiplierSystem:
         change = own._cancel(residual[:size, None])[:, 0]
         if not self._num_inequalities:
             return change
-        left = residual[size:] + own.matrix[size:, :size] @ change
+        left = residual[size:] + own._last[:, :size] @ change
         most = zeros_like(left) if multipliers is None else -multipliers[size:]
         last = _complementary(own._schur, left, most)
         return join([change + own._coupling @ last, last])
@@ -73,7 +88,7 @@ class MultiplierSystem:
         """What of `residual` the `change` that `solve` gave takes away: all but the slack."""
         if not self._num_inequalities:
             return residual
-        return join([residual[: self._size], -like(self.matrix[self._size :], change) @ change])
+        return join([residual[: self._size], -like(self._last, change) @ change])
 
     def leftover(self, residual: Tensor) -> Tensor:
         """What of `residual` the matrix, as it was given, cannot remove."""

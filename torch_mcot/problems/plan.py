@@ -14,7 +14,7 @@ from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.constraints.weights import Weights, weight_function
 from torch_mcot.manifold.constraint import ParameterConstraint
 from torch_mcot.problems import starts
-from torch_mcot.problems.problem import Problem, require_problem
+from torch_mcot.problems.base import BaseProblem, require_problem
 from torch_mcot.problems.starts import Start
 
 _WORKING_COPIES = 16
@@ -40,11 +40,11 @@ class ParticlePlan(Versioned, nn.Module):
     """
 
     _format = declared.MODULE
-    problem: Problem
+    problem: BaseProblem
 
     def __init__(
         self,
-        problem: Problem,
+        problem: BaseProblem,
         num_particles: int,
         *,
         weights: Weights = "fixed",
@@ -94,6 +94,11 @@ class ParticlePlan(Versioned, nn.Module):
         return self._weight_function(self.weight_parameters) / self.num_particles
 
     @property
+    def symmetric(self) -> bool:
+        """Whether the plan stands for its average over all orders of the points."""
+        return self.problem.symmetric
+
+    @property
     def residual(self) -> float:
         """The largest constraint error, with test functions at unit norm under the marginal."""
         bound = self.constraint
@@ -105,7 +110,7 @@ class ParticlePlan(Versioned, nn.Module):
 
 
 def require_fit(
-    problem: Problem,
+    problem: BaseProblem,
     num_particles: int,
     adaptive: bool,
     shards: Shards,
@@ -116,17 +121,14 @@ def require_fit(
     problem.require_room(num_particles, adaptive)
     if num_particles < shards.count:
         raise ValueError(f"{num_particles} particles cannot be shared by {shards.count} ranks.")
-    size, dim, rows = (
-        problem.num_marginals,
-        problem.marginal.dim,
-        len(problem.stack(adaptive=False)),
-    )
-    coordinates = num_particles * size * dim
+    size, dim, stack = problem.num_marginals, problem.dim, problem.stack(adaptive=False)
+    coordinates, rows, coupled = num_particles * size * dim, len(stack), stack.rows_per_slot
+    # Rows of separate slots meet only through adaptive weights.
+    width = min(rows, coupled + adaptive * 2 * num_particles)
     memory.require(
         # Every rank holds the whole plan at the start and at the end.
         max(6 * coordinates, copies * coordinates // shards.count)
-        + 8 * rows**2
-        + 4 * size * dim * (size + rows),
+        + int(8 * rows * width + 4 * size * dim * (size + coupled)),
         f"{num_particles:,} particles of {size:,} points in {dim}D with {rows:,} constraints",
         "Use fewer particles or points, a lower degree, or more machines.",
         device,

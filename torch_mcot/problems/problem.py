@@ -1,36 +1,29 @@
-"""What is to be solved."""
+"""The symmetric problem: one law for all slots."""
 
 import contextlib
 import copy
-import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_mcot import bases
-from torch_mcot._formats import declared
-from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks, memory
-from torch_mcot._support.errors import ConvergenceWarning
-from torch_mcot._support.shards import WHOLE, Shards
 from torch_mcot.bases.base import Basis, Side, require_basis
 from torch_mcot.bases.polynomial import is_polynomial
 from torch_mcot.constraints.block import Block
 from torch_mcot.constraints.confinement import Confinement, MeanSquare, resolve
-from torch_mcot.constraints.layout import Layout
 from torch_mcot.constraints.mass import TotalMass
-from torch_mcot.constraints.moments import MomentBlock
-from torch_mcot.constraints.plans import PlanConstraint
-from torch_mcot.constraints.stack import Stack
-from torch_mcot.constraints.weights import WeightFunction
+from torch_mcot.constraints.moments import MOMENTS, MomentBlock
 from torch_mcot.costs import Cost
 from torch_mcot.marginals import Marginal, Samples
-from torch_mcot.marginals.base import require_marginal
+from torch_mcot.marginals.base import quantile_table, require_marginal
+from torch_mcot.problems.base import BaseProblem
 from torch_mcot.problems.soundness import outlier_advice
 
 
-class Problem(Versioned, nn.Module):
+class Problem(BaseProblem):
     """Minimise the mean of `cost` over laws of M points whose marginal has the moments `target`.
 
     Args:
@@ -44,10 +37,7 @@ class Problem(Versioned, nn.Module):
         scale: Its standard deviation `(d,)` along each axis.
     """
 
-    _format = declared.MODULE
-    target: Tensor
-    norms: Tensor
-    _outlier_advice = ""
+    symmetric = True
 
     def __init__(
         self,
@@ -69,32 +59,13 @@ class Problem(Versioned, nn.Module):
         self.num_marginals = checks.whole_number("num_marginals", num_marginals, 2)
         self.confinement = confinement
         self.center, self.scale = marginal.center_and_scale()
-        means, norms = basis.statistics(marginal)
-        broken = ~(means.isfinite() & norms.isfinite())
-        if broken.any():
-            raise ValueError(
-                f"Test function {int(broken.nonzero()[0])} is NaN or infinite on the marginal."
-            )
-        # Multipoles are bounded, so no outlier can set their moments.
-        advice = "" if isinstance(basis, bases.Multipoles) else outlier_advice(marginal, basis)
-        # Distinct polynomials are independent under any law that has a density.
-        if isinstance(marginal, Samples) or not is_polynomial(basis):
-            try:
-                _require_independent(basis, marginal)
-            except ValueError as error:
-                raise ValueError(f"{error} {advice}".strip()) from None
+        means, norms, advice = checked_moments(marginal, basis)
         self._outlier_advice = advice if target is None else ""
         self.register_buffer("target", means if target is None else self._checked(target))
-        # A function can vanish on a law without a density while its gradient does not.
-        self.register_buffer("norms", norms.masked_fill(norms == 0, 1))
+        self.register_buffer("norms", norms)
         default = MeanSquare(basis, self.norms, self.center, self.scale)
         self._bound = resolve(confinement or Confinement(), marginal, default)
         self._theta = self._bound.theta if self._bound else None  # So that `.to()` moves it.
-
-    @property
-    def num_constraints(self) -> int:
-        """N, the number of test functions."""
-        return self.basis.num_functions
 
     def _checked(self, target: Any) -> Tensor:
         moments, size = checks.finite_tensor("target", target), self.num_constraints
@@ -109,13 +80,7 @@ class Problem(Versioned, nn.Module):
         other._buffers = self._buffers | {"target": self._checked(target).to(self.target)}
         return other
 
-    def warn_of_outliers(self) -> None:
-        """Warn the caller's caller if a few outliers set the moments."""
-        if self._outlier_advice:
-            warnings.warn(self._outlier_advice, ConvergenceWarning, stacklevel=3)
-
     def blocks(self, adaptive: bool, device: torch.device) -> list[Block]:
-        """The constraints on plans with fixed or `adaptive` weights, held on `device`."""
         blocks: list[Block] = [
             MomentBlock(self.basis, self.target.to(device), self.norms.to(device))
         ]
@@ -125,36 +90,46 @@ class Problem(Versioned, nn.Module):
             blocks.append(self._bound.block(device))
         return blocks
 
-    def stack(self, adaptive: bool, device: torch.device | None = None) -> Stack:
-        """The `blocks`, stacked."""
-        return Stack(self.blocks(adaptive, device or self.target.device), self.num_marginals)
+    def draw(self, count: int, stratified: bool, generator: torch.Generator) -> Tensor:
+        marginal, size = self.marginal, self.num_marginals
+        if stratified:
+            return marginal.sample_configurations(count, size, generator)
+        return marginal.starting_points(count * size, False, generator).view(count, size, -1)
 
-    def constraint(
-        self,
-        num_particles: int,
-        weights: Tensor | WeightFunction | None = None,
-        shards: Shards = WHOLE,
-        device: torch.device | None = None,
-    ) -> PlanConstraint:
-        """The `stack` on plans of `num_particles`, with `weights` and `shards` as for `Layout`."""
-        layout = Layout((num_particles, self.num_marginals, self.marginal.dim), weights, shards)
-        return PlanConstraint(self.stack(layout.weight_function is not None, device), layout)
+    def length_scales(self, positions: Tensor) -> Tensor:
+        return self.marginal.length_scales(positions)
 
-    def require_room(self, num_particles: int, adaptive: bool) -> None:
-        """Raise a ValueError if so few particles cannot meet the constraints."""
-        dim, size, stack = self.marginal.dim, self.num_marginals, self.stack(adaptive=False)
-        rows = len(stack) - stack.num_inequalities
-        count = num_particles * (size * dim + adaptive) - adaptive
-        if count < rows:
-            raise ValueError(
-                f"{num_particles} particles of {size} points in {dim}D have {count} coordinates, "
-                f"too few for {rows} constraints. Use more particles or a lower degree."
-            )
+    def spacing(self, positions: Tensor) -> Tensor:
+        """Each point's distance `(K, M, 1)` to the nearest other point of its configuration."""
+        nearest = torch.full_like(positions[..., :1], torch.inf)
+        for shift in range(1, positions.shape[1]):
+            distances = (positions - positions.roll(shift, 1)).norm(dim=2, keepdim=True)
+            nearest = nearest.minimum(distances)
+        return nearest
+
+    def result_fields(self, derivatives: Mapping[str, Tensor]) -> dict[str, Any]:
+        quantiles = quantile_table(self.marginal)
+        return {"multipliers": derivatives[MOMENTS], "quantiles": quantiles, "basis": self.basis}
 
 
-def require_problem(problem: Problem) -> None:
-    """Raise unless a user's `problem` is one."""
-    checks.instance("problem", problem, Problem, "Build one with torch_mcot.Problem.")
+def checked_moments(marginal: Marginal, basis: Basis) -> tuple[Tensor, Tensor, str]:
+    """The means and the norms `(N,)` of sound test functions, and any advice on outliers."""
+    means, norms = basis.statistics(marginal)
+    broken = ~(means.isfinite() & norms.isfinite())
+    if broken.any():
+        raise ValueError(
+            f"Test function {int(broken.nonzero()[0])} is NaN or infinite on the marginal."
+        )
+    # Multipoles are bounded, so no outlier can set their moments.
+    advice = "" if isinstance(basis, bases.Multipoles) else outlier_advice(marginal, basis)
+    # Distinct polynomials are independent under any law that has a density.
+    if isinstance(marginal, Samples) or not is_polynomial(basis):
+        try:
+            _require_independent(basis, marginal)
+        except ValueError as error:
+            raise ValueError(f"{error} {advice}".strip()) from None
+    # A function can vanish on a law without a density while its gradient does not.
+    return means, norms.masked_fill(norms == 0, 1), advice
 
 
 def _gradient_gram(basis: Basis, marginal: Marginal, points: Tensor, weights: Tensor) -> Tensor:

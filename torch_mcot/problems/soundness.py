@@ -8,6 +8,7 @@ from torch_mcot._support.streams import generator_for
 from torch_mcot.bases import Basis
 from torch_mcot.costs import Cost
 from torch_mcot.marginals import Marginal
+from torch_mcot.problems.base import BaseProblem
 
 _MOST_PERMUTED = 64
 _PERMUTED_PAIRS = 50_000
@@ -15,20 +16,24 @@ _OUTERMOST = 0.02  # Of the mass. It holds 14% of a Gaussian's variance, 34% of 
 _MOST_SHARE = 0.5
 
 
-def require_sound_cost(cost: Cost, positions: Tensor, length: float, shards: Shards) -> None:
-    """Raise a ValueError unless `cost` is finite, differentiable and symmetric at `positions`."""
+def require_sound_cost(problem: BaseProblem, positions: Tensor, shards: Shards) -> None:
+    """Raise a ValueError unless the cost is finite, differentiable and, if need be, symmetric."""
+    cost, length = problem.cost, float(problem.scale.mean())
     values, gradients = cost.values_and_gradients(positions, positions.new_ones(len(positions)))
     eps = torch.finfo(positions.dtype).eps
     # A constant added to the cost must not hide a change, and cancellation must not fake one.
     rounding = eps**0.5 * length * gradients.abs().amax((1, 2)) + 256 * eps * values.abs()
     varies = values.max() - values.min() > rounding.max()
+    is_ordered = torch.zeros_like(varies)
+    if problem.symmetric:
+        is_ordered = _changes_with_order(cost, positions, values, rounding)
     faults = {
         "The cost is NaN or infinite at the start. It must be finite wherever the marginal has "
         "mass; for a singular pair cost, points must not coincide.": ~values.isfinite().all(),
         "The cost's gradient is NaN or infinite at the start. Select pairs before a square root "
         "or a division, not after it.": ~gradients.isfinite().all(),
         "The cost changes when the points of a configuration are permuted. It must be "
-        "symmetric.": _changes_with_order(cost, positions, values, rounding),
+        "symmetric, or else use GeneralProblem, whose slots are told apart.": is_ordered,
         "The cost varies but has no gradient. Write it with differentiable PyTorch "
         "operations.": ~gradients.any() & varies,
     }

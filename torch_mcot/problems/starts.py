@@ -15,7 +15,7 @@ from torch_mcot.constraints.layout import Measure, as_measure
 from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.manifold.feasibility import gauss_newton, reach, runge_kutta
 from torch_mcot.manifold.projection import Directions, project
-from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.base import BaseProblem
 from torch_mcot.problems.soundness import require_sound_cost
 from torch_mcot.problems.tchakaloff import sparse_masses
 
@@ -54,16 +54,8 @@ def as_start(start: str | Start) -> Start:
     return start if isinstance(start, Start) else Start(start)
 
 
-def draw(problem: Problem, count: int, stratified: bool, generator: torch.Generator) -> Tensor:
-    """`count` configurations `(count, M, d)` whose points follow the marginal."""
-    marginal, size = problem.marginal, problem.num_marginals
-    if stratified:
-        return marginal.sample_configurations(count, size, generator)
-    return marginal.starting_points(count * size, False, generator).view(count, size, -1)
-
-
 def first_point(
-    problem: Problem,
+    problem: BaseProblem,
     constraint: PlanConstraint,
     start: Start,
     seed: int,
@@ -77,8 +69,7 @@ def first_point(
     """
     positions, weights = _first_guess(problem, constraint, start, seed)
     point = constraint.layout.join(positions.to(device, dtype), weights)
-    own, length = constraint.layout.positions(point), float(problem.scale.mean())
-    require_sound_cost(problem.cost, own, length, constraint.shards)
+    require_sound_cost(problem, constraint.layout.positions(point), constraint.shards)
     if metric is not None:
         with contextlib.suppress(ProjectionError):
             return project(point, Directions(constraint, point, metric), max_iterations=4).point
@@ -86,7 +77,7 @@ def first_point(
 
 
 def _first_guess(
-    problem: Problem, constraint: PlanConstraint, start: Start, seed: int
+    problem: BaseProblem, constraint: PlanConstraint, start: Start, seed: int
 ) -> tuple[Tensor, Tensor | None]:
     """All positions, and weights unless they are equal, before any constraint is met."""
     count, generator = constraint.layout.num_particles, generator_for(seed)
@@ -96,7 +87,7 @@ def _first_guess(
     if start.method == "tchakaloff":
         return _tchakaloff(problem, constraint, start, generator)
     if start.positions is None:
-        return draw(problem, count, start.stratified, generator), None
+        return problem.draw(count, start.stratified, generator), None
     plan, shape = as_measure(start, owner="The start's "), (count, *constraint.layout.shape[1:])
     if plan.positions.shape != shape:
         raise ValueError(
@@ -106,7 +97,7 @@ def _first_guess(
 
 
 def _tchakaloff(
-    problem: Problem, constraint: PlanConstraint, start: Start, generator: torch.Generator
+    problem: BaseProblem, constraint: PlanConstraint, start: Start, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """At most N + 1 weighted samples by non-negative least squares, subdivided and perturbed."""
     target = constraint.stack.target[constraint.equalities].cpu()
@@ -116,9 +107,9 @@ def _tchakaloff(
             f"The Tchakaloff start needs at least N + 1 = {size} particles, not {count}."
         )
     pool = _SAMPLES_PER_CONSTRAINT * size
-    numbers = 4 * pool * (size + problem.num_marginals * problem.marginal.dim)
+    numbers = 4 * pool * (size + problem.num_marginals * problem.dim)
     memory.require(numbers, "The Tchakaloff start", "Use another start.")
-    samples = draw(problem, pool, start.stratified, generator)
+    samples = problem.draw(pool, start.stratified, generator)
     features = constraint.stack.features(samples)[:, constraint.equalities]
     masses = sparse_masses(features, target, constraint.shards, constraint.stack.target.device)
     plan = subdivide(Measure(samples[masses > 0], masses[masses > 0] / masses.sum()), count)
@@ -135,24 +126,16 @@ def subdivide(plan: Measure, count: int) -> Measure:
     return Measure(positions, (weights / copies).repeat_interleave(copies))
 
 
-def spacing(positions: Tensor) -> Tensor:
-    """Each point's distance `(K, M, 1)` to the nearest other point of its configuration."""
-    nearest = torch.full_like(positions[..., :1], torch.inf)
-    for shift in range(1, positions.shape[1]):
-        nearest = nearest.minimum((positions - positions.roll(shift, 1)).norm(dim=2, keepdim=True))
-    return nearest
-
-
-def _unit_metric(problem: Problem, constraint: PlanConstraint, point: Tensor) -> Tensor:
+def _unit_metric(problem: BaseProblem, constraint: PlanConstraint, point: Tensor) -> Tensor:
     """A metric in which the way to the constraints does not depend on the marginal's units."""
     metric = torch.ones_like(point)
     positions = constraint.layout.positions(point)
-    constraint.layout.positions(metric).copy_(problem.marginal.length_scales(positions).square())
+    constraint.layout.positions(metric).copy_(problem.length_scales(positions).square())
     return metric
 
 
 def make_feasible(
-    problem: Problem, constraint: PlanConstraint, point: Tensor, method: str = "gauss-newton"
+    problem: BaseProblem, constraint: PlanConstraint, point: Tensor, method: str = "gauss-newton"
 ) -> Tensor:
     """A point on the constraint near `point`.
 
@@ -173,9 +156,11 @@ def make_feasible(
         cures += ['start="gauss-newton"'] * (method == "runge-kutta")
         cures += ["a larger confinement bound"] * (CONFINEMENT in constraint.stack.blocks)
         cures += ["adaptive weights"] * (constraint.layout.weight_function is None)
+        errors = constraint.violation(constraint.residual(error.point)).nan_to_num(0)
+        subject, check = problem.unmet(constraint.stack.split(errors))
         raise InfeasibleError(
-            f"The moments cannot be met by {constraint.layout.num_particles} particles: the "
-            f"residual stays at {error.residual:.2e}. Check that some law has these moments, or "
+            f"{subject} cannot be met by {constraint.layout.num_particles} particles: the "
+            f"residual stays at {error.residual:.2e}. Check that {check}, or "
             f"use {', '.join(cures[:-1])} or {cures[-1]}.",
             error.residual,
         ) from None

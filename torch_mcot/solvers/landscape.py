@@ -18,10 +18,13 @@ from torch_mcot.constraints.layout import Layout, Measure
 from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.constraints.stack import Stack
 from torch_mcot.costs import Cost
+from torch_mcot.manifold.arrow import Gram, split
 from torch_mcot.manifold.linear import MultiplierSystem
 
 _PROBES = 4
 _SOFTEST = 0.2  # The least stiffness of a point, relative to the typical one.
+_SOFTEST_AXIS = 1e-6
+_FLATTEST = 0.3
 _LIGHTEST = 1e-2  # In the metric a particle weighs at least this much of the mean.
 _RIGID = 1e3
 _WEIGHT_STIFFNESS = 0.1  # The least stiffness of a weight, in units of `Survey.size`.
@@ -31,6 +34,11 @@ _WEIGHT_STIFFNESS = 0.1  # The least stiffness of a weight, in units of `Survey.
 def _probes(num_marginals: int, dim: int) -> Tensor:
     shape = (_PROBES, num_marginals, dim)
     return torch.randn(shape, generator=generator_for(0), dtype=torch.float64).sign()
+
+
+@functools.lru_cache(maxsize=4)
+def _pool_of_probes(num_marginals: int, dim: int) -> Tensor:
+    return torch.randn((61, num_marginals, dim), generator=generator_for(0), dtype=torch.float64)
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,7 @@ class Survey:
     cost: float
     residual: Tensor
     metric: Tensor
-    gram: Tensor
+    gram: Gram
     multipliers: Tensor
     size: float
     stationarity: float
@@ -74,11 +82,16 @@ class Survey:
 
 @dataclass(frozen=True)
 class Landscape:
-    """`cost` under `constraint`, for a marginal whose typical `length` sets the probing step."""
+    """`cost` under `constraint`, for a marginal whose typical `length` sets the probing step.
+
+    Attributes:
+        lengths: Those `(M, d)` of each slot and axis, if the slots have laws of their own.
+    """
 
     cost: Cost
     constraint: PlanConstraint
     length: float
+    lengths: Tensor | None = None
     _last: list[Any] = field(default_factory=list, init=False, repr=False)
 
     @property
@@ -149,6 +162,10 @@ class Landscape:
     def has_escaped(self, plan: Measure) -> bool:
         """Whether a whole plan has spread so far that rounding makes any cost look flat."""
         positions, weights = plan.positions, plan.weights
+        if self.lengths is not None:
+            positions = (positions - torch.tensordot(weights, positions, 1)) * (
+                self.length / self.lengths.to(positions)
+            )
         shares = (weights / positions.shape[1]).repeat_interleave(positions.shape[1])
         cloud = positions.flatten(0, 1)
         variance = float(shares @ (cloud - shares @ cloud).square_().sum(1))
@@ -161,6 +178,8 @@ class Landscape:
         directions. It spans decades near an atom or the edge of a law, and it carries the units.
         """
         values, gradients = self.reduced(positions, multipliers)
+        if self.lengths is not None:
+            return values, self._stiffness_by_slot(positions, multipliers, gradients)
         step = self.length * torch.finfo(positions.dtype).eps ** 0.4
         total = torch.zeros_like(positions)
         for probe in _probes(*positions.shape[1:]).to(positions):
@@ -173,6 +192,33 @@ class Landscape:
         axes = (logs / counts).exp().nan_to_num(self.length**-4)
         points = (total @ (1 / (len(axes) * axes))).sqrt_().add_(_SOFTEST)
         return values, points[..., None] * axes.sqrt()
+
+    def _stiffness_by_slot(
+        self, positions: Tensor, multipliers: Tensor, gradients: Tensor
+    ) -> Tensor:
+        """As in `curvature`, with a factor for each axis of each slot, in its own units.
+
+        No other slot averages out a probe that cancels, so the particles use different ones.
+        """
+        assert self.lengths is not None
+        lengths, step = self.lengths.to(positions), torch.finfo(positions.dtype).eps ** 0.4
+        pool = _pool_of_probes(*positions.shape[1:]).to(positions) * (step * lengths)
+        numbers = torch.arange(len(positions), device=positions.device) + self.layout.rows.start
+        total = torch.zeros_like(positions)
+        for index in range(_PROBES):
+            moved = pool[(numbers * _PROBES + index) % len(pool)].add_(positions)
+            change = self.reduced(moved, multipliers)[1].sub_(gradients).mul_(lengths)
+            total.addcmul_(change, change)
+        total = total.div_(_PROBES * step**2).nan_to_num_(0, 0, 0)
+        # A piecewise linear cost has slopes but no curvature. A move of one length is then fair.
+        total += (_FLATTEST * gradients * lengths).nan_to_num_(0, 0, 0).square_()
+        sums = [total.log().nan_to_num_(0, 0, 0).sum(0), (total > 0).sum(0)]
+        logs, counts = self.constraint.shards.sum(torch.stack(sums))
+        typical = (logs.sum() / counts.sum()).exp().nan_to_num(1.0)
+        axes = torch.where(counts > 0, (logs / counts).exp(), typical)
+        axes = axes.maximum(_SOFTEST_AXIS**2 * axes.max())
+        points = total.div_(axes).mean(2, keepdim=True).sqrt_().add_(_SOFTEST)
+        return points * (axes.sqrt() / lengths**2)
 
     def survey(
         self, point: Tensor, multipliers: Tensor | None = None, rigid: bool = False
@@ -213,15 +259,14 @@ class Landscape:
                 * weights.clamp_min(tiny)
                 / (slopes.clamp_min(4 * tiny / layout.num_particles) * spread)
             )
-        products = constraint.bordered_gram(point, metric, gradient)
-        gram = products[:-1, :-1]
+        gram, across, _ = split(constraint.bordered_gram(point, metric, gradient), 1)
         system = MultiplierSystem(gram, constraint.num_inequalities)
         excess = constraint.violation(residual).copysign(residual)
-        multipliers = system.solve(residual - excess - products[:-1, -1])
+        multipliers = system.solve(residual - excess - across[:-1, 0])
         gradient.sub_(constraint.pull(point, multipliers))
         unexplained = float(shards.sum(gradient @ (gradient * metric)))
         change = system.solve(residual, multipliers)
-        distance = abs(float(change @ gram @ change))
+        distance = abs(float(change @ (gram @ change)))
         return Survey(
             float(cost),
             residual,

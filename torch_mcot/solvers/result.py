@@ -1,6 +1,7 @@
 """What a solve returns, and its file."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_mcot._formats.declared import RESULT, RESULT_SCALARS, RESULT_TENSORS
-from torch_mcot._support import archives
+from torch_mcot._support import archives, checks
 from torch_mcot.bases import Basis, stored
 
 
@@ -33,6 +34,10 @@ class Result:
         quantiles: Of a 1D marginal, at the levels `(i + 1/2) / len(quantiles)`; otherwise empty.
         history: A row for each step: the fields of `Report` that are numbers, and "seconds".
         settings: The sizes and options of the solve.
+        basis: That of a `Problem`; None for a `GeneralProblem`, which has `bases`.
+        slot_sizes: For a `GeneralProblem`, how many of the N moments each slot has.
+        constraint_multipliers: For each of its constraints, the derivative `(R,)` of the optimal
+            cost by the target or bound. It is 0 for a slack bound, and for a row that others imply.
     """
 
     cost: float
@@ -52,6 +57,14 @@ class Result:
     history: dict[str, np.ndarray] = field(repr=False)
     settings: dict[str, Any] = field(repr=False)
     basis: Basis | None = field(repr=False)
+    bases: tuple[Basis | None, ...] = field(default=(), repr=False)
+    slot_sizes: tuple[int, ...] = field(default=(), repr=False)
+    constraint_multipliers: tuple[Tensor, ...] = field(default=(), repr=False)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the plan stands for its average over all orders of the points."""
+        return not self.slot_sizes
 
     @property
     def num_constraints(self) -> int:
@@ -63,19 +76,29 @@ class Result:
         """Whether the confinement bound holds the plan back, so that `cost` depends on it."""
         return self.confinement_multiplier < 0
 
-    def potential(self, points: Any) -> Tensor:
-        """`basis(points) @ multipliers` for points `(..., d)`, shape `(...)`.
+    def potential(self, points: Any, slot: int | None = None) -> Tensor:
+        """The test functions at `points (..., d)` times their multipliers, shape `(...)`.
 
-        Up to a constant, it is the derivative of the optimal cost by the marginal.
+        Up to a constant, it is the derivative of the optimal cost by the marginal of `slot`. The
+        slots of a `Problem` share one marginal: without a `slot`, it is the derivative by that.
         """
-        if self.basis is None:
+        size, basis, multipliers = self.positions.shape[1], self.basis, self.multipliers
+        if slot is None and not self.symmetric:
+            raise ValueError(f"Each slot has its own potential. Pass a slot from 0 to {size - 1}.")
+        if slot is not None:
+            slot = checks.slot("slot", slot, size)
+            if self.symmetric:
+                multipliers = multipliers / size
+            else:
+                basis, multipliers = self.bases[slot], multipliers.split(self.slot_sizes)[slot]
+        if basis is None:
             raise ValueError(
                 "This result was solved with a basis of your own, which its file cannot hold. "
                 "Load it with Result.load(path, basis=...)."
             )
         if not isinstance(points, Tensor) or not points.is_floating_point():
             points = torch.as_tensor(np.asarray(points, dtype=float)).to(self.multipliers)
-        return self.basis.combination(points, self.multipliers)
+        return basis.combination(points, multipliers)
 
     def summary(self) -> dict[str, Any]:
         """The fields and properties that are single numbers or words."""
@@ -88,11 +111,20 @@ class Result:
         arrays |= {name: getattr(self, name).numpy(force=True) for name in RESULT_TENSORS.types}
         arrays |= archives.prefixed("history/", self.history)
         arrays |= archives.prefixed("basis/", stored.to_arrays(self.basis))
+        arrays["slot_sizes"] = np.array(self.slot_sizes, dtype=int)
+        for slot, basis in enumerate(self.bases):
+            arrays |= archives.prefixed(f"bases/{slot}/", stored.to_arrays(basis))
+        for index, multipliers in enumerate(self.constraint_multipliers):
+            arrays[f"constraint_multipliers/{index}"] = multipliers.numpy(force=True)
         RESULT.save(path, arrays)
 
     @classmethod
-    def load(cls, path: archives.PathLike, basis: Basis | None = None) -> "Result":
+    def load(
+        cls, path: archives.PathLike, basis: Basis | Sequence[Basis] | None = None
+    ) -> "Result":
         """Read a file that `save` wrote. `basis` is needed only for the potential of your own.
+
+        For a `GeneralProblem` it is the list of all slots' bases.
 
         Raises:
             ValueError: The file is damaged, is no result, or comes from a newer release.
@@ -107,17 +139,33 @@ class Result:
             ):
                 raise ValueError("its positions and weights do not fit together")
             values["settings"] = json.loads(str(arrays["settings"]))
-            own = archives.under("basis/", arrays)
-            values["basis"] = stored.from_arrays(own) if basis is None else basis
+            values["slot_sizes"] = sizes = tuple(arrays["slot_sizes"].tolist())
+            if sizes and sum(sizes) != len(values["multipliers"]):
+                raise ValueError("its slots and multipliers do not fit together")
+            places = [f"bases/{slot}/" for slot in range(len(sizes))] or ["basis/"]
+            bases = [stored.from_arrays(archives.under(place, arrays)) for place in places]
+            own = archives.under("constraint_multipliers/", arrays)
+            more = tuple(torch.from_numpy(own[str(index)]) for index in range(len(own)))
         except (KeyError, TypeError, ValueError, IndexError, RuntimeError) as error:
             raise archives.damaged(path, "result", error) from None
-        result = cls(**values, history=archives.under("history/", arrays))
-        if result.basis is not None and result.basis.num_functions != result.num_constraints:
+        if basis is not None:
+            bases = [basis] * len(bases) if isinstance(basis, Basis) else list(basis)
+        _require_fit(bases, sizes or (len(values["multipliers"]),), path)
+        values |= {"basis": None, "bases": tuple(bases)} if sizes else {"basis": bases[0]}
+        history = archives.under("history/", arrays)
+        return cls(**values, constraint_multipliers=more, history=history)
+
+
+def _require_fit(bases: Sequence[Basis | None], sizes: Sequence[int], path: object) -> None:
+    if len(bases) != len(sizes):
+        raise ValueError(f"{len(bases)} bases were given, but {path} has {len(sizes)}.")
+    for slot, (basis, size) in enumerate(zip(bases, sizes, strict=True)):
+        if basis is not None and basis.num_functions != size:
+            which = f" of slot {slot}" if len(sizes) > 1 else ""
             raise ValueError(
-                f"The basis has {result.basis.num_functions} functions, but {path} has "
-                f"{result.num_constraints} multipliers."
+                f"The basis{which} has {basis.num_functions} functions, but {path} has {size} "
+                "multipliers."
             )
-        return result
 
 
 class Interrupted(KeyboardInterrupt):

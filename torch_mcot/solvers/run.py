@@ -16,8 +16,6 @@ from torch_mcot._support.errors import ConvergenceWarning, ProjectionError
 from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks import Callback, Monitor
 from torch_mcot.constraints.confinement import CONFINEMENT
-from torch_mcot.constraints.moments import MOMENTS
-from torch_mcot.marginals.base import quantile_table
 from torch_mcot.problems.plan import require_fit
 from torch_mcot.solvers.auto.method import Auto
 from torch_mcot.solvers.landscape import Survey
@@ -148,6 +146,7 @@ def _judge(
         found = search(problem, landscape, outcome.point, survey, precision, generator)
         gap = estimate_gap(found, Disturbance(landscape.constraint, survey)) if found else gap
     residual = float(landscape.constraint.violation(survey.residual).max())
+    residual = max(residual, problem.implied_error(plan))
     ran_its_course = supervisor.stop is None or (
         supervisor.stop == "step limit" and settings.method == "langevin"
     )
@@ -170,11 +169,9 @@ def _judge(
         seconds=supervisor.seconds,
         positions=plan.positions,
         weights=plan.weights,
-        multipliers=derivatives[MOMENTS],
         target=problem.target.to(outcome.point, copy=True),
-        quantiles=quantile_table(problem.marginal),
         history=history,
         settings=_described(task),
-        basis=problem.basis,
+        **problem.result_fields(derivatives),
     )
     return result, Geometry(survey.multipliers, landscape.layout.whole(survey.metric))

@@ -12,8 +12,8 @@ from torch_mcot._support.errors import InfeasibleError
 from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks import Callback
 from torch_mcot.marginals.base import even_levels, indices_at
-from torch_mcot.problems.problem import Problem
-from torch_mcot.problems.starts import Start, spacing
+from torch_mcot.problems.base import BaseProblem
+from torch_mcot.problems.starts import Start
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.run import run, warn_unless_converged
 from torch_mcot.solvers.settings import Settings
@@ -61,7 +61,7 @@ class Sequence:
         self._file = None if checkpoint is None else CheckpointFile(checkpoint, settings.shards)
         self._count, self._own_bases = 0, own_bases
 
-    def with_new_basis(self, problem: Problem, num_particles: int) -> Result:
+    def with_new_basis(self, problem: BaseProblem, num_particles: int) -> Result:
         """Solve a problem whose constraints are not those of the last one."""
         result, section = None, self._section()
         if section and self._own_bases:
@@ -70,12 +70,14 @@ class Sequence:
                 WarmStart(plan.positions, plan.weights, problem.target) if plan else self.warm
             )
         if self.warm is not None:
-            settings = replace(self.settings, start=self._loosened(self.warm, num_particles))
+            settings = replace(
+                self.settings, start=self._loosened(problem, self.warm, num_particles)
+            )
             with contextlib.suppress(InfeasibleError):
                 result = self._run(Task(problem, num_particles, settings), problem.target)
         return self._conclude(result, problem, num_particles)
 
-    def with_new_target(self, problem: Problem, num_particles: int) -> Result:
+    def with_new_target(self, problem: BaseProblem, num_particles: int) -> Result:
         """Solve the last problem again, with another target or a small change of its cost."""
         warm, result = self.warm, None
         if warm is not None:
@@ -100,7 +102,7 @@ class Sequence:
             result if result and result.converged else None, problem, num_particles
         )
 
-    def _conclude(self, result: Result | None, problem: Problem, num_particles: int) -> Result:
+    def _conclude(self, result: Result | None, problem: BaseProblem, num_particles: int) -> Result:
         """The warm `result`, or else a cold one."""
         if result is None:
             result = self._run(Task(problem, num_particles, self.settings), problem.target)
@@ -116,7 +118,7 @@ class Sequence:
         self.warm = WarmStart(result.positions, result.weights, searched, *geometry)
         return result
 
-    def _loosened(self, warm: WarmStart, count: int) -> Start:
+    def _loosened(self, problem: BaseProblem, warm: WarmStart, count: int) -> Start:
         """`count` equally weighted draws from a plan, each a little out of place.
 
         An optimal plan gathers on few configurations, which could not meet further constraints.
@@ -124,4 +126,4 @@ class Sequence:
         generator = generator_for(self.settings.seed, count)
         positions = warm.positions[indices_at(warm.weights, even_levels(count))].cpu().double()
         noise = torch.randn(positions.shape, generator=generator, dtype=torch.float64)
-        return Start(positions=positions + _LOOSENING * spacing(positions) * noise)
+        return Start(positions=positions + _LOOSENING * problem.spacing(positions) * noise)

@@ -8,7 +8,7 @@ import torch
 from torch_mcot._support import archives, checks
 from torch_mcot.callbacks import Callback
 from torch_mcot.constraints.weights import Weights
-from torch_mcot.problems.problem import Problem, require_problem
+from torch_mcot.problems.base import BaseProblem, require_problem
 from torch_mcot.problems.starts import Start
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.run import run, warn_unless_converged
@@ -18,7 +18,7 @@ from torch_mcot.solvers.task import Task
 
 
 def solve(
-    problem: Problem,
+    problem: BaseProblem,
     num_particles: int | None = None,
     *,
     method: str = Settings.method,
@@ -41,7 +41,7 @@ def solve(
     """Minimise the mean cost of `problem` over plans of `num_particles`.
 
     Args:
-        num_particles: The default is 1000, or 10 for each constraint if that is more.
+        num_particles: The default is 1000, or 10 for each constraint on one law if that is more.
         method: "auto", or "langevin" for the paper's algorithm.
         weights: As for `ParticlePlan`, like `start`, `seed`, `dtype` and `device`.
         tolerance: On `Result.stationarity`; by default 1e-4, or 2e-3 in float32.
@@ -56,7 +56,7 @@ def solve(
             `solve` alike and gets the whole result; only the first runs callbacks and writes.
 
     Raises:
-        InfeasibleError: The moments cannot be met.
+        InfeasibleError: The constraints cannot be met.
         Interrupted: On Ctrl-C or SIGTERM. It is a `KeyboardInterrupt` that holds the best result.
         ProjectionError: The time limit passed before any feasible plan was found.
 
@@ -89,8 +89,8 @@ def solve(
     return result
 
 
-def count_particles(problem: Problem, given: int | None) -> int:
+def count_particles(problem: BaseProblem, given: int | None) -> int:
     """A user's `num_particles`; by default, enough that equal weights rarely limit the cost."""
     if given is None:
-        return max(1000, 10 * problem.num_constraints)
+        return max(1000, 10 * problem.rows_to_meet)
     return checks.whole_number("num_particles", given)

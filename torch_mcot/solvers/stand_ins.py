@@ -8,10 +8,10 @@ import torch
 from torch_mcot._support.streams import generator_for
 from torch_mcot.bases import Basis
 from torch_mcot.constraints.block import Block
+from torch_mcot.constraints.joint import JointBlock
 from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.costs import Cost
-from torch_mcot.problems import starts
-from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.base import BaseProblem
 from torch_mcot.tracing import traced_basis, traced_cost
 
 _NUM_PROBES = 1024
@@ -26,25 +26,29 @@ class Parts(NamedTuple):
 
 def _is_slow(block: Block) -> bool:
     """Whether it has test functions with neither kernels nor faster methods of a user's own."""
-    if not isinstance(block, MomentBlock) or block.basis.on_arrays() is not None:
+    if not isinstance(block, MomentBlock | JointBlock) or block.basis.on_arrays() is not None:
         return False
     methods = (getattr(block.basis, name) for name in ("moments", "potential"))
     return all(method.__module__.startswith("torch_mcot.") for method in methods)
 
 
-def traced(problem: Problem, parts: Parts) -> Parts | None:
+def traced(problem: BaseProblem, parts: Parts) -> Parts | None:
     """`parts` with whatever can be traced replaced, or None if that is nothing."""
     slow = [_is_slow(block) for block in parts.blocks]
     if not (any(slow) or parts.cost.needs_autograd()):
         return None
     count = max(16, _NUM_PROBES // problem.num_marginals)
-    probes = starts.draw(problem, count, True, generator_for(0)).to(torch.float64)
+    probes = problem.draw(count, True, generator_for(0)).to(torch.float64)
     cost = traced_cost(parts.cost, probes) if parts.cost.needs_autograd() else None
     blocks = list(parts.blocks)
+    traces: dict[int, Basis | None] = {}
     for index, block in enumerate(parts.blocks):
-        if slow[index] and isinstance(block, MomentBlock):
-            basis: Basis | None = traced_basis(block.basis, probes[:, block.slots].flatten(0, 1))
-            if basis is not None:
+        if slow[index] and isinstance(block, MomentBlock | JointBlock):
+            own, key = probes[:, block.slots], id(block.basis)
+            points = block.points(own) if isinstance(block, JointBlock) else own.flatten(0, 1)
+            if key not in traces:
+                traces[key] = traced_basis(block.basis, points)
+            if (basis := traces[key]) is not None:
                 blocks[index] = twin = copy.copy(block)
                 twin.basis = basis
     return Parts(cost or parts.cost, blocks) if cost or blocks != parts.blocks else None

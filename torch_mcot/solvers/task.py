@@ -13,7 +13,7 @@ from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.constraints.stack import Stack
 from torch_mcot.constraints.weights import Squared, WeightFunction
 from torch_mcot.problems import starts
-from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.base import BaseProblem
 from torch_mcot.solvers.landscape import Landscape
 from torch_mcot.solvers.settings import Settings
 from torch_mcot.solvers.stand_ins import Parts, traced
@@ -32,7 +32,7 @@ class Geometry(NamedTuple):
 class Task:
     """What a method is given. `geometry` is that of the start, if an earlier solve ended there."""
 
-    problem: Problem
+    problem: BaseProblem
     num_particles: int
     settings: Settings
     geometry: Geometry | None = None
@@ -69,12 +69,13 @@ class Task:
     def landscape(self, num_particles: int, weight_function: WeightFunction | None) -> Landscape:
         """The problem for plans of `num_particles`."""
         problem, (cost, blocks) = self.problem, self.stand_ins or self._own_parts
-        shape = num_particles, problem.num_marginals, problem.marginal.dim
+        shape = num_particles, problem.num_marginals, problem.dim
         layout = Layout(shape, weight_function, self.settings.shards)
         constraint = PlanConstraint(Stack(blocks, problem.num_marginals), layout)
         known = weight_function is None or isinstance(weight_function, Squared)
         constraint.on_arrays = known and self._on_cpu_kernels
-        return Landscape(cost, constraint, float(problem.scale.mean()))
+        lengths = None if problem.symmetric else problem.scale
+        return Landscape(cost, constraint, float(problem.scale.mean()), lengths)
 
     def first_point(self, constraint: PlanConstraint) -> Tensor:
         """A feasible start."""
@@ -91,7 +92,7 @@ class Task:
             "method": settings.method,
             "num_particles": self.num_particles,
             "num_marginals": problem.num_marginals,
-            "dim": problem.marginal.dim,
+            "dim": problem.dim,
             "num_constraints": problem.num_constraints,
             "weights": settings.weights if isinstance(settings.weights, str) else "custom",
             "start": settings.start.method if settings.start.positions is None else "given",

@@ -232,7 +232,8 @@ class Auto:
         few = self._landscape(plan.count).layout.gather(plan.point)
         copies = starts.subdivide(few, count)
         if jitter:
-            spacing = starts.subdivide(Measure(starts.spacing(few.positions), few.weights), count)
+            room = Measure(self._task.problem.spacing(few.positions), few.weights)
+            spacing = starts.subdivide(room, count)
             generator, dtype = generator_for(self._settings.seed, count), self._settings.dtype
             noise = torch.randn(copies.positions.shape, generator=generator, dtype=dtype)
             copies.positions.addcmul_(spacing.positions, noise.to(plan.point), value=jitter)

@@ -42,7 +42,7 @@ def price(landscape: Landscape) -> float:
     if count * width**2 > _MOST_NUMBERS:
         return math.inf
     # In nanoseconds, as measured with the built-in kernels.
-    pairs, functions = size * (size + 5 * dim), size * (8 + 1.5 * rows)
+    pairs, functions = size * (size + 5 * dim), size * (8 + 1.5 * landscape.stack.rows_per_slot)
     first_order = 300_000 + count * (pairs + functions + 15 * width)
     algebra = width * (width + rows) * (0.15 * width + 0.08 * rows + 4)
     return (
@@ -122,7 +122,7 @@ class _Model:
         landscape, survey, active = self._landscape, self._survey, self._active
         layout, shards = landscape.layout, landscape.constraint.shards
         inverses, rows, negative = self._invert(damping)
-        schur = torch.zeros_like(survey.gram)
+        schur = inverses.new_zeros(len(active), len(active))
         for part in chunks(len(inverses), 4 * inverses.shape[1] * len(schur)):
             jacobian = self._jacobian(part)
             schur.addmm_(jacobian.flatten(0, 1).T, (inverses[part] @ jacobian).flatten(0, 1))

@@ -12,7 +12,7 @@ def particle_counts(task: Task) -> list[int]:
     counts = [task.num_particles]
     if task.settings.start.positions is not None:
         return counts
-    least = max(128, 6 * task.problem.num_constraints, 8 * task.settings.shards.count)
+    least = max(128, 6 * task.problem.rows_to_meet, 8 * task.settings.shards.count)
     while counts[0] >= 3 * least:
         usable = [ratio for ratio in _GROWTH if counts[0] >= ratio * least]
         ratio = next((ratio for ratio in usable if counts[0] % ratio == 0), usable[0])
@@ -25,7 +25,7 @@ def _affordable_rounds(task: Task, count: int) -> int:
         return task.settings.search_rounds
     size = task.problem.num_marginals
     return min(
-        _MOST_ROUNDS, int(_SEARCH_WORK / (count * size * (size + task.problem.num_constraints)))
+        _MOST_ROUNDS, int(_SEARCH_WORK / (count * size * (size + task.problem.rows_to_meet)))
     )
 
 

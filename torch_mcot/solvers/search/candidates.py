@@ -5,7 +5,7 @@ it is the same for every particle and no configuration has a lower one. So its m
 less its minimum, bounds how far the plan's cost is above the optimum; `gains` sharpens that.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -17,8 +17,7 @@ from torch_mcot.constraints.layout import Measure
 from torch_mcot.kernels import relaxation
 from torch_mcot.kernels.threads import launch
 from torch_mcot.marginals.base import draw_indices
-from torch_mcot.problems import starts
-from torch_mcot.problems.problem import Problem
+from torch_mcot.problems.base import BaseProblem
 from torch_mcot.solvers.landscape import Landscape, Survey
 
 _REFRESHES = (10, 30, 40)  # Descent steps between one measurement of the stiffness and the next.
@@ -48,33 +47,41 @@ def _alive(weights: Tensor) -> Tensor:
 
 
 class Region:
-    """The smallest box, cut by the smallest ball around the mean, that holds a plan's points."""
+    """The smallest box, cut by the smallest ball around the mean, that holds a plan's points.
+
+    Unless the plan is symmetric, each slot has its own.
+    """
 
     def __init__(self, plan: Measure) -> None:
         positions, weights = plan.positions, plan.weights
-        center = weights @ positions.mean(1) / weights.sum()
-        cloud = positions[_alive(weights)].flatten(0, 1)
-        self.corners = torch.stack([cloud.amin(0), cloud.amax(0), center])
-        self.radius = float((cloud - center).norm(dim=1).max())
+        size, dim = positions.shape[1:]
+        center, cloud = torch.tensordot(weights, positions, 1), positions[_alive(weights)]
+        if plan.symmetric:
+            center, cloud = center.mean(0, keepdim=True), cloud.reshape(-1, 1, dim)
+        center = center / weights.sum()
+        self.corners = torch.stack([cloud.amin(0), cloud.amax(0), center]).expand(3, size, dim)
+        self.radii = (cloud - center).norm(dim=2).amax(0).expand(size)
 
     def widen(self, scale: Tensor) -> None:
-        """Reach further, and equally far along each axis in units of `scale (d,)`."""
+        """Reach further, and equally far along each axis in units of `scale (..., d)`."""
         low, high, center = self.corners
-        reach = _WIDER * scale * (torch.maximum(high - center, center - low) / scale).max()
+        units = (torch.maximum(high - center, center - low) / scale).amax(1, keepdim=True)
+        reach = _WIDER * scale * units
         self.corners = torch.stack([center - reach, center + reach, center])
-        self.radius *= _WIDER
+        self.radii = self.radii * _WIDER
 
     def nearest(self, positions: Tensor) -> Tensor:
         """`positions`, with each point that is outside brought to the edge."""
         low, high, center = self.corners
         inside = positions.clamp(low, high)
         offsets = inside - center
-        excess = (1 - self.radius / offsets.square().sum(2, keepdim=True).sqrt_()).clamp_min_(0)
+        distances = offsets.square().sum(2, keepdim=True).sqrt_()
+        excess = (1 - self.radii[:, None] / distances).nan_to_num_(0, 0, 0).clamp_min_(0)
         return inside.addcmul_(offsets, excess, value=-1)
 
 
 def search(
-    problem: Problem,
+    problem: BaseProblem,
     landscape: Landscape,
     point: Tensor,
     survey: Survey,
@@ -88,12 +95,12 @@ def search(
     """
     layout, shards = landscape.layout, landscape.constraint.shards
     plan, multipliers = layout.gather(point), survey.multipliers
-    region = Region(plan)
+    region = Region(replace(plan, symmetric=problem.symmetric))
     if layout.weight_function is not None:
         region.widen(problem.scale.to(point))
     reduced = landscape.reduced(layout.positions(point), multipliers)[0]
     size = problem.num_marginals
-    affordable = int(_WORK / (size * (size + 8 * len(landscape.stack))))
+    affordable = int(_WORK / (size * (size + 8 * landscape.stack.rows_per_slot)))
     count = max(16, 4 * shards.count, min(256, affordable, max(96, 3 * layout.num_particles)))
     guesses = _vary(problem, plan, count // 4, generator)
     share = guesses[shards.part(len(guesses))]
@@ -109,7 +116,7 @@ def search(
     )
 
 
-def _vary(problem: Problem, plan: Measure, count: int, generator: torch.Generator) -> Tensor:
+def _vary(problem: BaseProblem, plan: Measure, count: int, generator: torch.Generator) -> Tensor:
     """`count` each of: turned particles, ones with a point moved, hybrids of two, new draws."""
     positions, weights = plan.positions, plan.weights
     size, dim = positions.shape[1:]
@@ -120,14 +127,15 @@ def _vary(problem: Problem, plan: Measure, count: int, generator: torch.Generato
     def integers(low: int, high: int) -> Tensor:
         return torch.randint(low, high, (count,), generator=generator).to(positions.device)
 
-    fresh = starts.draw(problem, count, True, generator).to(positions)
+    fresh = problem.draw(count, True, generator).to(positions)
     moved, each = some(), torch.arange(count, device=positions.device)
-    moved[each, integers(0, size)] = fresh.roll(1, 0)[each, integers(0, size)]
+    source = integers(0, size)
+    moved[each, integers(0, size) if problem.symmetric else source] = fresh.roll(1, 0)[each, source]
     # A hybrid takes one parent's points on one side of a random plane, and the rest from another.
     normals = torch.randn(count, dim, 1, generator=generator, dtype=torch.float64).to(positions)
-    first, second = (
-        parent.take_along_dim((parent @ normals).argsort(1), 1) for parent in (some(), some())
-    )
+    first, second = some(), some()
+    if problem.symmetric:  # Otherwise the order of the slots stands for that across the plane.
+        first, second = (x.take_along_dim((x @ normals).argsort(1), 1) for x in (first, second))
     below = torch.arange(size, device=positions.device) < integers(1, size)[:, None]
     # Light particles far out carry the top moments, and the optimum may want one on another side.
     center, scale = problem.center.to(positions), problem.scale.to(positions)
@@ -152,6 +160,7 @@ def relax(
     in a few of them. There are few configurations, so the CPU keeps their accounts.
     """
     shards, corners = landscape.constraint.shards, as_array(region.corners)
+    radii = as_array(region.radii)
     positions = region.nearest(positions)
     for steps in _REFRESHES:
         softness = as_array(landscape.curvature(positions, multipliers)[1].reciprocal_().flatten(1))
@@ -163,7 +172,7 @@ def relax(
         for step in range(steps + 1):
             values, gradients = landscape.reduced(shown.to(positions), multipliers)
             arguments = trial, as_array(values), as_array(gradients), vectors, scalars, corners
-            launch(relaxation.advance, (*arguments, region.radius), len(trial), 5 * trial.shape[1])
+            launch(relaxation.advance, (*arguments, radii), len(trial), 5 * trial.shape[1])
             if step % _CHECK_EVERY == 0:
                 surplus = float((lowest < before - precision).sum() - len(lowest) / 10)
                 before, settled = lowest.copy(), shards.sum(positions.new_tensor(surplus)) < 0

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_mcot._support.dispatch import as_array
 from torch_mcot.constraints.plans import PlanConstraint
+from torch_mcot.manifold.arrow import whitening
 from torch_mcot.solvers.landscape import Survey
 from torch_mcot.solvers.search.candidates import Findings
 
@@ -25,18 +26,15 @@ class Disturbance:
 
     def __init__(self, constraint: PlanConstraint, survey: Survey) -> None:
         self._stack, self._rows = constraint.stack, constraint.active(survey.multipliers)
-        gram = survey.gram[self._rows][:, self._rows]
-        lengths = gram.diagonal().sqrt()
-        lengths = lengths.masked_fill(lengths == 0, 1)
-        values, vectors = torch.linalg.eigh(
-            (gram / torch.outer(lengths, lengths)).nan_to_num(0, 0, 0)
-        )
-        values = values.clamp_min(torch.finfo(gram.dtype).eps * values[-1])
-        self._whitening = vectors * (2 * values).rsqrt() / lengths[:, None]
+        gram, rows = survey.gram, self._rows
+        if isinstance(gram, Tensor):
+            self._whiten = whitening(gram[rows][:, rows])
+        else:
+            self._whiten = whitening(gram.keeping(rows[len(gram.places) :]))
 
     def __call__(self, positions: Tensor) -> Tensor:
         features = self._stack.features(positions) - self._stack.target.to(positions)
-        return features[:, self._rows] @ self._whitening
+        return self._whiten(features[:, self._rows]) * 0.5**0.5
 
 
 def estimate_gap(findings: Findings, disturbance: Disturbance) -> float:

@@ -176,7 +176,7 @@ class Checkpoint:
 def _signature(task: Task) -> dict[str, np.ndarray]:
     """Numbers that tell problems apart, users' own functions included."""
     problem = task.problem
-    shape = (3, problem.num_marginals, problem.marginal.dim)
+    shape = (3, problem.num_marginals, problem.dim)
     unit = torch.rand(shape, generator=generator_for(0), dtype=torch.float64) - 0.5
     probes = (problem.center + problem.scale * unit).to(task.device)
     point = probes[0, :2]
@@ -184,7 +184,7 @@ def _signature(task: Task) -> dict[str, np.ndarray]:
     blocks = problem.stack(task.settings.adaptive, task.device).blocks
     values = {
         "marginal": torch.cat([problem.center, problem.scale]),
-        "basis": problem.basis.values(point),
+        "basis": point[:0],
         "target": torch.cat([problem.target / problem.norms, problem.target.new_ones(1)]),
         "cost": problem.cost.values_and_gradients(probes, probes.new_ones(3))[0],
         "confinement": point[:0],
@@ -193,7 +193,9 @@ def _signature(task: Task) -> dict[str, np.ndarray]:
     for name, block in blocks.items():
         if name == CONFINEMENT and isinstance(block, MomentBlock):
             values[name] = block.basis.values(point) / block.target
-        elif name not in (MOMENTS, MASS):
+        elif name == MOMENTS and isinstance(block, MomentBlock):
+            values["basis"] = block.basis.values(point)
+        elif name != MASS:
             table = torch.cat([block.values(probes[:, block.slots]), block.target[None]])
             values[f"constraint {name!r}"] = table / block.scale
     return {name: tensor.numpy(force=True) for name, tensor in values.items()}

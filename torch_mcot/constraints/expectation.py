@@ -1,0 +1,130 @@
+"""Equalities and bounds on the mean of a user's function of a whole configuration."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mcot._support.autodiff import call_like, checked_output
+from torch_mcot.bases.base import Basis
+from torch_mcot.constraints.joint import Condition, JointBlock
+from torch_mcot.marginals import Marginal
+
+
+class Expectation(Condition):
+    """The mean of `function` over the plan `equals` a value, or lies within bounds.
+
+    Args:
+        function: A differentiable function or module from configurations `(K, M, d)` to `(K,)`, or
+            to `(K, R)` for R conditions. Each row must come from its own configuration.
+        equals: A number, or one for each condition `(R,)`.
+        at_most: Likewise, as is `at_least`. Both may be given, and an infinite bound is none.
+        name: What messages call it.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        equals: Any = None,
+        at_most: Any = None,
+        *,
+        at_least: Any = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__()
+        if not callable(function):
+            raise TypeError(f"function must be callable, not {type(function).__name__}.")
+        if (equals is None) == (at_most is None and at_least is None):
+            raise ValueError("An Expectation takes either equals, or at_most and at_least.")
+        self.function, self.name = function, name
+        if equals is not None:
+            self._low = self._high = _limit("equals", equals, np.nan)
+        else:
+            self._low = _limit("at_least", at_least, -np.inf)
+            self._high = _limit("at_most", at_most, np.inf)
+
+    def blocks(self, name: str, marginals: Sequence[Marginal], probes: Tensor) -> list[JointBlock]:
+        basis, points = _OfConfiguration(self.function, name, probes), probes.flatten(1)
+        count, values = basis.num_functions, basis.values(points)
+        if not values.isfinite().all():
+            raise ValueError(f"The function of {name} is NaN or infinite on the marginals.")
+        for limit in self._low, self._high:
+            if limit.shape not in ((1,), (count,)):
+                raise ValueError(
+                    f"The function of {name} gives {count} value(s) for each configuration, but "
+                    f"its target has {len(limit)}."
+                )
+        low, high = self._low.expand(count), self._high.expand(count)
+        if (low > high).any():
+            row = int((low - high).argmax())
+            raise ValueError(f"{name} asks for at least {low[row]:g} and at most {high[row]:g}.")
+        _require_slopes(basis, name, points, values)
+        size, blocks = values.square().mean(0).sqrt(), []
+        # A negative unit turns "at most" into "at least".
+        kinds = [("", low == high, high, 1), (" <=", low < high, high, 1)]
+        for suffix, chosen, target, sign in (*kinds, (" >=", low < high, low, -1)):
+            picks = (chosen & target.isfinite()).nonzero()[:, 0]
+            scale = size[picks].maximum(target[picks].abs())
+            parts = picks, target[picks], sign * scale.masked_fill(scale == 0, 1), name + suffix
+            if len(picks) or not suffix:
+                blocks.append(JointBlock(basis, *parts, is_inequality=bool(suffix)))
+        return blocks
+
+
+def _limit(name: str, value: Any, none: float) -> Tensor:
+    """A user's bound as a vector. Of the values that are not finite, only `none` is allowed."""
+    try:
+        given = value.detach().cpu().double() if isinstance(value, Tensor) else value
+        array = np.atleast_1d(np.array(none if value is None else np.asarray(given), dtype=float))
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or a vector, not {value!r}.") from None
+    if array.ndim != 1 or not len(array):
+        raise ValueError(f"{name} must be a number or have shape (R,), not {array.shape}.")
+    if (wrong := ~np.isfinite(array) & (array != none)).any():
+        raise ValueError(f"{name} cannot be {array[wrong][0]}.")
+    return torch.from_numpy(array)
+
+
+class _OfConfiguration(Basis):
+    """A user's function, as a basis on flat configurations."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor], name: str, probes: Tensor) -> None:
+        few = probes[: 2 + sum(probes.shape[1:])]  # No other axis has this length.
+        try:
+            with torch.no_grad():
+                output = call_like(function, few)
+        except (IndexError, RuntimeError) as error:
+            raise ValueError(
+                f"The function of {name} fails on configurations of shape (K, M, d) = "
+                f"{tuple(few.shape)}: {error}"
+            ) from error
+        self._tail, self._shape = tuple(getattr(output, "shape", ()))[1:2], tuple(few.shape[1:])
+        self._name = f"the function of {name}"
+        checked_output(self._name, output, few, (len(few), *self._tail))
+        super().__init__(few[0].numel(), output[0].numel())
+        self.function = function
+
+    def forward(self, points: Tensor) -> Tensor:
+        positions = points.reshape(-1, *self._shape)
+        values = call_like(self.function, positions)
+        values = checked_output(self._name, values, positions, (len(positions), *self._tail))
+        return values.reshape(*points.shape[:-1], self.num_functions)
+
+
+def _require_slopes(basis: Basis, name: str, points: Tensor, values: Tensor) -> None:
+    slopes = torch.cat(
+        [
+            basis.jacobian(part, torch.ones_like(part)).abs().amax((1, 2))[None]
+            for part in points[:1024].split(max(1, 2**20 // (basis.dim * basis.num_functions)))
+        ]
+    ).amax(0)
+    if not slopes.isfinite().all():
+        raise ValueError(f"The gradient of {name} is NaN or infinite on the marginals.")
+    varies = values[:1024].amax(0) - values[:1024].amin(0) > 1e-9 * values.abs().amax(0)
+    if ((slopes == 0) & varies).any():
+        raise ValueError(
+            f"The function of {name} varies but has no gradient. Write it with differentiable "
+            "PyTorch operations, such as a steep sigmoid for an indicator."
+        )

@@ -1,0 +1,103 @@
+"""A general problem's further constraints, between what users give and the blocks of a stack."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_mcot.constraints.block import Block
+from torch_mcot.constraints.joint import Condition, JointBlock
+from torch_mcot.constraints.layout import Measure
+from torch_mcot.marginals import Marginal
+from torch_mcot.problems.redundancy import AGREEMENT, independent_rows, num_probes
+
+_PROBES = 2048
+_NOTABLE = 1e-3  # Of the largest error. Least squares spreads a contradiction over its rows.
+
+
+class Conditions(nn.Module):
+    """The rows of the `given` constraints, less those that the `moments` or other rows imply.
+
+    Args:
+        draw: Gives a number of configurations, which if asked reach beyond the marginals.
+    """
+
+    def __init__(
+        self,
+        given: Condition | Iterable[Condition] | None,
+        marginals: Sequence[Marginal],
+        moments: Sequence[Block],
+        draw: Callable[[int, bool], Tensor],
+    ) -> None:
+        super().__init__()
+        listed = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
+        self._names: list[str] = []
+        self._parts: list[tuple[int, JointBlock]] = []
+        probes = draw(_PROBES, False) if listed else torch.zeros(0)
+        for index, each in enumerate(listed):
+            if not isinstance(each, Condition):
+                raise TypeError(
+                    f"constraints[{index}] must be a constraints.Expectation or a "
+                    f"constraints.Martingale, not {type(each).__name__}."
+                )
+            self._names.append(f"constraints[{index}] ({each.name or type(each).__name__})")
+            self._parts += [(index, b) for b in each.blocks(self._names[-1], marginals, probes)]
+        self.given = nn.ModuleList(listed)
+        self._kept: list[Tensor] = []
+        if listed:
+            blocks, names = [b for _, b in self._parts], [self._names[i] for i, _ in self._parts]
+            probes = draw(num_probes(sum(map(len, (*moments, *blocks)))), True)
+            self._kept = independent_rows(moments, blocks, names, probes)
+
+    @property
+    def num_rows(self) -> int:
+        """Of `blocks`."""
+        return sum(int(kept.sum()) for kept in self._kept)
+
+    def _each(self) -> Iterable[tuple[int, JointBlock, Tensor]]:
+        return ((*part, kept) for part, kept in zip(self._parts, self._kept, strict=True))
+
+    def blocks(self, device: torch.device) -> list[JointBlock]:
+        """The rows to impose."""
+        return [block.keeping(kept, device) for _, block, kept in self._each() if kept.any()]
+
+    def _bases(self, index: int) -> Iterable[JointBlock]:
+        """One block for each basis of a constraint."""
+        return {block.offset: block for i, block in self._parts if i == index}.values()
+
+    def functions(self, positions: Tensor) -> tuple[Tensor, ...]:
+        """For each constraint, all of its functions `(K, R)`."""
+        return tuple(
+            torch.cat([b.basis(b.points(positions[:, b.slots])) for b in self._bases(index)], 1)
+            for index in range(len(self._names))
+        )
+
+    def multipliers(self, derivatives: Mapping[str, Tensor], like: Tensor) -> tuple[Tensor, ...]:
+        """For each constraint, those `(R,)` of its functions. A redundant one has 0."""
+        found = tuple(
+            like.new_zeros(sum(block.basis.num_functions for block in self._bases(index)))
+            for index in range(len(self._names))
+        )
+        for index, block, kept in self._each():
+            if kept.any():
+                places = (block.offset + block.picks[kept]).to(like.device)
+                found[index].index_add_(0, places, derivatives[block.name])
+        return found
+
+    def missed(self, errors: Mapping[str, Tensor], beside: float) -> list[str]:
+        """The constraints whose `errors` are notable, among themselves and `beside` another."""
+        own = [(i, float(errors[b.name].max())) for i, b, kept in self._each() if kept.any()]
+        least = _NOTABLE * max([beside, *(error for _, error in own)])
+        return list(dict.fromkeys(self._names[index] for index, error in own if error > least))
+
+    def implied_error(self, plan: Measure) -> float:
+        """The largest error of a redundant row, if it is more than the comparison allowed."""
+        worst = 0.0
+        for _, whole, kept in self._each():
+            if not kept.all():
+                block = whole.keeping(~kept, plan.positions.device)
+                sums = block.sums(plan.positions[:, block.slots], plan.weights)
+                errors = (sums - block.target.to(sums)) / block.scale.to(sums)
+                errors = errors if block.is_inequality else errors.abs()
+                worst = max(worst, float(errors.nan_to_num(torch.inf).max()))
+        return worst if worst > 10 * AGREEMENT else 0.0

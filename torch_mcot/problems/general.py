@@ -1,0 +1,249 @@
+"""A problem with a law of its own in each slot, and further constraints."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+
+from torch_mcot._support import checks
+from torch_mcot._support.streams import generator_for
+from torch_mcot.bases.base import Basis, require_basis
+from torch_mcot.constraints.block import Block
+from torch_mcot.constraints.confinement import Confinement, MeanSquare, SlotBounds, resolve
+from torch_mcot.constraints.joint import Condition
+from torch_mcot.constraints.layout import Measure
+from torch_mcot.constraints.mass import TotalMass
+from torch_mcot.constraints.moments import MomentBlock
+from torch_mcot.costs import Cost, Custom
+from torch_mcot.marginals import Marginal, Samples
+from torch_mcot.problems.base import BaseProblem
+from torch_mcot.problems.conditions import Conditions
+from torch_mcot.problems.problem import checked_moments
+
+Bases = Basis | Iterable[Basis] | Callable[[Marginal], Basis]
+
+_SPACING = 0.3
+
+
+class GeneralProblem(BaseProblem):
+    """Minimise the mean of `cost` over laws of M points, where point m follows `marginals[m]`.
+
+    Args:
+        marginals: M laws of one dimension. An array `(P, d)` stands for its `Samples`.
+        bases: The test functions: one basis for each slot, one for all, or a function from a law to
+            its basis.
+        cost: A `Cost`, or a differentiable function from `(K, M, d)` to `(K,)`.
+        constraints: Instances of `constraints.Expectation` and `constraints.Martingale`.
+        confinement: As for `Problem`. It bounds the mean over the slots, each in its own units.
+
+    Attributes:
+        target: The means `(N,)` of the test functions, slot after slot.
+        norms: Their root mean squares `(N,)`. Residuals are in these units.
+        center: The mean `(M, d)` of each marginal.
+        scale: Its standard deviation `(M, d)`.
+
+    Raises:
+        InfeasibleError: A constraint is seen to contradict the marginals or another constraint.
+    """
+
+    symmetric = False
+
+    def __init__(
+        self,
+        marginals: Iterable[Any],
+        bases: Bases,
+        cost: Cost | Callable[[Tensor], Tensor],
+        constraints: Condition | Iterable[Condition] | None = (),
+        *,
+        confinement: Confinement | None = None,
+    ) -> None:
+        super().__init__()
+        self.marginals = laws = as_marginals(marginals)
+        chosen = _as_bases(bases, laws)
+        self.num_marginals, self._sizes = len(laws), [each.num_functions for each in chosen]
+        self.bases: Sequence[Basis] = cast(Any, nn.ModuleList(chosen))
+        self.cost = cost if isinstance(cost, Cost) else _as_cost(cost)
+        if confinement is not None:
+            checks.instance("confinement", confinement, Confinement, "Use Confinement(bound=...).")
+        self.confinement = confinement
+        slots, seen = [], {}
+        for slot, pair in enumerate(zip(laws, chosen, strict=True)):
+            key = tuple(map(id, pair))
+            with _in_slot(slot):
+                if key not in seen:
+                    seen[key] = _describe(*pair, confinement)
+            slots.append(seen[key])
+        centers, scales, means, norms, advice, bounds = zip(*slots, strict=True)
+        self.center, self.scale = torch.stack(centers), torch.stack(scales)
+        self.register_buffer("target", torch.cat(means))
+        self.register_buffer("norms", torch.cat(norms))
+        self._outlier_advice = next((f"Slot {m}: {a}" for m, a in enumerate(advice) if a), "")
+        self._bounds = list(bounds) if bounds[0] else []
+        self._thetas = nn.ModuleList(bound.theta for bound in self._bounds)  # For `.to()`.
+        self._conditions = Conditions(constraints, laws, self._moments(), self._probes)
+
+    @property
+    def constraints(self) -> list[Condition]:
+        """Those that were given."""
+        return cast(list[Condition], list(self._conditions.given))
+
+    @property
+    def rows_to_meet(self) -> int:
+        return max(self._sizes) + self._conditions.num_rows // (self.num_marginals - 1)
+
+    def constraint_functions(self, positions: Tensor) -> tuple[Tensor, ...]:
+        """For each constraint, its R functions `(K, R)` at configurations `(K, M, d)`.
+
+        They are in the order of `Result.constraint_multipliers`.
+        """
+        if not isinstance(positions, Tensor) or positions.shape[1:] != self.center.shape:
+            raise ValueError(
+                f"positions must be a tensor of shape (K, {self.num_marginals}, {self.dim})."
+            )
+        return self._conditions.functions(positions)
+
+    def _moments(self, device: torch.device | None = None) -> list[Block]:
+        parts = (each.to(device).split(self._sizes) for each in (self.target, self.norms))
+        return [
+            MomentBlock(basis, target, norms, _slot_name(slot), slots=slice(slot, slot + 1))
+            for slot, (basis, target, norms) in enumerate(zip(self.bases, *parts, strict=True))
+        ]
+
+    def blocks(self, adaptive: bool, device: torch.device) -> list[Block]:
+        blocks = [*self._moments(device), *self._conditions.blocks(device)]
+        if adaptive:
+            blocks.append(TotalMass(device))
+        if self._bounds and (adaptive or self.confinement):
+            blocks.append(SlotBounds(self._bounds, device))
+        return blocks
+
+    def require_room(self, num_particles: int, adaptive: bool) -> None:
+        rows, count = max(self._sizes), num_particles * (self.dim + adaptive) - adaptive
+        if count < rows:
+            raise ValueError(
+                f"{num_particles} particles in {self.dim}D have {count} coordinates in slot "
+                f"{self._sizes.index(rows)}, too few for its {rows} constraints. Use more "
+                "particles or a lower degree."
+            )
+        super().require_room(num_particles, adaptive)
+
+    def draw(self, count: int, stratified: bool, generator: torch.Generator) -> Tensor:
+        clouds = (law.starting_points(count, stratified, generator) for law in self.marginals)
+        return torch.stack([x[torch.randperm(count, generator=generator)] for x in clouds], dim=1)
+
+    def _probes(self, count: int, wide: bool) -> Tensor:
+        """Independent draws. If `wide`, most are sorted alike or pushed beyond the marginals."""
+        generator = generator_for(0)
+        probes = self.draw(count, False, generator)
+        if wide:
+            probes[::4] = probes[::4].sort(0).values
+            noise = torch.randn(probes.shape, generator=generator, dtype=probes.dtype)
+            reach = torch.arange(count).remainder(3).square()[:, None, None] / 2
+            probes += reach * self.scale * noise
+        return probes
+
+    def length_scales(self, positions: Tensor) -> Tensor:
+        slots = zip(self.marginals, positions.unbind(1), strict=True)
+        return torch.stack([law.length_scales(x).expand_as(x) for law, x in slots], dim=1)
+
+    def spacing(self, positions: Tensor) -> Tensor:
+        return _SPACING * self.length_scales(positions)
+
+    def result_fields(self, derivatives: Mapping[str, Tensor]) -> dict[str, Any]:
+        multipliers = torch.cat([derivatives[_slot_name(m)] for m in range(self.num_marginals)])
+        return {
+            "multipliers": multipliers,
+            "quantiles": torch.zeros(0, dtype=torch.float64),
+            "basis": None,
+            "bases": tuple(self.bases),
+            "slot_sizes": tuple(self._sizes),
+            "constraint_multipliers": self._conditions.multipliers(derivatives, multipliers),
+        }
+
+    def unmet(self, errors: Mapping[str, Tensor]) -> tuple[str, str]:
+        slots = torch.stack([errors[_slot_name(m)].max() for m in range(self.num_marginals)])
+        if names := self._conditions.missed(errors, float(slots.max())):
+            return " and ".join(names), "some coupling of the marginals meets the constraints"
+        return f"The moments of slot {int(slots.argmax())}", "some law has these moments"
+
+    def implied_error(self, plan: Measure) -> float:
+        return self._conditions.implied_error(plan)
+
+
+def _slot_name(slot: int) -> str:
+    return f"slot {slot}"
+
+
+@contextmanager
+def _in_slot(slot: int) -> Iterator[None]:
+    """Name the slot in a complaint about its law or basis."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if type(error) not in (TypeError, ValueError):
+            raise
+        raise type(error)(f"Slot {slot}: {error}") from error
+
+
+def as_marginals(given: Iterable[Any]) -> tuple[Marginal, ...]:
+    """A user's list of laws or arrays of points, which must have one dimension."""
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        raise TypeError(
+            f"marginals must be a list with a law for each slot, not {type(given).__name__}."
+        )
+    laws = []
+    for slot, each in enumerate(given):
+        with _in_slot(slot):
+            laws.append(each if isinstance(each, Marginal) else Samples(each))
+        if laws[-1].dim != laws[0].dim:
+            raise ValueError(
+                f"Slot {slot} is {laws[-1].dim}D but slot 0 is {laws[0].dim}D. All slots must have "
+                "one dimension."
+            )
+    if len(laws) < 2:
+        raise ValueError(f"There must be at least 2 marginals, not {len(laws)}.")
+    return tuple(laws)
+
+
+def _as_bases(given: Bases, laws: Sequence[Marginal]) -> list[Basis]:
+    if isinstance(given, Basis):
+        return [given] * len(laws)
+    if isinstance(given, Iterable):
+        if len(chosen := list(given)) != len(laws):
+            raise ValueError(f"There are {len(laws)} marginals but {len(chosen)} bases.")
+        return [_checked_basis(slot, chosen[slot], law) for slot, law in enumerate(laws)]
+    if not callable(given):
+        raise TypeError(
+            "bases must be a list of bases, or a function from a law to its basis, such as "
+            f"lambda law: bases.TotalDegree(law, 4), not {type(given).__name__}."
+        )
+    made: dict[int, Basis] = {}
+    for slot, law in enumerate(laws):
+        if id(law) not in made:
+            with _in_slot(slot):
+                basis = given(law)
+            made[id(law)] = _checked_basis(slot, basis, law)
+    return [made[id(law)] for law in laws]
+
+
+def _checked_basis(slot: int, basis: Basis, law: Marginal) -> Basis:
+    with _in_slot(slot):
+        require_basis(basis, law)
+    return basis
+
+
+def _as_cost(function: Callable[[Tensor], Tensor]) -> Cost:
+    if not callable(function) or isinstance(function, type):
+        raise TypeError(f"cost must be a Cost or a function of configurations, not {function!r}.")
+    return Custom(function)
+
+
+def _describe(law: Marginal, basis: Basis, confinement: Confinement | None) -> tuple[Any, ...]:
+    """A slot's center, scale, moments, norms, advice on outliers and confinement."""
+    require_basis(basis, law)
+    center, scale = law.center_and_scale()
+    means, norms, advice = checked_moments(law, basis)
+    default = MeanSquare(basis, norms, center, scale)
+    return center, scale, means, norms, advice, resolve(confinement or Confinement(), law, default)
