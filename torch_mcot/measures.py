@@ -6,7 +6,6 @@ or a `Measure`.
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +15,7 @@ from torch_mcot.constraints.layout import Measure, as_measure
 from torch_mcot.marginals import Samples
 from torch_mcot.marginals.base import draw_indices
 from torch_mcot.problems.base import BaseProblem
+from torch_mcot.problems.tchakaloff import caratheodory
 
 __all__ = ["Measure", "MonotonePath", "compress", "one_point_marginal", "pair_marginal", "sample"]
 
@@ -68,41 +68,9 @@ def _invariants(problem: BaseProblem, measure: Measure) -> Tensor:
     return table
 
 
-def _caratheodory(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Weights with the same `weights @ table`, of which at most `table.shape[1]` are positive."""
-    weights = weights.copy()
-    size = table.shape[1]
-    while len(support := np.flatnonzero(weights)) > size:
-        # Whole groups are reweighted at once, so each pass halves the support and the work is
-        # linear in K (Litterer and Lyons, 2012).
-        groups = np.array_split(support, min(2 * size, len(support)))
-        sums = np.stack([weights[group] @ table[group] for group in groups])
-        scale = np.abs(sums).sum(0)
-        for group, factor in zip(groups, _eliminate(sums / np.where(scale, scale, 1)), strict=True):
-            weights[group] *= factor
-    return weights
-
-
-def _eliminate(rows: np.ndarray) -> np.ndarray:
-    """Non-negative factors that keep the sum of `rows`, with no more non-zero than columns."""
-    factors = np.ones(len(rows))
-    null = np.linalg.qr(rows, mode="complete")[0][:, rows.shape[1] :]
-    while null.shape[1]:
-        direction = null[:, 0] if null[:, 0].max() >= -null[:, 0].min() else -null[:, 0]
-        ratios = np.where(direction > 0, factors, np.inf) / np.where(direction > 0, direction, 1)
-        leaving = ratios.argmin()
-        factors = (factors - ratios[leaving] * direction).clip(min=0)
-        # A reflection takes the leaving row out of the null space and keeps it orthonormal.
-        mirror = null[leaving].copy()
-        mirror[0] += np.copysign(np.linalg.norm(mirror), mirror[0])
-        null = (null - np.outer(null @ mirror, mirror * (2 / (mirror @ mirror))))[:, 1:]
-        factors[leaving] = null[leaving] = 0
-    return factors
-
-
 def _sparse_weights(problem: BaseProblem, measure: Measure) -> Tensor:
     table = _invariants(problem, measure)
-    return torch.from_numpy(_caratheodory(table.numpy(), measure.weights.numpy()))
+    return torch.from_numpy(caratheodory(table.numpy(), measure.weights.numpy()))
 
 
 def compress(problem: BaseProblem, plan: Any) -> Measure:

@@ -1,7 +1,7 @@
 """What plans and solvers ask of a problem, whether or not its slots share one law."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import torch
@@ -62,6 +62,12 @@ class BaseProblem(Versioned, nn.Module):
         """`count` configurations `(count, M, d)` whose points follow their marginals."""
         raise NotImplementedError
 
+    def other_starts(
+        self, count: int, adaptive: bool, generator: torch.Generator
+    ) -> Iterator[Measure]:
+        """Plans to try in turn, if the constraints cannot be reached from `draw`."""
+        return iter(())
+
     def length_scales(self, positions: Tensor) -> Tensor:
         """The lengths over which the marginals change near `positions`, broadcastable to them."""
         raise NotImplementedError
@@ -74,9 +80,9 @@ class BaseProblem(Versioned, nn.Module):
         """What a `Result` holds of this problem, given `Stack.by_block` of the multipliers."""
         raise NotImplementedError
 
-    def unmet(self, errors: Mapping[str, Tensor]) -> tuple[str, str]:
-        """What to call the constraints that kept these errors, and what to check of them."""
-        return "The moments", "some law has these moments"
+    def unmet(self, errors: Mapping[str, Tensor], count: int, adaptive: bool) -> tuple[str, str]:
+        """What to call the constraints at which `count` particles kept these errors, and why."""
+        return "The moments", "Check that some law has these moments."
 
     def implied_error(self, plan: Measure) -> float:
         """How far a whole plan misses any rows that `blocks` leaves out as redundant."""

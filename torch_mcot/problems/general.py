@@ -1,5 +1,6 @@
 """A problem with a law of its own in each slot, and further constraints."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
@@ -18,6 +19,7 @@ from torch_mcot.constraints.mass import TotalMass
 from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.costs import Cost, Custom
 from torch_mcot.marginals import Marginal, Samples
+from torch_mcot.problems import rules
 from torch_mcot.problems.base import BaseProblem
 from torch_mcot.problems.conditions import Conditions
 from torch_mcot.problems.problem import checked_moments
@@ -133,6 +135,21 @@ class GeneralProblem(BaseProblem):
         clouds = (law.starting_points(count, stratified, generator) for law in self.marginals)
         return torch.stack([x[torch.randperm(count, generator=generator)] for x in clouds], dim=1)
 
+    def other_starts(
+        self, count: int, adaptive: bool, generator: torch.Generator
+    ) -> Iterator[Measure]:
+        if self._conditions.num_rows:
+            # Independent draws may miss the rare events that a constraint is about.
+            drawn = self.draw(count, True, generator)
+            ranks = ((drawn - self.center) / self.scale).sum(2, keepdim=True).argsort(0)
+            alike, equal = drawn.take_along_dim(ranks, 0), drawn.new_full((count,), 1 / count)
+            yield Measure(alike, equal)
+            is_odd = torch.arange(self.num_marginals)[:, None] % 2 == 1
+            yield Measure(torch.where(is_odd, alike.flip(0), alike), equal)
+        if adaptive:
+            rule = functools.cache(rules.sparse_rule)
+            yield rules.coupled(list(map(rule, self.marginals, self.bases)), count, generator)
+
     def _probes(self, count: int, wide: bool) -> Tensor:
         """Independent draws. If `wide`, most are sorted alike or pushed beyond the marginals."""
         generator = generator_for(0)
@@ -162,11 +179,18 @@ class GeneralProblem(BaseProblem):
             "constraint_multipliers": self._conditions.multipliers(derivatives, multipliers),
         }
 
-    def unmet(self, errors: Mapping[str, Tensor]) -> tuple[str, str]:
+    def unmet(self, errors: Mapping[str, Tensor], count: int, adaptive: bool) -> tuple[str, str]:
         slots = torch.stack([errors[_slot_name(m)].max() for m in range(self.num_marginals)])
-        if names := self._conditions.missed(errors, float(slots.max())):
-            return " and ".join(names), "some coupling of the marginals meets the constraints"
-        return f"The moments of slot {int(slots.argmax())}", "some law has these moments"
+        slot, why = int(slots.argmax()), "The problem has solutions, but they need more freedom."
+        needed = rules.fewest_equal_weights(self.marginals[slot], self.bases[slot])
+        if not adaptive and needed > count:
+            why = (
+                f"Equal weights need at least {needed:,.0f} particles to reach the tails that "
+                'these moments see; weights="squared" needs few.'
+            )
+        elif names := self._conditions.missed(errors, float(slots.max())):
+            return " and ".join(names), "Check that some coupling of the marginals allows this."
+        return f"The moments of slot {slot}", why
 
     def implied_error(self, plan: Measure) -> float:
         return self._conditions.implied_error(plan)

@@ -1,6 +1,7 @@
 """First plans that meet the constraints."""
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -11,7 +12,7 @@ from torch_mcot._support.choices import STARTS
 from torch_mcot._support.errors import InfeasibleError, OutOfTime, ProjectionError
 from torch_mcot._support.streams import generator_for
 from torch_mcot.constraints.confinement import CONFINEMENT
-from torch_mcot.constraints.layout import Measure, as_measure
+from torch_mcot.constraints.layout import Layout, Measure, as_measure
 from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.manifold.feasibility import gauss_newton, reach, runge_kutta
 from torch_mcot.manifold.projection import Directions, project
@@ -21,6 +22,8 @@ from torch_mcot.problems.tchakaloff import sparse_masses
 
 _SAMPLES_PER_CONSTRAINT = 100
 _PERTURBATION = 1e-3
+_HELD = 1e-8
+_AS_GOOD = 1e-11
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,33 @@ def first_point(
     if metric is not None:
         with contextlib.suppress(ProjectionError):
             return project(point, Directions(constraint, point, metric), max_iterations=4).point
-    return make_feasible(problem, constraint, point, start.method)
+    if problem.symmetric or start.positions is not None:
+        return make_feasible(problem, constraint, point, start.method)
+    failures = []
+    for guess, mobility in _attempts(problem, constraint.layout, point, generator_for(seed, 1)):
+        try:
+            return make_feasible(problem, constraint, guess, start.method, mobility)
+        except InfeasibleError as error:
+            failures.append(error)
+    raise min(failures, key=lambda error: error.residual)
+
+
+def _attempts(
+    problem: BaseProblem, layout: Layout, point: Tensor, generator: torch.Generator
+) -> Iterator[tuple[Tensor, Tensor | float]]:
+    """Points to seek the constraints from, each with the `mobility` of its weights."""
+    adaptive = layout.weight_function is not None
+    if adaptive:
+        yield point, _HELD
+    yield point, 1.0
+    for plan in problem.other_starts(layout.num_particles, adaptive, generator):
+        guess = layout.join(plan.positions.to(point), plan.weights)
+        if adaptive:
+            # Weights then change by factors. Equal steps would blow up a light one that is far out.
+            ratios = layout.weights(guess) / layout.weight_slopes(guess)
+            yield guess, ratios.nan_to_num(0, 0, 0).square()
+        else:
+            yield guess, 1.0
 
 
 def _first_guess(
@@ -135,9 +164,13 @@ def _unit_metric(problem: BaseProblem, constraint: PlanConstraint, point: Tensor
 
 
 def make_feasible(
-    problem: BaseProblem, constraint: PlanConstraint, point: Tensor, method: str = "gauss-newton"
+    problem: BaseProblem,
+    constraint: PlanConstraint,
+    point: Tensor,
+    method: str = "gauss-newton",
+    mobility: Tensor | float = 1.0,
 ) -> Tensor:
-    """A point on the constraint near `point`.
+    """A point on the constraint near `point`. The weight parameters have the metric `mobility`.
 
     Raises:
         InfeasibleError: None was found.
@@ -145,22 +178,25 @@ def make_feasible(
     """
     flow = runge_kutta if method == "runge-kutta" else gauss_newton
     metric = _unit_metric(problem, constraint, point)
+    constraint.layout.weight_parameters(metric).mul_(mobility)
     try:
         return reach(constraint, flow(constraint, point, metric), metric)
     except OutOfTime as error:
         if flow is gauss_newton:
             raise
-        return make_feasible(problem, constraint, error.point)
+        return make_feasible(problem, constraint, error.point, mobility=mobility)
     except ProjectionError as error:
+        if error.residual <= _AS_GOOD:  # At the edge of what is feasible, Newton's method crawls.
+            return error.point
         cures = ["more particles", "a lower degree"]
         cures += ['start="gauss-newton"'] * (method == "runge-kutta")
         cures += ["a larger confinement bound"] * (CONFINEMENT in constraint.stack.blocks)
-        cures += ["adaptive weights"] * (constraint.layout.weight_function is None)
+        count, adaptive = constraint.layout.num_particles, bool(constraint.layout.weight_function)
+        cures += ["adaptive weights"] * (not adaptive)
         errors = constraint.violation(constraint.residual(error.point)).nan_to_num(0)
-        subject, check = problem.unmet(constraint.stack.split(errors))
+        subject, why = problem.unmet(constraint.stack.split(errors), count, adaptive)
         raise InfeasibleError(
-            f"{subject} cannot be met by {constraint.layout.num_particles} particles: the "
-            f"residual stays at {error.residual:.2e}. Check that {check}, or "
-            f"use {', '.join(cures[:-1])} or {cures[-1]}.",
+            f"{subject} cannot be met by {count} particles: the residual stays at "
+            f"{error.residual:.2e}. {why} Try {', '.join(cures[:-1])} or {cures[-1]}.",
             error.residual,
         ) from None

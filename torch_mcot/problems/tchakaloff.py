@@ -1,4 +1,4 @@
-"""Few weighted samples that meet given means, by non-negative least squares."""
+"""Few weighted samples that meet given means."""
 
 import numpy as np
 import torch
@@ -29,3 +29,35 @@ def sparse_masses(features: Tensor, target: Tensor, shards: Shards, device: torc
         if done or is_overdue(shards, device):
             return torch.from_numpy(np.bincount(support, masses, len(table)))
         misfit = wanted - masses @ table[support]
+
+
+def caratheodory(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weights with the same `weights @ table`, of which at most `table.shape[1]` are positive."""
+    weights = weights.copy()
+    size = table.shape[1]
+    while len(support := np.flatnonzero(weights)) > size:
+        # Whole groups are reweighted at once, so each pass halves the support and the work is
+        # linear in K (Litterer and Lyons, 2012).
+        groups = np.array_split(support, min(2 * size, len(support)))
+        sums = np.stack([weights[group] @ table[group] for group in groups])
+        scale = np.abs(sums).sum(0)
+        for group, factor in zip(groups, _eliminate(sums / np.where(scale, scale, 1)), strict=True):
+            weights[group] *= factor
+    return weights
+
+
+def _eliminate(rows: np.ndarray) -> np.ndarray:
+    """Non-negative factors that keep the sum of `rows`, with no more non-zero than columns."""
+    factors = np.ones(len(rows))
+    null = np.linalg.qr(rows, mode="complete")[0][:, rows.shape[1] :]
+    while null.shape[1]:
+        direction = null[:, 0] if null[:, 0].max() >= -null[:, 0].min() else -null[:, 0]
+        ratios = np.where(direction > 0, factors, np.inf) / np.where(direction > 0, direction, 1)
+        leaving = ratios.argmin()
+        factors = (factors - ratios[leaving] * direction).clip(min=0)
+        # A reflection takes the leaving row out of the null space and keeps it orthonormal.
+        mirror = null[leaving].copy()
+        mirror[0] += np.copysign(np.linalg.norm(mirror), mirror[0])
+        null = (null - np.outer(null @ mirror, mirror * (2 / (mirror @ mirror))))[:, 1:]
+        factors[leaving] = null[leaving] = 0
+    return factors
