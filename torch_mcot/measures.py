@@ -1,9 +1,12 @@
-"""Plans as weighted measures: compression, paths between plans, and the symmetrised plan.
+"""Plans as weighted measures: their marginals, compression, and paths between plans.
 
-A plan here is anything with `positions (K, M, d)` and `weights (K,)`: a `Result`, a `ParticlePlan`
-or a `Measure`.
+A plan here is anything with `positions (K, M, d)` and `weights (K,)`: a `Result`, a `ParticlePlan`,
+a coupling or a `Measure`. One that is `symmetric` stands for its average over all orders of the
+points, and so do bare positions unless a slot is named.
 """
 
+from collections.abc import Sequence, Sized
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,35 +14,65 @@ from torch import Tensor
 
 from torch_mcot._support import checks, memory
 from torch_mcot._support.streams import as_seed, generator_for
+from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.constraints.layout import Measure, as_measure
 from torch_mcot.marginals import Samples
 from torch_mcot.marginals.base import draw_indices
 from torch_mcot.problems.base import BaseProblem
 from torch_mcot.problems.tchakaloff import caratheodory
 
-__all__ = ["Measure", "MonotonePath", "compress", "one_point_marginal", "pair_marginal", "sample"]
+__all__ = [
+    "Measure",
+    "MonotonePath",
+    "barycenter",
+    "compress",
+    "one_point_marginal",
+    "pair_marginal",
+    "sample",
+]
 
 
 def sample(plan: Any, num_samples: int, seed: int | None = None) -> Tensor:
-    """Draws `(num_samples, M, d)` from the symmetrised plan: particles, each in a random order."""
+    """Draws `(num_samples, M, d)`: particles, each in a random order if the plan is symmetric."""
     measure, generator = as_measure(plan), generator_for(as_seed(seed))
     count = checks.whole_number("num_samples", num_samples)
     chosen = measure.positions[draw_indices(measure.weights, count, generator)]
+    if not measure.symmetric:
+        return chosen
     keys = torch.rand((*chosen.shape[:2], 1), generator=generator, dtype=torch.float64)
     return chosen.take_along_dim(keys.argsort(1), 1)
 
 
-def one_point_marginal(plan: Any) -> Samples:
-    """The law on R^d of any one point of the symmetrised plan."""
+def _own_slots(plan: Any, measure: Measure, slots: Sequence[int] | None, wanted: str) -> list[int]:
+    """The checked `slots`; none where all slots of `plan` have one law."""
+    size = measure.positions.shape[1]
+    if slots is None and not measure.symmetric:
+        raise ValueError(f"The {size} slots of this plan have laws of their own. Pass {wanted}.")
+    checked = [checks.slot("A slot", slot, size) for slot in slots or ()]
+    return [] if getattr(plan, "symmetric", False) else checked
+
+
+def one_point_marginal(plan: Any, slot: int | None = None) -> Samples:
+    """The law on R^d of the point in `slot`, or of any one point of a symmetric plan."""
     measure = as_measure(plan)
+    if own := _own_slots(plan, measure, None if slot is None else [slot], "slot"):
+        return Samples(measure.positions[:, own[0]], measure.weights)
     size = measure.positions.shape[1]
     return Samples(measure.positions.flatten(0, 1), measure.weights.repeat_interleave(size))
 
 
-def pair_marginal(plan: Any) -> Samples:
-    """The law of any two points of the symmetrised plan, side by side in R^(2 d)."""
+def pair_marginal(plan: Any, slots: Sequence[int] | None = None) -> Samples:
+    """The law in R^(2 d) of the points in two `slots`, or of any two of a symmetric plan."""
     measure = as_measure(plan)
     count, size, dim = measure.positions.shape
+    if slots is None and size == 2 and not measure.symmetric:
+        slots = 0, 1
+    if slots is not None and not (isinstance(slots, Sized) and len(slots) == 2):
+        raise ValueError(f"slots must be two numbers, such as (0, 1), not {slots!r}.")
+    if own := _own_slots(
+        plan, measure, None if slots is None else list(slots), "two slots, such as slots=(0, 1)"
+    ):
+        return Samples(measure.positions[:, own].flatten(1), measure.weights)
     memory.require(
         8 * count * size**2 * (dim + 1),
         f"The {count * size * (size - 1):,} pairs of this plan",
@@ -48,6 +81,16 @@ def pair_marginal(plan: Any) -> Samples:
     pairs = (~torch.eye(size, dtype=torch.bool)).nonzero()
     points = measure.positions[:, pairs].reshape(-1, 2 * dim)
     return Samples(points, measure.weights.repeat_interleave(len(pairs)))
+
+
+def barycenter(plan: Any, weights: Any = None) -> Samples:
+    """The law of the mean of a particle's points, under `weights (M,)` that default to equal.
+
+    For an optimal plan of `costs.Barycenter(weights)`, it is the Wasserstein barycenter.
+    """
+    measure = as_measure(plan)
+    shares = checks.probabilities("weights", weights, measure.positions.shape[1])
+    return Samples(shares @ measure.positions, measure.weights)
 
 
 def _invariants(problem: BaseProblem, measure: Measure) -> Tensor:
@@ -74,10 +117,15 @@ def _sparse_weights(problem: BaseProblem, measure: Measure) -> Tensor:
 
 
 def compress(problem: BaseProblem, plan: Any) -> Measure:
-    """At most N + 3 of the particles, with the same moments, cost and confinement moment."""
+    """At most N + 3 of the particles, with the same moments, cost and confinement moment.
+
+    Each row of a further constraint adds one.
+    """
     measure = as_measure(plan)
     weights = _sparse_weights(problem, measure)
-    return Measure(measure.positions[weights > 0], weights[weights > 0])
+    return Measure(
+        measure.positions[weights > 0], weights[weights > 0], symmetric=problem.symmetric
+    )
 
 
 class MonotonePath:
@@ -96,7 +144,7 @@ class MonotonePath:
 
     def __init__(self, problem: BaseProblem, start: Any, end: Any) -> None:
         first, last = as_measure(start), as_measure(end)
-        count, least = len(first.weights), 2 * problem.num_constraints + 6
+        count, least = len(first.weights), 2 * _num_rows(problem) + 6
         if len(last.weights) != count:
             raise ValueError(
                 f"The ends have {count} and {len(last.weights)} particles, not as many."
@@ -119,6 +167,7 @@ class MonotonePath:
         corners = [(copied, leaving), (copied, moved), (both, moved), (both, arriving)]
         self.vertices += [Measure(*corner) for corner in corners]
         self.vertices += [Measure(last.positions, arriving), last]
+        self.vertices = [replace(each, symmetric=problem.symmetric) for each in self.vertices]
 
     def __call__(self, t: float) -> Measure:
         if not 0 <= t <= 1:
@@ -129,7 +178,14 @@ class MonotonePath:
         return Measure(
             before.positions.lerp(after.positions, place - index),
             before.weights.lerp(after.weights, place - index),
+            symmetric=before.symmetric,
         )
+
+
+def _num_rows(problem: BaseProblem) -> int:
+    """N, and the rows of any further constraints."""
+    blocks = problem.stack(adaptive=False).blocks
+    return sum(len(block) for name, block in blocks.items() if name != CONFINEMENT)
 
 
 def _require_feasible(problem: BaseProblem, measure: Measure, name: str) -> None:

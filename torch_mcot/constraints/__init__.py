@@ -3,7 +3,7 @@
 Behind these are blocks of rows, their stack, and the layout of a plan in a flat point.
 """
 
-from torch_mcot.constraints.expectation import Expectation
-from torch_mcot.constraints.martingale import Martingale
+from torch_mcot.constraints.conditions.expectation import Expectation
+from torch_mcot.constraints.conditions.martingale import Martingale
 
 __all__ = ["Expectation", "Martingale"]

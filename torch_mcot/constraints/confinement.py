@@ -1,11 +1,8 @@
 """The confinement bound, which keeps light particles from meeting the top moments for free."""
 
-import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support import checks
-from torch_mcot._support.arrays import Array, dot, zeros_like
+from torch_mcot._support.arrays import dot
 from torch_mcot._support.autodiff import call_like, checked_output
 from torch_mcot._support.dispatch import as_array
 from torch_mcot.bases import Basis
-from torch_mcot.constraints.block import Block, Columns
 from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.marginals import Marginal
 
@@ -59,51 +55,6 @@ class Bound:
         """Its row."""
         limit = torch.tensor([self.limit], dtype=torch.float64, device=device)
         return MomentBlock(self.theta, limit, limit, CONFINEMENT, is_inequality=True)
-
-
-class SlotBounds(Block):
-    """One row for the `bounds` of all slots: the mean over the slots of `theta / limit` is <= 1.
-
-    Its target is the mean of the limits, so that its multiplier goes by a user's bound.
-    """
-
-    is_pointwise = True
-
-    def __init__(self, bounds: Sequence[Bound], device: torch.device | None = None) -> None:
-        limit = sum(bound.limit for bound in bounds) / len(bounds)
-        target = torch.tensor([limit], dtype=torch.float64, device=device)
-        super().__init__(CONFINEMENT, target, target, is_inequality=True)
-        self._slots: list[Any] = [bound.block(device) for bound in bounds]
-        self._shares = [limit / (bound.limit * len(bounds)) for bound in bounds]
-
-    def _each(self) -> Iterator[tuple[Any, float, slice]]:
-        for slot, (block, share) in enumerate(zip(self._slots, self._shares, strict=True)):
-            yield block, share, slice(slot, slot + 1)
-
-    def evaluate(self, positions: Tensor) -> Tensor:
-        return reduce(add, (s * each.evaluate(positions[:, m]) for each, s, m in self._each()))
-
-    def values(self, positions: Tensor) -> Tensor:
-        return reduce(add, (s * each.values(positions[:, m]) for each, s, m in self._each()))
-
-    def sums(self, positions: Array, weights: Array) -> Array:
-        return reduce(add, (s * each.sums(positions[:, m], weights) for each, s, m in self._each()))
-
-    def potential(self, positions: Array, coefficients: Array) -> tuple[Array, Array]:
-        values, gradients = 0, zeros_like(positions)
-        for each, share, slot in self._each():
-            value, gradients[:, slot] = each.potential(positions[:, slot], share * coefficients)
-            values = values + value
-        return values, gradients
-
-    def on_arrays(self) -> "SlotBounds":
-        twin = copy.copy(self)
-        twin._slots = [block.on_arrays() for block in self._slots]
-        return twin
-
-    def jacobian(self, columns: Columns) -> Tensor:
-        parts = [s * each.jacobian(columns.part(slots=m)) for each, s, m in self._each()]
-        return torch.cat(parts, dim=3)
 
 
 def resolve(confinement: Confinement, marginal: Marginal, default: Basis) -> Bound | None:

@@ -1,6 +1,7 @@
 """Blocks, one above the other. Nothing else knows the order of their rows."""
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -8,7 +9,9 @@ from torch import Tensor
 
 from torch_mcot._support.arrays import Array, join, like, zeros_like
 from torch_mcot.constraints.block import Block, Columns
+from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.constraints.products import Entry, Products
+from torch_mcot.constraints.runs import Run, kind_of
 from torch_mcot.manifold.arrow import Gram
 
 
@@ -77,8 +80,27 @@ class Stack:
         """Each entry, after what evaluates it on this kind of array."""
         if isinstance(positions, Tensor):
             return zip(self.blocks.values(), self._entries, strict=True)
-        self._on_arrays = self._on_arrays or [(e.block.on_arrays(), e) for e in self._entries]
+        self._on_arrays = self._on_arrays or list(self._bind())
         return self._on_arrays
+
+    def _bind(self) -> Iterator[tuple[Any, Entry]]:
+        """Evaluators on arrays. One serves each long run of like slots."""
+
+        def kind(numbered: tuple[int, Entry]) -> object:
+            index, (block, _, slots) = numbered
+            alone = slots.stop - slots.start == 1 and not block.is_inequality
+            own = kind_of(block.basis) if alone and type(block) is MomentBlock else None
+            return own and (own, slots.start - index)
+
+        for shared, group in itertools.groupby(enumerate(self._entries), kind):
+            entries: list[Any] = [entry for _, entry in group]
+            # A run that is not the whole plan pays for gradients of the whole plan.
+            if shared and len(entries) > max(1, self.num_marginals // 8):
+                first, rows = entries[0], slice(entries[0].rows.start, entries[-1].rows.stop)
+                run = Run([entry.block.basis for entry in entries], first.slots.start)
+                yield run, Entry(first.block, rows, slice(0, self.num_marginals))
+            else:
+                yield from ((entry.block.on_arrays(), entry) for entry in entries)
 
     def sums(self, positions: Array, weights: Array) -> Array:
         """The weighted sums `(R,)` that `residual` takes, once all ranks have added theirs."""

@@ -109,16 +109,16 @@ def moments(
     tables: Tables, points: Array, weights: Array, total: Array, start: int, stop: int
 ) -> None:
     """Add `sum_p weights[p] * phi_n(points[p])` to `total (N,)`."""
-    _evaluate(tables, points, weights, total, True, start, stop)
+    evaluate(tables, points, weights, total, True, start, stop)
 
 
 def values(tables: Tables, points: Array, out: Array, start: int, stop: int) -> None:
     """Fill `out (N, P)` with `phi_n(points[p])`."""
-    _evaluate(tables, points, np.empty(0), out.ravel(), False, start, stop)
+    evaluate(tables, points, np.empty(0), out.ravel(), False, start, stop)
 
 
 @kernel
-def _evaluate(
+def evaluate(
     tables: Tables, points: Array, weights: Array, out: Array, summed: bool, start: int, stop: int
 ) -> None:
     """Both in one, which halves their compilation."""

@@ -50,13 +50,15 @@ def project(
     *,
     max_iterations: int = 20,
     system: MultiplierSystem | None = None,
+    pressing: Tensor | None = None,
 ) -> Projection:
     """Move `point` along `directions` until it meets their constraint.
 
     Solves `residual(point + directions @ multipliers) = 0` by Newton's method, starting from
     `multipliers`. It stops when each row is within the constraint's tolerance, or when the residual
     has stopped falling and the correction is below the rounding of the coordinates. A
-    `system` at hand for a nearby point stands in for the first Newton matrix.
+    `system` at hand for a nearby point stands in for the first Newton matrix. An inequality
+    that has a multiplier in `pressing` is made tight, unless that would take all of it.
 
     Raises:
         ProjectionError: The residual grew, or stayed above the dtype's tolerance.
@@ -70,7 +72,8 @@ def project(
         residual = constraint.residual(point)
         if multipliers is None:
             multipliers = torch.zeros_like(residual)
-        errors = constraint.violation(residual, multipliers)
+        total = multipliers if pressing is None else multipliers + pressing
+        errors = constraint.violation(residual, total)
         error = float(errors.max())
         if not math.isfinite(error) or error > _DIVERGED * best + 1e-9:
             break
@@ -86,9 +89,11 @@ def project(
             matrix = constraint.gram(point, directions.metric, directions.origin)
             system = MultiplierSystem(matrix, constraint.num_inequalities)
             iterations += 1
-        change = system.solve(residual, multipliers)
+        change = system.solve(residual, total)
         move = directions @ change
         point, multipliers = point + move, multipliers + change
+        if pressing is not None:  # Rounding must not leave a trace of a multiplier that is spent.
+            multipliers = torch.where(change == -total, -pressing, multipliers)
         last, best = error, min(best, error)
     reached = best if math.isfinite(best) else error
     raise ProjectionError(

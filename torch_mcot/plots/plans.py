@@ -9,6 +9,7 @@ from torch_mcot.marginals.base import Marginal, even_levels, quantile_table, req
 from torch_mcot.plots.laws import Coordinate, PairLaw, PointLaw
 from torch_mcot.plots.style import ACCENT, DARK, PALE, new_figure, shades
 from torch_mcot.problems.plan import ParticlePlan
+from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.result import Result
 
 if TYPE_CHECKING:
@@ -22,8 +23,14 @@ _DECADES = 4
 _SIDE_BINS = 40
 
 
-def coupling(plan: Any, weights: Any = None, *, marginal: Marginal | None = None) -> "Figure":
-    """Draw the symmetrised plan, as dots or, when they are many, as weighted histograms.
+def coupling(
+    plan: Any,
+    weights: Any = None,
+    *,
+    marginal: Marginal | None = None,
+    symmetric: bool | None = None,
+) -> "Figure":
+    """Draw a plan, as dots or, when they are many, as weighted histograms.
 
     In 1D: the law of two points of a particle, with that of one point at its sides. Where the
     marginal is known, it and its cyclic maps are drawn over them. These maps are exact for a convex
@@ -32,10 +39,14 @@ def coupling(plan: Any, weights: Any = None, *, marginal: Marginal | None = None
     In more dimensions: the points in the first planes, then the law of two points' distances from
     the mean, and of their coordinates along each of the first nine axes.
 
+    Where each slot has a law of its own: slot 0 against up to nine others. In more dimensions than
+    one, that is along each of the first three axes, for up to three others.
+
     Args:
         plan: A `Result`, a `ParticlePlan`, a `Measure`, or positions `(K, M, d)`.
         weights: Shape `(K,)`, for positions only. Equal by default.
         marginal: The law that the plan is for. A `Result` and a `ParticlePlan` know their own.
+        symmetric: Whether the slots share one law. A plan knows; for positions the default is True.
     """
     measure = as_measure(plan, weights)
     positions, masses = measure.positions.numpy(), measure.weights.numpy()
@@ -43,6 +54,8 @@ def coupling(plan: Any, weights: Any = None, *, marginal: Marginal | None = None
         raise ValueError(
             f"positions must have shape (K, M, d) with M of at least 2, not {positions.shape}."
         )
+    if not (measure.symmetric if symmetric is None else symmetric):
+        return _slot_by_slot(positions, masses)
     dim = positions.shape[2]
     if marginal is not None:
         require_marginal(marginal)
@@ -57,7 +70,7 @@ def _quantiles(plan: Any, marginal: Marginal | None) -> np.ndarray:
     """Of the marginal at evenly spaced levels; empty if it is not known."""
     if marginal is None and isinstance(plan, Result):
         return plan.quantiles.numpy(force=True)
-    if marginal is None and isinstance(plan, ParticlePlan):
+    if marginal is None and isinstance(plan, ParticlePlan) and isinstance(plan.problem, Problem):
         marginal = plan.problem.marginal
     return np.zeros(0) if marginal is None else quantile_table(marginal).numpy(force=True)
 
@@ -132,6 +145,28 @@ def _in_space(positions: np.ndarray, weights: np.ndarray) -> "Figure":
         figure.add_subplot(rows, columns, index + 1, title=title, box_aspect=1)
         for index, title in enumerate(titles)
     ]
+    _draw_laws(figure, panels, laws, most_dots=_MOST_DOTS, bins=96, bar_beside=panels)
+    return figure
+
+
+def _slot_by_slot(positions: np.ndarray, weights: np.ndarray) -> "Figure":
+    _, size, dim = positions.shape
+    most = _MOST_AXES if dim == 1 else 3
+    others = np.unique(np.linspace(1, size - 1, most).round().astype(int))
+
+    def coordinate(slot: int, axis: int) -> Coordinate:
+        name = rf"\mathrm{{slot\ {slot}}}" + (f":x_{axis + 1}" if dim > 1 else "")
+        return Coordinate.framed(name, positions[:, slot, None, axis], weights)
+
+    laws = [
+        PointLaw(coordinate(0, axis), coordinate(slot, axis), weights)
+        for axis in range(min(dim, 3))
+        for slot in others
+    ]
+    columns = min(3, len(others) if len(others) > 1 else len(laws))
+    rows = -(-len(laws) // columns)
+    figure = new_figure(3.4 * columns + 0.4, 3.3 * rows)
+    panels = [figure.add_subplot(rows, columns, n + 1, box_aspect=1) for n in range(len(laws))]
     _draw_laws(figure, panels, laws, most_dots=_MOST_DOTS, bins=96, bar_beside=panels)
     return figure
 

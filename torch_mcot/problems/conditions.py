@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_mcot.constraints.block import Block
-from torch_mcot.constraints.joint import Condition, JointBlock
+from torch_mcot.constraints.conditions.joint import Condition, JointBlock
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.marginals import Marginal
 from torch_mcot.problems.redundancy import AGREEMENT, independent_rows, num_probes

@@ -12,11 +12,12 @@ from torch_mcot._support import checks
 from torch_mcot._support.streams import generator_for
 from torch_mcot.bases.base import Basis, require_basis
 from torch_mcot.constraints.block import Block
-from torch_mcot.constraints.confinement import Confinement, MeanSquare, SlotBounds, resolve
-from torch_mcot.constraints.joint import Condition
+from torch_mcot.constraints.conditions.joint import Condition
+from torch_mcot.constraints.confinement import Confinement, MeanSquare, resolve
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.constraints.mass import TotalMass
 from torch_mcot.constraints.moments import MomentBlock
+from torch_mcot.constraints.slot_bounds import SlotBounds
 from torch_mcot.costs import Cost, Custom
 from torch_mcot.marginals import Marginal, Samples
 from torch_mcot.problems import rules

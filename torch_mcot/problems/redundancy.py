@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_mcot._support import memory
 from torch_mcot._support.errors import InfeasibleError
 from torch_mcot.constraints.block import Block
-from torch_mcot.constraints.joint import JointBlock
+from torch_mcot.constraints.conditions.joint import JointBlock
 
 _DEPENDENT = 1e-7  # A smaller remainder would be lost in the rounding of a Gram matrix.
 AGREEMENT = 1e-6

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support.arrays import Array, dot, join, lift
-from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks.report import Report
 from torch_mcot.constraints.layout import Layout, Measure
 from torch_mcot.constraints.plans import PlanConstraint
@@ -20,25 +19,11 @@ from torch_mcot.constraints.stack import Stack
 from torch_mcot.costs import Cost
 from torch_mcot.manifold.arrow import Gram, split
 from torch_mcot.manifold.linear import MultiplierSystem
+from torch_mcot.solvers.stiffness import Probing
 
-_PROBES = 4
-_SOFTEST = 0.2  # The least stiffness of a point, relative to the typical one.
-_SOFTEST_AXIS = 1e-6
-_FLATTEST = 0.3
 _LIGHTEST = 1e-2  # In the metric a particle weighs at least this much of the mean.
 _RIGID = 1e3
 _WEIGHT_STIFFNESS = 0.1  # The least stiffness of a weight, in units of `Survey.size`.
-
-
-@functools.lru_cache(maxsize=4)
-def _probes(num_marginals: int, dim: int) -> Tensor:
-    shape = (_PROBES, num_marginals, dim)
-    return torch.randn(shape, generator=generator_for(0), dtype=torch.float64).sign()
-
-
-@functools.lru_cache(maxsize=4)
-def _pool_of_probes(num_marginals: int, dim: int) -> Tensor:
-    return torch.randn((61, num_marginals, dim), generator=generator_for(0), dtype=torch.float64)
 
 
 @dataclass(frozen=True)
@@ -172,53 +157,31 @@ class Landscape:
         return not variance * torch.finfo(positions.dtype).eps < self.length**2
 
     def curvature(self, positions: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        """The reduced costs `(K,)`, and how stiff they are in each coordinate `(K, M, d)`.
-
-        The stiffness is the norm of the Hessian's rows, from differences along a few fixed
-        directions. It spans decades near an atom or the edge of a law, and it carries the units.
-        """
+        """The reduced costs `(K,)`, and how stiff they are in each coordinate `(K, M, d)`."""
         values, gradients = self.reduced(positions, multipliers)
-        if self.lengths is not None:
-            return values, self._stiffness_by_slot(positions, multipliers, gradients)
-        step = self.length * torch.finfo(positions.dtype).eps ** 0.4
-        total = torch.zeros_like(positions)
-        for probe in _probes(*positions.shape[1:]).to(positions):
-            change = self.reduced(positions.add(probe, alpha=step), multipliers)[1].sub_(gradients)
-            total.addcmul_(change, change)
-        total = total.div_(_PROBES * step**2).nan_to_num_(0, 0, 0)
-        # So few probes are noisy. The model is a factor for each axis times one for each point.
-        sums = [total.log().nan_to_num_(0, 0, 0).sum((0, 1)), (total > 0).sum((0, 1))]
-        logs, counts = self.constraint.shards.sum(torch.stack(sums))
-        axes = (logs / counts).exp().nan_to_num(self.length**-4)
-        points = (total @ (1 / (len(axes) * axes))).sqrt_().add_(_SOFTEST)
-        return values, points[..., None] * axes.sqrt()
+        probing = Probing(
+            lambda x: self.reduced(x, multipliers)[1], positions, gradients, self.constraint.shards
+        )
+        if self.lengths is None:
+            return values, probing.with_shared_axes(self.length)
+        own = self.cost_gradients(positions, torch.ones_like(values))
+        return values, probing.by_slot(self.lengths.to(positions), own, self.layout.rows.start)
 
-    def _stiffness_by_slot(
-        self, positions: Tensor, multipliers: Tensor, gradients: Tensor
-    ) -> Tensor:
-        """As in `curvature`, with a factor for each axis of each slot, in its own units.
-
-        No other slot averages out a probe that cancels, so the particles use different ones.
-        """
-        assert self.lengths is not None
-        lengths, step = self.lengths.to(positions), torch.finfo(positions.dtype).eps ** 0.4
-        pool = _pool_of_probes(*positions.shape[1:]).to(positions) * (step * lengths)
-        numbers = torch.arange(len(positions), device=positions.device) + self.layout.rows.start
-        total = torch.zeros_like(positions)
-        for index in range(_PROBES):
-            moved = pool[(numbers * _PROBES + index) % len(pool)].add_(positions)
-            change = self.reduced(moved, multipliers)[1].sub_(gradients).mul_(lengths)
-            total.addcmul_(change, change)
-        total = total.div_(_PROBES * step**2).nan_to_num_(0, 0, 0)
-        # A piecewise linear cost has slopes but no curvature. A move of one length is then fair.
-        total += (_FLATTEST * gradients * lengths).nan_to_num_(0, 0, 0).square_()
-        sums = [total.log().nan_to_num_(0, 0, 0).sum(0), (total > 0).sum(0)]
-        logs, counts = self.constraint.shards.sum(torch.stack(sums))
-        typical = (logs.sum() / counts.sum()).exp().nan_to_num(1.0)
-        axes = torch.where(counts > 0, (logs / counts).exp(), typical)
-        axes = axes.maximum(_SOFTEST_AXIS**2 * axes.max())
-        points = total.div_(axes).mean(2, keepdim=True).sqrt_().add_(_SOFTEST)
-        return points * (axes.sqrt() / lengths**2)
+    def _size(self, point: Tensor, gradient: Tensor, metric: Tensor, stiffness: Tensor) -> float:
+        """`Survey.size`, given a `metric` that is still zero for the weights."""
+        layout, shards = self.layout, self.constraint.shards
+        # Where the cost's own gradient vanishes, the softest point's stiffness supplies a unit.
+        least = torch.finfo(point.dtype).eps ** 0.4 * layout.shape[1]
+        if self.lengths is None:
+            softest = -float(shards.max(-stiffness.min())) * self.length**2
+            return float(shards.sum(gradient @ (gradient * metric))) + least * softest
+        softest = -float(shards.max(-(stiffness * self.lengths.to(point) ** 2).min()))
+        # Slots that lie far apart pull on each other as wholes, which says nothing of the plan.
+        own, weights = layout.positions(gradient), layout.weights(point)[:, None, None]
+        own = own - weights * shards.sum(own.sum(0))
+        return (
+            float(shards.sum(own.square_().mul_(layout.positions(metric)).sum())) + least * softest
+        )
 
     def survey(
         self, point: Tensor, multipliers: Tensor | None = None, rigid: bool = False
@@ -244,10 +207,7 @@ class Landscape:
         masses = weights.clamp_min(_LIGHTEST / layout.num_particles)[:, None, None]
         metric = torch.zeros_like(point)
         layout.positions(metric).copy_((stiffness * masses).reciprocal_())
-        # Where the cost's own gradient vanishes, the softest point's stiffness supplies a unit.
-        softest = -shards.max(-stiffness.min())
-        least = torch.finfo(point.dtype).eps ** 0.4 * float(softest) * self.length**2
-        size = float(shards.sum(gradient @ (gradient * metric))) + least * layout.shape[1]
+        size = self._size(point, gradient, metric, stiffness)
         if layout.weight_function is not None:
             spread = (reduced - shards.sum(weights @ reduced)).abs() + (
                 _RIGID if rigid else _WEIGHT_STIFFNESS

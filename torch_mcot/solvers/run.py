@@ -37,7 +37,8 @@ _ADVICE = {
     "time limit": "Allow more time.",
     "callback": "A callback asked to stop.",
     "stalled": "Use more particles, a lower degree or a larger tolerance, and check that the cost "
-    "is smooth and that the test functions keep the points from escaping.",
+    "is smooth and that the test functions keep the points from escaping. At a kink of the cost no "
+    "plan is stationary, though its cost may be close: compare a few seeds.",
 }
 
 

@@ -8,7 +8,7 @@ import torch
 from torch_mcot._support.streams import generator_for
 from torch_mcot.bases import Basis
 from torch_mcot.constraints.block import Block
-from torch_mcot.constraints.joint import JointBlock
+from torch_mcot.constraints.conditions.joint import JointBlock
 from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.costs import Cost
 from torch_mcot.problems.base import BaseProblem

@@ -2,17 +2,21 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from torch_mcot._support import checks
 from torch_mcot.bases import Basis, HyperbolicCross
-from torch_mcot.costs import Cost
+from torch_mcot.constraints.conditions.joint import Condition
 from torch_mcot.marginals import Marginal
+from torch_mcot.problems.base import BaseProblem
+from torch_mcot.problems.general import GeneralProblem, as_marginals
 from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.sequence import Sequence
 from torch_mcot.solvers.settings import Settings
 from torch_mcot.solvers.solve import count_particles
+
+Constraints = Condition | Iterable[Condition]
 
 
 @dataclass(frozen=True)
@@ -39,23 +43,44 @@ class Study:
 
 
 def convergence_study(
-    marginal: Marginal,
-    num_marginals: int,
-    cost: Cost,
-    degrees: Iterable[int],
+    marginal: Marginal | Iterable[Any],
+    num_marginals: int | None = None,
+    cost: Any = None,
+    degrees: Iterable[int] = (),
     num_particles: int | None = None,
     *,
     basis: Callable[[Marginal, int], Basis] = HyperbolicCross,
+    constraints: Constraints | Callable[[int], Constraints] = (),
     **options: Any,
 ) -> Study:
     """Solve with `basis(marginal, degree)` for each of the rising `degrees`, warm-started.
 
-    `options` go to `solve`. One checkpoint file serves the whole study.
+    Args:
+        marginal: One law for all `num_marginals` slots, or a list with a law for each slot.
+        constraints: As for `GeneralProblem`, or a function from the degree to them.
+        options: These go to `solve`. One checkpoint file serves the whole study.
     """
     degrees = tuple(checks.whole_number("Each degree", degree) for degree in degrees)
+    if not isinstance(marginal, Marginal) and isinstance(marginal, Iterable):
+        marginal = as_marginals(marginal)
+        if num_marginals not in (None, len(marginal)):
+            raise ValueError(
+                f"There are {len(marginal)} marginals, but num_marginals is {num_marginals!r}. "
+                "Leave it out, and pass cost= and degrees= by name."
+            )
+    elif constraints:
+        raise ValueError("constraints need a list of marginals, with a law for each slot.")
     if not degrees or sorted(set(degrees)) != list(degrees):
         raise ValueError(f"degrees must be one or more, and rising, not {list(degrees)}.")
-    problems = [Problem(marginal, num_marginals, basis(marginal, n), cost) for n in degrees]
+
+    def problem_of(degree: int) -> BaseProblem:
+        if not isinstance(marginal, tuple):
+            return Problem(marginal, cast(int, num_marginals), basis(marginal, degree), cost)
+        is_function = callable(constraints) and not isinstance(constraints, Condition)
+        own: Any = cast(Any, constraints)(degree) if is_function else constraints
+        return GeneralProblem(marginal, lambda law: basis(law, degree), cost, own)
+
+    problems = [problem_of(degree) for degree in degrees]
     count = count_particles(problems[-1], num_particles)
     watchers = options.pop("callbacks", ()), options.pop("checkpoint", None)
     sequence = Sequence(Settings.of(**options), *watchers)

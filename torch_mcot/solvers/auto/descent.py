@@ -105,7 +105,9 @@ def settle(landscape: Landscape, point: Tensor, survey: Survey, far: bool = Fals
     system = MultiplierSystem(survey.gram, constraint.num_inequalities)
     directions = Directions(constraint, point, survey.metric)
     with contextlib.suppress(ProjectionError):
-        return project(point, directions, max_iterations=4, system=system).point
+        return project(
+            point, directions, max_iterations=4, system=system, pressing=survey.multipliers
+        ).point
     if far:
         with contextlib.suppress(ProjectionError):
             return reach(constraint, gauss_newton(constraint, point, survey.metric), survey.metric)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_mcot._support.autodiff import call_like, checked_output
 from torch_mcot.bases.base import Basis
-from torch_mcot.constraints.joint import Condition, JointBlock
+from torch_mcot.constraints.conditions.joint import Condition, JointBlock
 from torch_mcot.marginals import Marginal
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch_mcot._support import checks
 from torch_mcot.bases import TotalDegree
 from torch_mcot.bases.polynomial import Polynomials
-from torch_mcot.constraints.convex_order import require_convex_order
-from torch_mcot.constraints.joint import Condition, JointBlock
+from torch_mcot.constraints.conditions.convex_order import require_convex_order
+from torch_mcot.constraints.conditions.joint import Condition, JointBlock
 from torch_mcot.marginals import Marginal, Samples
 
 _MOST_ROWS = 5000

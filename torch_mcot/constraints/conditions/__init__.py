@@ -1,0 +1,1 @@
+"""The constraints on whole configurations that users add to a general problem."""
