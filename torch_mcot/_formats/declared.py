@@ -69,6 +69,7 @@ AUTO_STATE = Fields(
     best_multipliers=_Optional,
     best_cost=float,
 )
+SHARPENING_STATE = Fields(**AUTO_STATE.types, level=int)
 CONTROL = Fields(
     factor=float,
     growth=float,

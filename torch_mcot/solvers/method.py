@@ -29,11 +29,16 @@ class Step(NamedTuple, Generic[State]):
 
 @dataclass(frozen=True)
 class Outcome:
-    """The best feasible plan, with multipliers that are near enough to survey it."""
+    """The best feasible plan, with multipliers that are near enough to survey it.
+
+    Attributes:
+        width: By which the landscape rounds the kinks of the cost.
+    """
 
     landscape: Landscape
     point: Tensor
     multipliers: Tensor | None
+    width: float = 0.0
 
 
 class Method(Protocol[State]):

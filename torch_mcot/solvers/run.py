@@ -18,6 +18,7 @@ from torch_mcot.callbacks import Callback, Monitor
 from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.problems.plan import require_fit
 from torch_mcot.solvers.auto.method import Auto
+from torch_mcot.solvers.auto.sharpening import Sharpening
 from torch_mcot.solvers.landscape import Survey
 from torch_mcot.solvers.langevin import Langevin
 from torch_mcot.solvers.method import Method, Outcome
@@ -90,25 +91,42 @@ def run(
 
 
 def _solve(
-    task: Task, checkpoint: Checkpoint | None, monitor: Monitor, deadline: Deadline
+    task: Task,
+    checkpoint: Checkpoint | None,
+    monitor: Monitor,
+    deadline: Deadline,
+    may_round: bool = True,
 ) -> tuple[Result, Geometry]:
-    supervisor = Supervisor(task, _METHODS[task.settings.method](task), checkpoint)
+    is_kinked = task.settings.method == "auto" and may_round and task.kinks
+    method = Sharpening(task) if is_kinked else _METHODS[task.settings.method](task)
+    supervisor = Supervisor(task, method, checkpoint)
     outcome = supervisor.run(monitor, deadline)
-    landscape = outcome.landscape
-    survey = landscape.survey(outcome.point, outcome.multipliers)
-    if task.stand_ins:
+    survey, bias = outcome.landscape.survey(outcome.point, outcome.multipliers), 0.0
+
+    def survey_of(other: Task) -> Survey:
+        weight_function = outcome.landscape.layout.weight_function
+        landscape = other.landscape(task.num_particles, weight_function)
+        return landscape.survey(outcome.point, outcome.multipliers)
+
+    plain = replace(task, may_trace=False)
+    if outcome.width or task.stand_ins:
         # The verdict is on the user's own functions. They may have changed since they were traced,
         # or be NaN where a simplified trace is not.
-        plain, traced = replace(task, may_trace=False), survey
-        own = plain.landscape(task.num_particles, landscape.layout.weight_function)
-        survey = own.survey(outcome.point, outcome.multipliers)
+        traced, survey = survey, survey_of(replace(plain, width=outcome.width))
         slack = _SAME * (abs(traced.cost) + traced.size)
-        if not (
+        if task.may_trace and not (
             abs(survey.cost - traced.cost) <= slack
             and survey.infeasibility <= traced.infeasibility + _SAME
         ):
-            return _solve(plain, None, monitor, deadline)
-    return _judge(task, outcome, survey, supervisor)
+            return _solve(plain, None, monitor, deadline, may_round)
+    if outcome.width:
+        # On a kink only the rounded cost can be stationary, and its multipliers are the right ones.
+        sharp = survey_of(plain)
+        if not math.isfinite(sharp.cost):
+            return _solve(task, None, monitor, deadline, may_round=False)
+        bias, survey = abs(survey.cost - sharp.cost), replace(survey, cost=sharp.cost)
+    result, geometry = _judge(task, outcome, survey, supervisor)
+    return replace(result, gap=result.gap + bias), geometry
 
 
 def _is_built_in(callback: Callback) -> bool:

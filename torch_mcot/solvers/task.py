@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support.dispatch import fits_kernels
+from torch_mcot._support.streams import generator_for
 from torch_mcot.constraints.layout import Layout
 from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.constraints.stack import Stack
 from torch_mcot.constraints.weights import Squared, WeightFunction
+from torch_mcot.costs.kinks import Rounded, kink_scales
 from torch_mcot.problems import starts
 from torch_mcot.problems.base import BaseProblem
 from torch_mcot.solvers.landscape import Landscape
@@ -19,6 +21,7 @@ from torch_mcot.solvers.settings import Settings
 from torch_mcot.solvers.stand_ins import Parts, traced
 
 _FINEST_SEARCH = 1e-4
+_PROBES = 128
 
 
 class Geometry(NamedTuple):
@@ -30,13 +33,19 @@ class Geometry(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """What a method is given. `geometry` is that of the start, if an earlier solve ended there."""
+    """What a method is given.
+
+    Attributes:
+        geometry: That of the start, if an earlier solve ended there.
+        width: By which the `kinks` of the cost are rounded.
+    """
 
     problem: BaseProblem
     num_particles: int
     settings: Settings
     geometry: Geometry | None = None
     may_trace: bool = True
+    width: float = 0.0
 
     @property
     def device(self) -> torch.device:
@@ -57,8 +66,19 @@ class Task:
         return like.dtype is torch.float64 and fits_kernels(like)
 
     @cached_property
+    def kinks(self) -> list[float]:
+        """The scales of those in a user's cost. A symmetric problem is solved as it stands."""
+        problem = self.problem
+        if problem.symmetric or not problem.cost.needs_autograd():
+            return []
+        return kink_scales(problem.cost, problem.draw(_PROBES, True, generator_for(0)))
+
+    @cached_property
     def _own_parts(self) -> Parts:
-        return Parts(self.problem.cost, self.problem.blocks(self.settings.adaptive, self.device))
+        cost = (
+            Rounded(self.problem.cost, self.kinks, self.width) if self.width else self.problem.cost
+        )
+        return Parts(cost, self.problem.blocks(self.settings.adaptive, self.device))
 
     @cached_property
     def stand_ins(self) -> Parts | None:

@@ -36,7 +36,6 @@ from torch_mcot.solvers.task import Task
 _ROUGH = 110  # Plans are compared at this many times the task's resolution.
 _NEAR = 1e-2  # Iterates closer than this to the constraints are projected and kept.
 _NEARLY_OPTIMAL = 0.3  # The stationarity below which a given start's multipliers mean something.
-_LOST = 0.1
 _LONG_LEG = 70  # After so many steps, a projection is cheap beside them.
 _PROMISE = 100  # A descent has at most this many times its squared error left to gain.
 _ROUGH_LEGS = 25
@@ -83,6 +82,12 @@ class Auto:
             known = survey.multipliers if survey.stationarity < _NEARLY_OPTIMAL else None
             plan = Plan(count, point, known, survey.cost)
         return Descending(plan, plan, Pace(rigid=True))
+
+    def taking_over(self, state: State) -> State:
+        """The polish of the best plan in `state`, which was found for a slightly different cost."""
+        cost = self._landscape(state.best.count).measure(state.best.point)[0]
+        best = replace(state.best, cost=float(cost))
+        return Polishing(best, best, Pace(state.pace.penalty), state.steps)
 
     def step(self, state: State, watch: Watch) -> Step[State]:
         if isinstance(state, Descending | Polishing):
@@ -132,9 +137,6 @@ class Auto:
             if switch and feasible:
                 damping = plan.point.new_full(landscape.layout.shape[:1], _FIRST_DAMPING)
                 return state.becoming(Finishing, current=feasible, damping=damping), True
-        if over and not polish and survey.stationarity > _LOST:
-            # At a kink the multipliers never settle, so they could not price an exchange.
-            state = replace(state, tally=policy.closed(state.tally))
         if over or (arrived and not polish):
             return self._conclude(state), True
         pace, steps, point = state.pace.following(survey), state.steps, plan.point

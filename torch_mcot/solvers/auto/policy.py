@@ -44,8 +44,3 @@ def open_to(tally: Tally, rounds: int, adaptive: bool) -> Options | None:
     may_be_bold = tally.may_be_bold and not adaptive and tally.rounds < rounds - 1
     bold = range(tally.misses, BOLD_ATTEMPTS if may_be_bold else 0)
     return Options(tally, adaptive, gentle, bold) if gentle or bold else None
-
-
-def closed(tally: Tally) -> Tally:
-    """`tally`, with no exchange left to try."""
-    return replace(tally, setbacks=_MOST_SETBACKS, misses=BOLD_ATTEMPTS)
