@@ -10,6 +10,7 @@ from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.constraints.stack import Stack
 from torch_mcot.constraints.weights import weight_function
+from torch_mcot.manifold.arrow import Arrow, as_dense
 
 
 def assert_products(constraint, residual, size):
@@ -19,8 +20,10 @@ def assert_products(constraint, residual, size):
     close = torch.testing.assert_close
     close(constraint.residual(point), residual(point))
     close(constraint.pull(point, multipliers), multipliers @ here)
-    close(constraint.gram(point, root**2, other), here * root**2 @ there.T)
-    close(constraint.bordered_gram(point, root**2, vector), bordered * root**2 @ bordered.T)
+    close(as_dense(constraint.gram(point, root**2, other)), here * root**2 @ there.T)
+    close(
+        as_dense(constraint.bordered_gram(point, root**2, vector)), bordered * root**2 @ bordered.T
+    )
 
 
 @pytest.mark.parametrize("weights", ["fixed", "squared", "exponential", torch.cosh])
@@ -90,3 +93,29 @@ def test_multipliers_go_by_name():
     torch.testing.assert_close(stack.multipliers(named), values)
     with pytest.raises(ValueError, match="named 'mass'"):
         Stack([TotalMass(), TotalMass()], 4)
+
+
+@pytest.mark.parametrize("weights", ["fixed", "squared"])
+@pytest.mark.parametrize("on_arrays", [False, True])
+@pytest.mark.parametrize(("size", "last", "count"), [(3, 2, 7), (3, 3, 7), (20, 2, 7), (20, 3, 90)])
+def test_the_rows_of_a_general_problem(weights, on_arrays, size, last, count, monkeypatch):
+    monkeypatch.setattr("torch_mcot.constraints.products._FEWEST_SPARSE", 50)
+    laws = [mcot.marginals.Gaussian([0, 1], torch.eye(2) * (1 + slot)) for slot in range(size)]
+    bases = [mcot.bases.TotalDegree(law, last if law is laws[-1] else 2) for law in laws]
+    mixing = Mixing("", torch.ones(2), torch.ones(2)).evaluate
+    more = [mcot.constraints.Expectation(mixing, at_most=[1, 2], at_least=[-1, 2])]
+    more += [mcot.constraints.Martingale(2)] * (size == 3)
+    problem = mcot.GeneralProblem(laws, bases, mcot.costs.Barycenter(), more)
+    constraint, length = problem.constraint(count, weight_function(weights)), count * size * 2
+    constraint.on_arrays = on_arrays
+
+    def residual(point):
+        x = point[:length].view(count, size, 2)
+        w = point[length:] ** 2 / count if len(point) > length else constraint.layout.weights(point)
+        blocks = constraint.stack.blocks.values()
+        return torch.cat([(w @ b.evaluate(x[:, b.slots]) - b.target) / b.scale for b in blocks])
+
+    total = length + count * (weights != "fixed")
+    assert_products(constraint, residual, total)
+    is_sparse = size == 20 and (weights == "fixed" or count == 7)
+    assert isinstance(constraint.gram(randn(total), None), Arrow) == is_sparse

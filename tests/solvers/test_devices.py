@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from common import preset_problem, solve_briefly
+from common import general_problem, preset_problem, solve_briefly
 from elsewhere import DEVICE, elsewhere
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -88,3 +88,17 @@ def test_exchanges_and_newton_steps_stay_on_the_device(weights, monkeypatch):
     with elsewhere():
         result = mcot.solve(problem, 12, weights=weights, tolerance=1e-9, device=DEVICE)
     assert result.cost == pytest.approx(1 / (1e-3 + 2 * 3**0.5), rel=1e-10)
+
+
+@pytest.mark.parametrize(("method", "weights"), [("auto", "squared"), ("langevin", "fixed")])
+def test_a_general_problem_stays_on_the_device(method, weights, monkeypatch):
+    monkeypatch.setattr("torch_mcot.constraints.products._FEWEST_SPARSE", 1)
+    laws = [mcot.marginals.UniformBox(-width, width) for width in (1, 2, 3)]
+    bound = mcot.constraints.Expectation(lambda x: x.prod(1)[:, 0], at_least=0.1)
+    constraints = [mcot.constraints.Martingale(1), bound]
+    problem = general_problem(laws, 3, lambda x: x.diff(dim=1).abs().sum((1, 2)), constraints)
+    options = {"method": method, "weights": weights, "steps": 8, "search_rounds": 0}
+    with elsewhere():
+        result = solve_briefly(problem, 20, device=DEVICE, **options)
+        assert result.positions.device == result.constraint_multipliers[0].device == DEVICE
+    assert result.cost == pytest.approx(solve_briefly(problem, 20, **options).cost, rel=1e-4)
