@@ -124,7 +124,7 @@ def test_a_bound_on_the_covariance(weights, sign, limits, reached, binds):
 
 @pytest.mark.parametrize("weights", ["fixed", "squared"])
 def test_a_constraint_may_have_a_kink(weights):
-    # The mean of (y - x)+ is half the mean move, and a given mean move is cheapest if all are equal.
+    # The mean of (y - x)+ is half the mean move, which is cheapest if all moves are equal.
     laws, cost = [Gaussian(0.0), Gaussian(0.0)], lambda x: x.diff(dim=1).flatten() ** 2
     call = Expectation(lambda x: x.diff(dim=1).relu().flatten(), at_least=0.2)
     result = solved(general_problem(laws, 4, cost, [call]), 40, weights=weights)

@@ -68,7 +68,7 @@ class Problem(BaseProblem):
         self._theta = self._bound.theta if self._bound else None  # So that `.to()` moves it.
 
     def _checked(self, target: Any) -> Tensor:
-        moments, size = checks.finite_tensor("target", target), self.num_constraints
+        moments, size = checks.finite_tensor("target", target), self.basis.num_functions
         if moments.shape != (size,):
             raise ValueError(f"target must have shape ({size},), not {tuple(moments.shape)}.")
         return moments
