@@ -13,7 +13,6 @@ import torch_mcot as mcot
 from torch_mcot.constraints.weights import weight_function
 from torch_mcot.manifold.feasibility import gauss_newton, runge_kutta
 from torch_mcot.marginals.presets import default_eps
-from torch_mcot.problems.starts import draw
 
 FLOWS = {"runge-kutta": runge_kutta, "gauss-newton": gauss_newton}
 REACHED = 1e-12
@@ -73,7 +72,7 @@ def follow_flow(run: Run, iterations: int) -> tuple[list[float], mcot.Start]:
     """
     problem, function = run.problem, weight_function(run.weights)
     constraint = problem.constraint(run.num_particles, function)
-    positions = draw(problem, run.num_particles, False, torch.Generator().manual_seed(0))
+    positions = problem.draw(run.num_particles, False, torch.Generator().manual_seed(0))
     flow = FLOWS[run.start](constraint, constraint.layout.join(positions, None))
     residuals = []
     for iterate in itertools.islice(flow, iterations + 1):

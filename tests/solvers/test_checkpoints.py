@@ -36,7 +36,7 @@ def test_a_result_comes_back_whole(result, tmp_path):
             np.testing.assert_equal(*(_plain(getattr(r, field.name)) for r in (loaded, result)))
     assert torch.equal(loaded.potential([[0.3]]), result.potential([[0.3]]))
     with np.load(tmp_path / "plan") as plain:
-        assert plain["format_version"] == 1 and plain["positions"].shape == (20, 3, 1)
+        assert plain["format_version"] == 2 and plain["positions"].shape == (20, 3, 1)
 
 
 def _plain(value):
