@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from torch_mcot._support.dispatch import plain_pytorch
     from torch_mcot._support.errors import ConvergenceWarning, InfeasibleError, ProjectionError
     from torch_mcot.constraints.confinement import Confinement
+    from torch_mcot.couplings.result import Coupling
+    from torch_mcot.couplings.solve import couple
     from torch_mcot.problems.general import GeneralProblem
     from torch_mcot.problems.plan import ParticlePlan
     from torch_mcot.problems.problem import Problem
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Confinement",
     "ConvergenceWarning",
+    "Coupling",
     "GeneralProblem",
     "InfeasibleError",
     "Interrupted",
@@ -48,6 +51,7 @@ __all__ = [
     "constraints",
     "convergence_study",
     "costs",
+    "couple",
     "exact",
     "marginals",
     "measures",
@@ -62,6 +66,7 @@ __all__ = [
 _HOMES = {
     "Confinement": "constraints.confinement",
     "ConvergenceWarning": "_support.errors",
+    "Coupling": "couplings.result",
     "GeneralProblem": "problems.general",
     "InfeasibleError": "_support.errors",
     "Interrupted": "solvers.result",
@@ -72,6 +77,7 @@ _HOMES = {
     "Start": "problems.starts",
     "Study": "solvers.study",
     "convergence_study": "solvers.study",
+    "couple": "couplings.solve",
     "plain_pytorch": "_support.dispatch",
     "solve": "solvers.solve",
 }

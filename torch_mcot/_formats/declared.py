@@ -44,6 +44,14 @@ BASES = {
 }
 """For each "basis/kind", the arrays that define it."""
 
+COUPLING = Format("coupling")
+"""The scalars and tensors below, and "potentials/SLOT" for each slot from 0."""
+
+COUPLING_SCALARS = Fields(
+    cost=float, gap=float, gap_is_bound=bool, certified=bool, status=str, seconds=float
+)
+COUPLING_TENSORS = Fields(indices=Tensor, weights=Tensor, positions=Tensor)
+
 CHECKPOINT = Format("checkpoint", (migrations.checkpoint_from_1,))
 """For solve n: "n/settings" as JSON; "n/signature/NAME"; "n/history", a table of the `HISTORY`
 columns; and its method's state, with tensors as "n/state/NAME" and the rest in "n/scalars" as JSON.

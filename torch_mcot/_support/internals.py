@@ -1,12 +1,15 @@
 """The private parts of PyTorch that we use, each with a public stand-in for when it is gone."""
 
 import contextlib
+import functools
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _find(path: str, fallback: Any) -> Any:
@@ -52,6 +55,45 @@ is_wrapped: Callable[[Tensor], bool] = _find(
 
 not_compiled: Callable[[Any], Any] = _find("_disable_dynamo", torch.compiler.disable)
 """`torch.compiler.disable`, without the seconds that importing the compiler takes."""
+
+forward_mode_enabled: Callable[[], Any] = functools.partial(
+    _find("autograd.forward_ad._set_fwd_grad_enabled", contextlib.nullcontext), True
+)
+"""A context in which forward mode works, even within the `jvp` of an `autograd.Function`."""
+
+below_autograd: Callable[[], Any] = _find("_C._AutoDispatchBelowAutograd", torch.inference_mode)
+"""A context in which operators skip their derivative rules."""
+
+is_looped: Callable[[Tensor], bool] = _find("_C._functorch.is_legacy_batchedtensor", _lacks_memory)
+"""Whether a tensor is a stack of gradients, as in `jacobian(..., vectorize=True)`."""
+
+
+def in_forward_mode() -> bool:
+    """Whether a level of forward-mode differentiation is open. If that cannot be told, yes."""
+    return getattr(torch.autograd.forward_ad, "_current_level", 0) >= 0
+
+
+def outside_of_looping() -> contextlib.AbstractContextManager:
+    """A context in which `jacobian(..., vectorize=True)` does not forbid seeded random numbers."""
+    try:
+        key = torch._C._parse_dispatch_key("VmapMode")
+        return torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(key))  # type: ignore[arg-type]
+    except (AttributeError, TypeError):
+        return contextlib.nullcontext()
+
+
+def constant_in_graphs(function: Function) -> Function:
+    """`torch.compiler.assume_constant_result`, without importing the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def unproxied(module: nn.Module) -> nn.Module:
+    """`module` itself, where `torch.export` has put a stand-in that dies with its tracer."""
+    proxy = _find("fx.experimental.proxy_tensor._AttrProxy", ())
+    stand_in: Any = module
+    return stand_in.get_base() if isinstance(module, proxy) else module
+
 
 NATIVE_LIBRARY: str | None = _find("_C.__file__", None)
 """A library that links PyTorch's OpenMP runtime, if it has one."""

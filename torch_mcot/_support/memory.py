@@ -26,7 +26,8 @@ def _limit_files() -> Iterator[Path]:
         yield from (root / each / name for each in (group, *group.parents))
 
 
-def _capacity() -> int:
+def total_bytes() -> int:
+    """The memory of the machine, or of the control group if that is less."""
     capacity = psutil.virtual_memory().total
     for path in _limit_files():
         with contextlib.suppress(OSError, ValueError):
@@ -51,7 +52,7 @@ def require(
     if device is not None and device.type == "cuda":
         capacity, sharers = torch.cuda.get_device_properties(device).total_memory, 1
     else:
-        capacity, sharers = _capacity(), shards.neighbours() if shards else 1
+        capacity, sharers = total_bytes(), shards.neighbours() if shards else 1
     if shards is not None:
         each = shards.from_all((capacity, sharers))
         capacity, sharers = min(each, key=lambda pair: pair[0] / pair[1])

@@ -8,10 +8,11 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
+from torch_mcot._support.precision import Exact
 from torch_mcot.costs.base import Cost, OnArrays
 
 
-class CompiledCost(Cost):
+class CompiledCost(Exact, Cost):
     """A cost whose values and gradients on the CPU come from `_launch`."""
 
     _numbers: tuple[str, ...] = ()  # The attributes that may need gradients.

@@ -1,0 +1,1 @@
+"""A cost on the tuples of some clouds, and the search for tuples of negative reduced cost."""

@@ -1,0 +1,102 @@
+"""Compiled pricing for the barycenter cost."""
+
+import itertools
+import math
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from torch_mcot.couplings.clouds import Clouds
+from torch_mcot.couplings.plans import distinct
+from torch_mcot.couplings.pricing.base import Pricer
+from torch_mcot.couplings.pricing.pairs import Edge, Terms
+from torch_mcot.couplings.watch import Watch
+from torch_mcot.kernels.slots import centers
+
+_MOST_AXES = 8  # Beyond these, boxes exclude next to nothing.
+_WIDEST = 1e150
+_VISITS = 5_000_000  # Of rows, between two looks at the clock.
+_MANY_AXES = 24  # From here on, a matrix product is the quicker way to distances.
+
+
+def _squares(lines: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The squared distances `(S, P)`, each to nearly its own precision."""
+    if lines.shape[1] < _MANY_AXES:
+        return cdist(lines, columns, "sqeuclidean")
+    norms = np.add.outer(*(np.einsum("pd,pd->p", each, each) for each in (lines, columns)))
+    table = norms - 2 * lines @ columns.T
+    is_cancelled = table < 0.05 * norms
+    for line in np.flatnonzero(is_cancelled.any(1)):
+        near = is_cancelled[line]
+        table[line, near] = cdist(lines[line, None], columns[near], "sqeuclidean")[0]
+    return table
+
+
+class Centers(Pricer):
+    """Works on clouds moved to the origin, which changes the cost by a separable part only."""
+
+    def __init__(self, clouds: Clouds, shares: np.ndarray) -> None:
+        super().__init__(clouds)
+        nearby = clouds.points - clouds.points[0]
+        if (span := abs(nearby).max()) and not 1 / _WIDEST <= span <= _WIDEST:
+            raise ValueError(
+                f"The points lie within {span:.1g} of each other, and float64 cannot hold the "
+                "squares of such distances. Rescale them."
+            )
+        means = np.add.reduceat(clouds.masses[:, None] * nearby, clouds.starts[:-1])
+        self._points, self._shares = nearby - means[clouds.slots], shares
+        offsets = (means - shares @ means)[clouds.slots]
+        self.separable = shares[clouds.slots] * (offsets * (2 * self._points + offsets)).sum(1)
+        self._axes, self.work = self._points.T.copy(), 0.6 + 0.3 * clouds.dim
+
+    def terms(self) -> Terms:
+        """The same cost as a sum over pairs."""
+
+        def between(edge: Edge, rows: np.ndarray) -> np.ndarray:
+            table = _squares(self._points[rows], self._points[self.clouds.rows[edge[1]]])
+            return self._shares[list(edge)].prod() * table
+
+        edges = itertools.combinations(range(self.clouds.num_slots), 2)
+        return Terms(self.clouds, {edge: edge for edge in edges}, between, self.separable)
+
+    def values(self, tuples: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(tuples))
+        for axis in self._axes:
+            along = axis[tuples]
+            along -= np.einsum("sm,m->s", along, self._shares)[:, None]
+            total += np.einsum("sm,sm,m->s", along, along, self._shares)
+        return total
+
+    def table(self, tuples: np.ndarray, slot: int, rows: np.ndarray) -> np.ndarray:
+        others = np.where(np.arange(tuples.shape[1]) == slot, 0, self._shares[: tuples.shape[1]])
+        rest, share = others.sum(), self._shares[slot]
+        if not rest:
+            return np.zeros((len(tuples), len(rows)))
+        means = np.einsum("smd,m->sd", self._points[tuples], others / rest)
+        return share * rest / (share + rest) * _squares(means, self._points[rows])
+
+    def _descend(self, tuples: np.ndarray, held: np.ndarray, potentials: np.ndarray) -> None:
+        own = self._axes, self.clouds.starts, self._shares, potentials
+        scratch = np.empty(self.clouds.dim), np.empty(len(potentials))
+        centers.descend(*own, held, tuples, *scratch, 0, len(tuples))
+
+    def search(
+        self, potentials: np.ndarray, slack: float, allowance: float, watch: Watch
+    ) -> tuple[np.ndarray, float]:
+        (count, dim), size = self._points.shape, self.clouds.num_slots
+        least, found = np.full(count, np.inf), np.empty((count, size), np.int32)
+        if dim > _MOST_AXES:
+            return found[:0], -math.inf
+        levels, depth, bounds = 56 * dim, 0, np.full(2, np.inf)
+        boxes, waiting = np.empty((levels, 2, 2, dim)), np.zeros(levels, bool)
+        candidates, ends = np.empty((levels, count + 1), np.int32), np.empty((levels, size), int)
+        boxes[0, 0] = self._points.min(0), self._points.max(0)
+        candidates[0, :count], ends[0] = np.arange(count), self.clouds.starts[1:]
+        own = (0,) * dim, self._points, self._shares, potentials, slack
+        stack = boxes, waiting, candidates, ends
+        scratch = np.empty(size, np.int32), np.empty((5, dim)), np.empty(count)
+        while depth >= 0 and allowance > 0:
+            watch.check()
+            depth = centers.branch(*own, *stack, *scratch, least, found, bounds, depth, _VISITS)
+            allowance -= _VISITS * 3 * dim
+        return distinct(found[least < np.inf]), float(bounds.min()) if depth < 0 else -math.inf

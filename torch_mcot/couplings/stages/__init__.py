@@ -1,0 +1,1 @@
+"""The ways to a better plan or a better bound, which `method.py` puts in order."""
