@@ -13,7 +13,8 @@ import torch_mcot as mcot
 
 
 @pytest.mark.parametrize(
-    ("arguments", "status"), [("--help", 0), ("sce --help", 0), ("--version", 0), ("solve -K x", 2)]
+    ("arguments", "status"),
+    [("--help", 0), ("sce --help", 0), ("couple --help", 0), ("--version", 0), ("solve -K x", 2)],
 )
 def test_help_and_usage_errors_load_neither_torch_nor_numba(arguments, status):
     done = run_python("-X", "importtime", "-m", "torch_mcot", *arguments.split())

@@ -17,3 +17,13 @@ def named(name: str, num_marginals: int, eps: float) -> costs.Cost:
         raise ValueError(f"A {name} needs at least two marginals.")
     slots = [*range(num_marginals), *([0] if name == "cycle" else [])]
     return costs.Graph(itertools.pairwise(slots))
+
+
+def barycenter(shares: str, num_marginals: int) -> costs.Barycenter:
+    """The cost with the weights that `--shares` lists."""
+    try:
+        cost = costs.Barycenter([float(share) for share in shares.split(",")])
+        cost.shares(num_marginals)
+    except ValueError as error:
+        raise ValueError(f"--shares {shares}: {error}") from None
+    return cost

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from torch_mcot._support.choices import METHODS, NOISE_DECAYS, PRESETS, STARTS, WEIGHTS
+from torch_mcot._support.choices import COSTS, METHODS, NOISE_DECAYS, PRESETS, STARTS, WEIGHTS
 
 
 def _running(parser: argparse.ArgumentParser) -> None:
@@ -37,16 +37,60 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add("--noise", type=float, default=0.0, metavar="B", help="langevin: the first noise level")
     add("--noise-decay", choices=NOISE_DECAYS, default="sqrt")
     _running(parser)
+    _files(parser)
+
+
+def _files(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("files of samples").add_argument
-    add("--columns", metavar="A,B,...", help="the coordinates, by name or by number from 1")
+    add(
+        "--columns",
+        metavar="A,B,...",
+        help="the coordinates, by name or by number from 1 (default: all columns of numbers)",
+    )
     add("--weight-column", metavar="W", help="by name or number (default: one named weight)")
     add(
         "--decimal",
         choices=[".", ","],
         metavar="MARK",
-        help="'.' or ',', where the file leaves doubt",
+        help="'.' or ',', where the file leaves doubt (default: found from it)",
     )
-    add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether a row names the columns (default: found from the file)",
+    )
+
+
+def _couple(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sources", nargs="+", metavar="FILE", help="a table or .npy file for each cloud")
+    add(
+        "--cost",
+        choices=COSTS,
+        default="barycenter",
+        help="the variance of a tuple (the default), squared distances along a chain or a cycle of "
+        "the files, or the sum of 1 / (eps + distance) over pairs",
+    )
+    add("--shares", metavar="A,B,...", help="barycenter: a weight for each file (default equal)")
+    add("--eps", type=float, help="coulomb: added to each distance (default 0)")
+    add(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="go on for at most this long, or inf (default: about a minute's work)",
+    )
+    add(
+        "--tolerance",
+        type=float,
+        default=0.0,
+        help="stop once the gap is proved within this fraction of the cost (default 0)",
+    )
+    add("--seed", type=int, default=0, help="of the local searches (default 0)")
+    add("--out", metavar="FILE.csv", help="write the plan here; also .tsv or .npz (default: none)")
+    add("--plot", metavar="FILE.png", help="draw the clouds and their barycenter (default: none)")
+    add("--json", action="store_true", help="print the result as one JSON object (default: text)")
+    _files(parser)
+    parser.epilog = "Example: torch-mcot couple a.csv b.csv c.csv --out coupling.csv --json"
 
 
 def _sce(parser: argparse.ArgumentParser) -> None:
@@ -59,13 +103,23 @@ def _sce(parser: argparse.ArgumentParser) -> None:
 
 
 def _plot(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="FILE.npz", help="written by solve or sce with --out")
+    parser.add_argument(
+        "source", metavar="FILE.npz", help="written by solve, couple or sce with --out"
+    )
     parser.add_argument("--out", metavar="FILE.png", required=True, help="also .pdf or .svg")
-    parser.add_argument("--kind", choices=["coupling", "history"], default="coupling")
+    parser.add_argument(
+        "--kind",
+        choices=["coupling", "history", "barycenter"],
+        help="what to draw (default coupling, or barycenter for a file of couple)",
+    )
+    parser.add_argument(
+        "--shares", metavar="A,B,...", help="barycenter: a weight for each slot (default equal)"
+    )
 
 
 _COMMANDS = {
     "solve": (_solve, "Solve a preset law, or the law of a file of samples."),
+    "couple": (_couple, "Couple files of samples, with exact marginals."),
     "sce": (_sce, "Compute the strictly correlated energy of an electron density."),
     "plot": (_plot, "Draw a stored result."),
 }

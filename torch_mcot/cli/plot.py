@@ -2,18 +2,41 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from torch_mcot import Result
+from torch_mcot import Coupling, Result, plots
+from torch_mcot._formats.declared import COUPLING
 from torch_mcot._support import archives
-from torch_mcot.cli import common, terminal
+from torch_mcot.cli import common, costs, terminal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def save(figure: "Figure", path: str) -> None:
+    """Write `figure` in the format that `path` names, whole or not at all."""
+    with archives.replace(path) as stream:
+        figure.savefig(stream, format=Path(path).suffix[1:].lower() or "png", dpi=150)
+
+
+def _load(path: str) -> Coupling | Result:
+    with open(path, "rb") as stream:
+        kind = str(archives.read_arrays(stream, path, "result").get("kind"))
+    return Coupling.load(path) if kind == COUPLING.kind else Result.load(path)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Draw and write."""
-    from torch_mcot import plots
-
     common.check_outputs(arguments.source, [arguments.out])
-    figure = getattr(plots, arguments.kind)(Result.load(arguments.source))
-    with archives.replace(arguments.out) as stream:
-        figure.savefig(stream, format=Path(arguments.out).suffix[1:].lower() or "png", dpi=150)
+    plan = _load(arguments.source)
+    kind = arguments.kind or ("barycenter" if isinstance(plan, Coupling) else "coupling")
+    if kind == "history" and isinstance(plan, Coupling):
+        raise ValueError(f"{arguments.source} is a coupling, which has no history.")
+    if arguments.shares is None:
+        figure = getattr(plots, kind)(plan)
+    elif kind == "barycenter":
+        figure = plots.barycenter(plan, costs.barycenter(arguments.shares, plan.positions.shape[1]))
+    else:
+        raise ValueError(f"--shares belongs to --kind barycenter, not to {kind}.")
+    save(figure, arguments.out)
     return terminal.SUCCESS

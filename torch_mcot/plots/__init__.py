@@ -3,8 +3,9 @@
 Drawing needs the `plots` extra. Importing this package does not.
 """
 
+from torch_mcot.plots.clouds import barycenter
 from torch_mcot.plots.curves import convergence, history
 from torch_mcot.plots.plans import coupling
 from torch_mcot.plots.potentials import potential
 
-__all__ = ["convergence", "coupling", "history", "potential"]
+__all__ = ["barycenter", "convergence", "coupling", "history", "potential"]

@@ -5,6 +5,7 @@ import tokenize
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +17,20 @@ from torch_mcot.tables.text import read_text
 
 
 def read_samples(
+    path: str | os.PathLike[str], **options: Any
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The points and weights of `read_named_samples`."""
+    return read_named_samples(path, **options)[:2]
+
+
+def read_named_samples(
     path: str | os.PathLike[str],
     *,
     columns: Sequence[str | int] | str | None = None,
     weight_column: str | int | None = None,
     decimal: str | None = None,
     header: bool | None = None,
-) -> tuple[np.ndarray, np.ndarray | None]:
+) -> tuple[np.ndarray, np.ndarray | None, list[str | None]]:
     """Read points, one a row, with their weights if the file has any.
 
     The encoding, separator, decimal mark and header are found from the content. A column of text
@@ -37,7 +45,8 @@ def read_samples(
         header: Whether a first row of numbers is a header, for a file that leaves it open.
 
     Returns:
-        The points `(P, d)` and the weights `(P,)` as written, or None; both float64.
+        The points `(P, d)` and the weights `(P,)` as written, or None; both float64. Then the
+        heading of each coordinate, or None.
 
     Raises:
         ValueError: The file is damaged or ambiguous. The message names the row and the column.
@@ -63,8 +72,9 @@ def read_samples(
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from error
     for remark in remarks + left_out:
-        warnings.warn(f"{file}: {remark}", stacklevel=2)
-    return np.column_stack([c.values for c in coordinates]), weight.values if weight else None
+        warnings.warn(f"{file}: {remark}", stacklevel=3)
+    points = np.column_stack([c.values for c in coordinates])
+    return points, weight.values if weight else None, [c.name for c in coordinates]
 
 
 def _is_npy(path: Path) -> bool:

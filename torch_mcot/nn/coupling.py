@@ -1,0 +1,148 @@
+"""The cost of the optimal coupling of clouds, as a differentiable function of their points."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_mcot._formats import declared
+from torch_mcot._formats.objects import Versioned
+from torch_mcot._support import checks, internals
+from torch_mcot._support.autodiff import call_like
+from torch_mcot._support.errors import InfeasibleError
+from torch_mcot._support.precision import float64_home, returned, widened, without_autocast
+from torch_mcot.couplings.clouds import Clouds, as_samples
+from torch_mcot.couplings.options import Options
+from torch_mcot.couplings.result import Coupling
+from torch_mcot.couplings.solve import solve_clouds
+from torch_mcot.couplings.warm import WarmStart
+from torch_mcot.marginals import Samples
+
+
+class CouplingLoss(Versioned, nn.Module):
+    """Maps a list of M clouds `(..., P_m, d)` to the cost `(...)` of their optimal coupling.
+
+    The leading axes broadcast. A `Samples` in the list is a fixed cloud, which may be weighted.
+
+    Gradients reach the points and the cost's parameters, by the envelope theorem. An optimal plan
+    stays optimal under small changes, except at ties, so higher derivatives are right too. The
+    solve runs in float64, and each element of the batch starts from its plan of the last call.
+
+    Args:
+        cost: As for `couple`, like `time_limit` (for each element), `tolerance` and `seed`.
+
+    Attributes:
+        results: The `Coupling` of each element in the last call.
+
+    Raises:
+        InfeasibleError: No plan of an element avoids the tuples of infinite cost.
+
+    Warns:
+        ConvergenceWarning: An element stopped at a limit.
+    """
+
+    _format = declared.MODULE
+
+    def __init__(
+        self,
+        cost: Callable[[Tensor], Tensor],
+        *,
+        time_limit: float | None = None,
+        tolerance: float = 0.0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.cost, self.time_limit, self.tolerance = cost, time_limit, tolerance
+        self.seed = checks.whole_number("seed", seed, 0)
+        self._options()
+        self._warm: dict[int, WarmStart] = {}
+        self.results: tuple[Coupling, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Warm starts only save time.
+        return super().__getstate__() | {"_warm": {}, "results": ()}
+
+    def _options(self) -> Options:
+        return Options.of(self.cost, self.time_limit, self.tolerance, self.seed, progress=False)
+
+    @internals.not_compiled
+    def forward(self, clouds: Sequence[Tensor | Samples]) -> Tensor:
+        shape, like = _batch_shape(clouds), _like(clouds)
+        if internals.is_transforming():
+            raise RuntimeError(
+                "CouplingLoss does not work under torch.func. Use batch dimensions and backward()."
+            )
+        device = float64_home(like.device)
+        wide = [
+            each.points.to(device) if isinstance(each, Samples) else widened(each)
+            for each in clouds
+        ]
+        batches = [each.expand(*shape, -1, -1) for each in wide]
+        results, values = [], []
+        with without_autocast(device):
+            for index, place in enumerate(itertools.product(*map(range, shape))):
+                points = [each[place] for each in batches]
+                laws = [
+                    a if isinstance(a, Samples) else b for a, b in zip(clouds, points, strict=True)
+                ]
+                results.append(found := self._solve(laws, index, place, device))
+                columns = zip(points, found.indices.T, strict=True)
+                positions = torch.stack([each.index_select(0, rows) for each, rows in columns], 1)
+                values.append(found.weights @ self._costs(positions))
+        self.results = tuple(results)
+        total = torch.stack(values) if values else sum(each.sum((-1, -2)) for each in batches)
+        return returned(torch.as_tensor(total).view(shape), like)
+
+    def _costs(self, positions: Tensor) -> Tensor:
+        values = call_like(self.cost, positions)
+        checks.instance("The cost's value", values, Tensor, "A loss needs a cost in PyTorch.")
+        return values.double()
+
+    def _solve(
+        self, laws: list[Any], index: int, place: tuple[int, ...], device: torch.device
+    ) -> Coupling:
+        prefix = f"Element {list(place)}: " if place else ""
+        try:
+            clouds = Clouds(as_samples(laws))
+        except ValueError as error:
+            raise ValueError(f"{prefix}{error}") from None
+        try:
+            result, self._warm[index] = solve_clouds(
+                clouds, self._options(), device, self._warm.get(index)
+            )
+        except InfeasibleError as error:
+            raise InfeasibleError(f"{prefix}{error}", error.residual) from None
+        return result
+
+
+def _batch_shape(clouds: Any) -> torch.Size:
+    """The leading axes of a user's `clouds`, which are checked."""
+    if not isinstance(clouds, list | tuple | nn.ParameterList) or not len(clouds):
+        raise TypeError(
+            "clouds must be a list with a tensor (..., P, d) for each slot. Split a stacked tensor "
+            "with unbind."
+        )
+    tensors = {slot: each for slot, each in enumerate(clouds) if not isinstance(each, Samples)}
+    for slot, each in tensors.items():
+        if not isinstance(each, Tensor) or not each.is_floating_point():
+            kind = getattr(each, "dtype", type(each).__name__)
+            raise TypeError(
+                f"Slot {slot} must be a floating-point tensor or a Samples, not {kind}."
+            )
+        if each.ndim < 2 or 0 in each.shape[-2:]:
+            raise ValueError(f"Slot {slot} must have shape (..., P, d), not {tuple(each.shape)}.")
+    if len(devices := {str(each.device) for each in tensors.values()}) > 1:
+        raise ValueError(f"The clouds must be on one device, not on {sorted(devices)}.")
+    shapes = [tuple(each.shape[:-2]) for each in tensors.values()]
+    try:
+        return torch.broadcast_shapes((), *shapes)
+    except RuntimeError:
+        raise ValueError(f"The leading axes of the clouds do not broadcast: {shapes}.") from None
+
+
+def _like(clouds: Sequence[Tensor | Samples]) -> Tensor:
+    """An empty tensor with the device of the clouds, and the dtype that they promote to."""
+    tensors = [each.new_empty(1) for each in clouds if isinstance(each, Tensor)]
+    return torch.cat(tensors)[:0] if tensors else torch.empty(0, dtype=torch.float64)

@@ -1,0 +1,35 @@
+"""Write numbers as a table that a spreadsheet opens."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from torch_mcot._support import archives
+
+
+def write_table(
+    path: archives.PathLike, columns: Sequence[tuple[str, np.ndarray]], decimal: str | None = None
+) -> None:
+    """Write `columns`, each a heading and its numbers, whole or not at all.
+
+    Cells are parted by tabs in a `.tsv` file, by semicolons if the `decimal` mark is a comma, and
+    otherwise by commas. Every heading must begin with a letter, so that it is read as no formula.
+    """
+    separator = "\t" if Path(path).suffix.lower() == ".tsv" else ";" if decimal == "," else ","
+    headings = [re.sub(r"[\x00-\x1f\x7f]", " ", name) for name, _ in columns]
+    assert all(heading[:1].isalpha() for heading in headings)
+    # Where a spreadsheet parts cells by another sign, what follows that sign begins a cell.
+    headings = [re.sub(r'([,;]["\s]*)(?=[=+\-@])', r"\1'", heading) for heading in headings]
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=separator)
+    writer.writerow(headings)
+    for row in zip(*(values.tolist() for _, values in columns), strict=True):
+        writer.writerow(repr(number).replace(".", decimal or ".") for number in row)
+    # Without a byte-order mark, Excel takes UTF-8 for a legacy code page.
+    encoding = "utf-8" if text.getvalue().isascii() else "utf-8-sig"
+    with archives.replace(path) as stream:
+        stream.write(text.getvalue().encode(encoding, errors="replace"))
