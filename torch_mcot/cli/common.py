@@ -1,4 +1,4 @@
-"""What the two solving commands share."""
+"""What the commands share."""
 
 import argparse
 import contextlib
@@ -20,7 +20,6 @@ from torch_mcot import Interrupted, callbacks, plots
 from torch_mcot._support import archives, checks
 from torch_mcot._support.shards import Shards
 from torch_mcot.cli.terminal import is_first_rank, tell
-from torch_mcot.marginals import Marginal
 
 T = TypeVar("T")
 
@@ -28,7 +27,9 @@ _SILENCE = datetime.timedelta(minutes=10)  # After this long without an answer, 
 
 
 @contextlib.contextmanager
-def session(arguments: argparse.Namespace, *outputs: str | None) -> Iterator[dict[str, Any]]:
+def session(
+    arguments: argparse.Namespace, sources: list[str], *outputs: str | None
+) -> Iterator[dict[str, Any]]:
     """Options for a solve, once its files are known to be writable and any ranks have met."""
     device = checks.device(arguments.device)
     if device.type == "meta":
@@ -45,9 +46,7 @@ def session(arguments: argparse.Namespace, *outputs: str | None) -> Iterator[dic
         written = [
             path for path in (arguments.checkpoint, arguments.out, *outputs) if path is not None
         ]
-        Shards.of(options["process_group"]).on_first(
-            lambda: check_outputs(arguments.source, written)
-        )
+        Shards.of(options["process_group"]).on_first(lambda: check_outputs(sources, written))
         options["device"] = device
         yield options
 
@@ -62,9 +61,9 @@ def _leave(options: dict[str, Any]) -> None:
     gc.collect()
 
 
-def check_outputs(source: str, paths: list[str]) -> None:
-    """Raise unless each of `paths` can be written without overwriting `source` or another."""
-    seen = {Path(source).resolve()} if Path(source).exists() else set()
+def check_outputs(sources: list[str], paths: list[str]) -> None:
+    """Raise unless each of `paths` can be written without overwriting a source or another."""
+    seen = {Path(source).resolve() for source in sources if Path(source).exists()}
     for path in paths:
         if Path(path).resolve() in seen:
             raise ValueError(f"{path} is named twice. Each input and output needs its own file.")
@@ -72,11 +71,11 @@ def check_outputs(source: str, paths: list[str]) -> None:
         archives.require_writable(path)
 
 
-def watchers(logdir: str | None, marginal: Marginal | None = None) -> list[callbacks.Callback]:
+def watchers(logdir: str | None, **picture: Any) -> list[callbacks.Callback]:
     """A progress bar and, with a `logdir`, TensorBoard, with pictures if Matplotlib is there."""
     if not logdir:
         return [callbacks.ProgressBar()]
-    draw = functools.partial(plots.coupling, marginal=marginal) if find_spec("matplotlib") else None
+    draw = functools.partial(plots.coupling, **picture) if find_spec("matplotlib") else None
     return [callbacks.ProgressBar(), callbacks.TensorBoard(logdir, figure=draw)]
 
 

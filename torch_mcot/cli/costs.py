@@ -1,18 +1,23 @@
 """The costs that `--cost` names."""
 
+import argparse
 import itertools
 
 from torch_mcot import costs
-from torch_mcot._support import checks
-from torch_mcot._support.choices import COSTS
 
 
-def named(name: str, num_marginals: int, eps: float) -> costs.Cost:
-    """The cost `name` on `num_marginals` slots. Only `coulomb` reads `eps`."""
-    if checks.one_of("--cost", name, COSTS) == "coulomb":
-        return costs.Coulomb(eps)
+def chosen(
+    name: str, arguments: argparse.Namespace, num_marginals: int, usual_eps: float
+) -> costs.Cost:
+    """The cost `name` on `num_marginals` slots, with `--eps` and `--shares`."""
+    for flag, owner in ("shares", "barycenter"), ("eps", "coulomb"):
+        if getattr(arguments, flag) is not None and name != owner:
+            raise ValueError(f"--{flag} belongs to --cost {owner}, not to {name}.")
+    if name == "coulomb":
+        return costs.Coulomb(usual_eps if arguments.eps is None else arguments.eps)
     if name == "barycenter":
-        return costs.Barycenter()
+        shares = arguments.shares
+        return costs.Barycenter() if shares is None else barycenter(shares, num_marginals)
     if num_marginals < 2:
         raise ValueError(f"A {name} needs at least two marginals.")
     slots = [*range(num_marginals), *([0] if name == "cycle" else [])]

@@ -1,127 +1,162 @@
 """The commands and their flags. Help and usage errors need nothing else, and so come at once."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 from torch_mcot._support.choices import COSTS, METHODS, NOISE_DECAYS, PRESETS, STARTS, WEIGHTS
 
+_COST = (
+    "barycenter: the variance of the M points; chain or cycle: squared distances from each to the "
+    "next; coulomb: 1 / (eps + distance) over pairs"
+)
+_SHARES = "a weight for each marginal of a barycenter"
 
-def _running(parser: argparse.ArgumentParser) -> None:
+
+def _group(parser: argparse.ArgumentParser, title: str) -> Callable[..., None]:
+    """A function that adds flags under `title`, each with its `default` or what `unset` means."""
+    group = parser.add_argument_group(title)
+
+    def add(names: str, text: str, default: Any = None, unset: str = "none", **more: Any) -> None:
+        shown = unset if default is None else "off" if default is False else default
+        group.add_argument(
+            *names.split(), help=f"{text} (default: {shown})", default=default, **more
+        )
+
+    return add
+
+
+def _running(parser: argparse.ArgumentParser) -> Callable[..., None]:
     """The flags that `session` and `show` read."""
-    add = parser.add_argument
-    add("--seed", type=int, default=0, help="of all random choices (default 0)")
-    add("--device", default="cpu", help="a PyTorch device (default cpu)")
-    add("--logdir", metavar="DIR", help="write TensorBoard logs here")
-    add("--checkpoint", metavar="FILE", help="save the state here, and resume from it")
-    add("--out", metavar="FILE.npz", help="write the plan here")
-    add("--json", action="store_true", help="print the result as one JSON object")
-
-
-def _solve(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("source", metavar="PRESET_OR_FILE", help=f"{', '.join(PRESETS)}, or a table or .npy file")
-    add("-M", "--num-marginals", type=int, default=10, metavar="M", help="(default 10)")
-    add("-K", "--num-particles", type=int, metavar="K", help="(default 1000, or 10 N if more)")
-    add("--degree", type=int, default=6, help="the highest degree along one axis (default 6)")
-    add("--basis", choices=["hyperbolic-cross", "total-degree"], default="hyperbolic-cross")
-    add("--eps", type=float, help="in 1 / (eps + distance); default 0.1 in 1D, else 0.001")
-    add("--weights", choices=WEIGHTS, default="fixed")
-    add("--confinement", type=float, metavar="A", help="the confinement bound, or inf for none")
-    add("--start", choices=STARTS, default="gauss-newton")
-    add("--method", choices=METHODS, help="default auto, or langevin if there is noise")
-    add("--steps", type=int, metavar="N", help="the most steps; langevin takes exactly these")
-    add("--tolerance", type=float, help="on the relative stationarity (default 1e-4)")
-    add("--time-limit", type=float, metavar="SECONDS")
-    add("--search-rounds", type=int, metavar="N", help="auto: attempts to leave a local minimum")
-    add("--lr", type=float, default=1e-4, help="langevin: the first time step (default 1e-4)")
-    add("--noise", type=float, default=0.0, metavar="B", help="langevin: the first noise level")
-    add("--noise-decay", choices=NOISE_DECAYS, default="sqrt")
-    _running(parser)
-    _files(parser)
+    add = _group(parser, "running and output")
+    add("--seed", "of all random choices", 0, type=int)
+    add("--device", "a PyTorch device", "cpu")
+    add("--logdir", "write TensorBoard logs here", metavar="DIR")
+    add("--checkpoint", "save the state here, and resume from it", metavar="FILE")
+    add("--out", "write the plan here", metavar="FILE.npz")
+    add("--json", "print the result as one JSON object", False, action="store_true")
+    return add
 
 
 def _files(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("files of samples").add_argument
-    add(
-        "--columns",
-        metavar="A,B,...",
-        help="the coordinates, by name or by number from 1 (default: all columns of numbers)",
+    add, found = _group(parser, "files of samples"), "found from the file"
+    text = "the coordinates, by name or by number from 1"
+    add("--columns", text, unset="all columns of numbers", metavar="A,B,...")
+    add("--weight-column", "by name or number", unset="one named weight", metavar="W")
+    add("--decimal", "the mark, '.' or ','", unset=found, choices=[".", ","], metavar="MARK")
+    text = "whether a row names the columns"
+    add("--header", text, unset=found, action=argparse.BooleanOptionalAction)
+
+
+def _solve(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "sources",
+        nargs="+",
+        metavar="PRESET_OR_FILE",
+        help="one law for all marginals, or one for each: a table, a .npy file, or "
+        + ", ".join(PRESETS),
     )
-    add("--weight-column", metavar="W", help="by name or number (default: one named weight)")
-    add(
-        "--decimal",
-        choices=[".", ","],
-        metavar="MARK",
-        help="'.' or ',', where the file leaves doubt (default: found from it)",
-    )
-    add(
-        "--header",
-        action=argparse.BooleanOptionalAction,
-        help="whether a row names the columns (default: found from the file)",
-    )
+    add = _group(parser, "the problem")
+    text, unset = "how many points are coupled", "10, or the number of sources"
+    add("-M --num-marginals", text, unset=unset, type=int, metavar="M")
+    add("--cost", _COST, unset="coulomb for one source, else barycenter", choices=COSTS)
+    add("--eps", "coulomb: added to each distance", unset="0.1 in 1D, else 0.001", type=float)
+    add("--shares", _SHARES, unset="equal", metavar="A,B,...")
+    add("--degree", "the highest power whose mean must match", 6, type=int)
+    text = "the polynomials: with few mixed powers, or with all"
+    add("--basis", text, "hyperbolic-cross", choices=["hyperbolic-cross", "total-degree"])
+    text, unset = "the bound that keeps points near, or inf", "chosen, for adaptive weights only"
+    add("--confinement", text, unset=unset, type=float, metavar="A")
+
+    add = _group(parser, "the solver")
+    text, unset = "tuples of M points in the plan", "1000, or 10 for each moment if more"
+    add("-K --num-particles", text, unset=unset, type=int, metavar="K")
+    add("--weights", "of the particles: equal, or optimised too", "fixed", choices=WEIGHTS)
+    add("--start", "how the first plan is found", "gauss-newton", choices=STARTS)
+    text, unset = "a quasi-Newton solver, or Langevin dynamics", "auto, or langevin with --noise"
+    add("--method", text, unset=unset, choices=METHODS)
+    add("--dtype", "the precision", "float64", choices=["float64", "float32"])
+    add("--tolerance", "on the stationarity", unset="1e-4, or 2e-3 in float32", type=float)
+    text = "the most steps; langevin takes exactly these"
+    add("--steps", text, unset="at most 20000", type=int, metavar="N")
+    add("--time-limit", "stop with the best plan so far", type=float, metavar="SECONDS")
+    text = "auto: attempts to leave a local minimum"
+    add("--search-rounds", text, unset="up to 12", type=int, metavar="N")
+    add("--lr", "langevin: the first time step", 1e-4, type=float)
+    add("--noise", "langevin: the first noise level", 0.0, type=float, metavar="B")
+    add("--noise-decay", "langevin: how the noise falls", "sqrt", choices=NOISE_DECAYS)
+    _running(parser)
+    _files(parser)
 
 
 def _couple(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("sources", nargs="+", metavar="FILE", help="a table or .npy file for each cloud")
-    add(
-        "--cost",
-        choices=COSTS,
-        default="barycenter",
-        help="the variance of a tuple (the default), squared distances along a chain or a cycle of "
-        "the files, or the sum of 1 / (eps + distance) over pairs",
-    )
-    add("--shares", metavar="A,B,...", help="barycenter: a weight for each file (default equal)")
-    add("--eps", type=float, help="coulomb: added to each distance (default 0)")
-    add(
-        "--time-limit",
-        type=float,
-        metavar="SECONDS",
-        help="go on for at most this long, or inf (default: about a minute's work)",
-    )
-    add(
-        "--tolerance",
-        type=float,
-        default=0.0,
-        help="stop once the gap is proved within this fraction of the cost (default 0)",
-    )
-    add("--seed", type=int, default=0, help="of the local searches (default 0)")
-    add("--out", metavar="FILE.csv", help="write the plan here; also .tsv or .npz (default: none)")
-    add("--plot", metavar="FILE.png", help="draw the clouds and their barycenter (default: none)")
-    add("--json", action="store_true", help="print the result as one JSON object (default: text)")
+    text = "a table or .npy file for each cloud"
+    parser.add_argument("sources", nargs="+", metavar="FILE", help=text)
+    add = _group(parser, "the problem")
+    add("--cost", _COST, "barycenter", choices=COSTS)
+    add("--eps", "coulomb: added to each distance", unset="0", type=float)
+    add("--shares", _SHARES, unset="equal", metavar="A,B,...")
+
+    add = _group(parser, "running and output")
+    text, unset = "go on for at most this long, or inf", "about a minute's work"
+    add("--time-limit", text, unset=unset, type=float, metavar="SECONDS")
+    add("--tolerance", "stop once the gap is proved within this share of the cost", 0.0, type=float)
+    add("--seed", "of the local searches", 0, type=int)
+    add("--out", "write the plan here; also .tsv or .npz", metavar="FILE.csv")
+    add("--plot", "draw the clouds and their barycenter", metavar="FILE.png")
+    add("--json", "print the result as one JSON object", False, action="store_true")
     _files(parser)
-    parser.epilog = "Example: torch-mcot couple a.csv b.csv c.csv --out coupling.csv --json"
+
+
+def _accuracy(text: str) -> str | float:
+    try:
+        return text if text in ("fast", "normal", "tight") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not fast, normal, tight or a number"
+        ) from None
 
 
 def _sce(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("source", metavar="DENSITY_FILE", help="PySCF checkpoint, Molden, fchk, wfn, wfx or cube")
-    add("--accuracy", choices=["fast", "normal", "tight"], default="normal")
-    add("--num-electrons", type=int, metavar="M", help="where the file leaves the count in doubt")
-    add("--potential", metavar="FILE.cube", help="write the SCE potential here")
-    _running(parser)
+    text = "a PySCF checkpoint, or a Molden, fchk, wfn, wfx or cube file"
+    parser.add_argument("source", metavar="DENSITY_FILE", help=text)
+    add = _group(parser, "the calculation")
+    text = "the error to reach: fast, normal, tight, or a number in hartree"
+    add("--accuracy", text, "normal", type=_accuracy)
+    text = "where the file leaves the count in doubt"
+    add("--num-electrons", text, unset="found from the file", type=int, metavar="M")
+    _running(parser)("--potential", "write the SCE potential here", metavar="FILE.cube")
 
 
 def _plot(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "source", metavar="FILE.npz", help="written by solve, couple or sce with --out"
-    )
-    parser.add_argument("--out", metavar="FILE.png", required=True, help="also .pdf or .svg")
-    parser.add_argument(
-        "--kind",
-        choices=["coupling", "history", "barycenter"],
-        help="what to draw (default coupling, or barycenter for a file of couple)",
-    )
-    parser.add_argument(
-        "--shares", metavar="A,B,...", help="barycenter: a weight for each slot (default equal)"
-    )
+    text = "written by solve, couple or sce with --out"
+    parser.add_argument("source", metavar="FILE.npz", help=text)
+    text = "write the picture here; also .pdf or .svg (required)"
+    parser.add_argument("--out", metavar="FILE.png", required=True, help=text)
+    add, unset = _group(parser, "the picture"), "coupling, or barycenter for a file of couple"
+    add("--kind", "what to draw", unset=unset, choices=["coupling", "history", "barycenter"])
+    add("--shares", _SHARES, unset="equal", metavar="A,B,...")
 
 
-_COMMANDS = {
-    "solve": (_solve, "Solve a preset law, or the law of a file of samples."),
-    "couple": (_couple, "Couple files of samples, with exact marginals."),
-    "sce": (_sce, "Compute the strictly correlated energy of an electron density."),
-    "plot": (_plot, "Draw a stored result."),
+# For each: what adds its flags, its job, and examples.
+_COMMANDS: dict[str, tuple[Any, ...]] = {
+    "solve": (
+        _solve,
+        "Find the cheapest joint law that has the moments of given laws.",
+        "gaussian-3d -M 10 -K 1000 --degree 6 --out plan.npz",
+        "a.csv b.csv c.csv --cost barycenter --degree 4 --json",
+    ),
+    "couple": (
+        _couple,
+        "Couple files of samples, with exact marginals.",
+        "a.csv b.csv c.csv --out coupling.csv --plot barycenter.png",
+    ),
+    "sce": (
+        _sce,
+        "Compute the strictly correlated energy of an electron density.",
+        "water.molden --accuracy tight --potential potential.cube",
+    ),
+    "plot": (_plot, "Draw a stored result.", "plan.npz --out plan.png"),
 }
 
 
@@ -137,14 +172,21 @@ def parser() -> argparse.ArgumentParser:
     """The parser of all subcommands. Each sets `command`, the name of its module."""
     top = argparse.ArgumentParser(
         prog="torch-mcot",
-        description="Symmetric multi-marginal optimal transport by moment constraints.",
+        description="Multi-marginal optimal transport. Each command has its own --help.",
         epilog="Exit status: 0 converged or ran the steps asked for, 1 did not, 2 bad input.",
     )
     top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = top.add_subparsers(required=True, metavar="{" + ",".join(_COMMANDS) + "}")
-    for name, (add_flags, job) in _COMMANDS.items():
-        # Abbreviations would stop working as soon as a later release added a similar flag.
-        command = commands.add_parser(name, help=job, description=job, allow_abbrev=False)
+    for name, (add_flags, job, *examples) in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=job,
+            description=job,
+            epilog="\n".join(["example:", *(f"  torch-mcot {name} {each}" for each in examples)]),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            # Abbreviations would stop working as soon as a later release added a similar flag.
+            allow_abbrev=False,
+        )
         add_flags(command)
         command.set_defaults(command=name)
     return top

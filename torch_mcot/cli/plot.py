@@ -27,7 +27,7 @@ def _load(path: str) -> Coupling | Result:
 
 def run(arguments: argparse.Namespace) -> int:
     """Draw and write."""
-    common.check_outputs(arguments.source, [arguments.out])
+    common.check_outputs([arguments.source], [arguments.out])
     plan = _load(arguments.source)
     kind = arguments.kind or ("barycenter" if isinstance(plan, Coupling) else "coupling")
     if kind == "history" and isinstance(plan, Coupling):

@@ -8,7 +8,7 @@ from torch_mcot.cli import common, terminal
 
 def run(arguments: argparse.Namespace) -> int:
     """Solve, write and print."""
-    with common.session(arguments, arguments.potential) as options:
+    with common.session(arguments, [arguments.source], arguments.potential) as options:
         options |= {"accuracy": arguments.accuracy, "num_electrons": arguments.num_electrons}
         options["callbacks"] = common.watchers(arguments.logdir)
         result = common.salvage(lambda: mcot.chem.sce(arguments.source, **options))

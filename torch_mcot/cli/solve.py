@@ -1,52 +1,43 @@
-"""Solve a preset law, or the law of a file of samples."""
+"""Solve for preset laws, or the laws of files of samples."""
 
 import argparse
-from pathlib import Path
+import functools
+
+import torch
 
 import torch_mcot as mcot
-from torch_mcot.cli import common, terminal
-from torch_mcot.marginals import PRESETS, Marginal
+from torch_mcot.cli import common, costs, sources, terminal
 from torch_mcot.marginals.presets import default_eps
 
 _BASES = {"hyperbolic-cross": mcot.bases.HyperbolicCross, "total-degree": mcot.bases.TotalDegree}
-_FILE_OPTIONS = ("columns", "weight_column", "decimal", "header")
+_USUAL_SIZE = 10
+_OPTIONS = "weights start steps tolerance time_limit search_rounds lr noise noise_decay"
 
 
-def _marginal(arguments: argparse.Namespace) -> Marginal:
-    source, options = arguments.source, {name: getattr(arguments, name) for name in _FILE_OPTIONS}
-    if source in PRESETS:
-        return mcot.marginals.preset(source)
-    if not Path(source).exists():
-        raise ValueError(f"{source} is neither a file nor a preset ({', '.join(PRESETS)}).")
-    return mcot.marginals.Samples.from_file(source, **options)
+def _problem(arguments: argparse.Namespace) -> "mcot.Problem | mcot.GeneralProblem":
+    laws, size, bound = sources.laws(arguments), arguments.num_marginals, arguments.confinement
+    is_alone = len(laws) == 1
+    if not is_alone and size not in (None, len(laws)):
+        raise ValueError(f"-M is {size}, but there are {len(laws)} sources, one for each marginal.")
+    size = (_USUAL_SIZE if is_alone else len(laws)) if size is None else size
+    name = arguments.cost or ("coulomb" if is_alone else "barycenter")
+    cost = costs.chosen(name, arguments, size, default_eps(laws[0]))
+    basis = functools.partial(_BASES[arguments.basis], degree=arguments.degree)
+    confinement = None if bound is None else mcot.Confinement(bound=bound)
+    if is_alone and name in ("coulomb", "barycenter") and arguments.shares is None:
+        return mcot.Problem(laws[0], size, basis(laws[0]), cost, confinement=confinement)
+    return mcot.GeneralProblem(laws * (size // len(laws)), basis, cost, confinement=confinement)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Solve, write and print."""
-    with common.session(arguments) as options:
-        marginal = _marginal(arguments)
-        bound = arguments.confinement
-        problem = mcot.Problem(
-            marginal,
-            arguments.num_marginals,
-            _BASES[arguments.basis](marginal, arguments.degree),
-            mcot.costs.Coulomb(default_eps(marginal) if arguments.eps is None else arguments.eps),
-            confinement=None if bound is None else mcot.Confinement(bound=bound),
-        ).to(options["device"])
-        options["callbacks"] = common.watchers(arguments.logdir, marginal)
+    with common.session(arguments, arguments.sources) as options:
+        problem = _problem(arguments).to(options["device"])
+        picture = {"marginal": getattr(problem, "marginal", None), "symmetric": problem.symmetric}
+        options["callbacks"] = common.watchers(arguments.logdir, **picture)
         options["method"] = arguments.method or ("langevin" if arguments.noise else "auto")
-        for name in (
-            "weights",
-            "start",
-            "steps",
-            "tolerance",
-            "time_limit",
-            "search_rounds",
-            "lr",
-            "noise",
-            "noise_decay",
-        ):
-            options[name] = getattr(arguments, name)
+        options["dtype"] = getattr(torch, arguments.dtype)
+        options |= {name: getattr(arguments, name) for name in _OPTIONS.split()}
         result = common.salvage(lambda: mcot.solve(problem, arguments.num_particles, **options))
         common.show(arguments, result.summary())
         if arguments.out and terminal.is_first_rank():
