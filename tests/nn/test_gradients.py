@@ -1,10 +1,17 @@
 """Derivatives of the layers, against finite differences."""
 
+import functools
+import itertools
+
 import pytest
 import torch
-from torch.autograd import gradcheck
+from clouds import BUILDERS, PLANE, Case
+from common import randn
+from torch.autograd import gradcheck, gradgradcheck
+from torch.autograd.functional import hessian
+from torch.func import grad, jacfwd, jacrev
 
-from torch_mcot import bases
+from torch_mcot import bases, marginals
 from torch_mcot.nn import MomentProjection, Moments
 
 
@@ -31,16 +38,6 @@ def test_gradcheck_with_a_point_of_negative_curvature():
     y = layer(x, target)
     assert 1 - 3 * (y[0] - x[0]) / y[0] < 0
     assert gradcheck(layer, (x, target))
-
-
-def test_gradcheck_by_the_tensors_of_the_basis(case):
-    layer, arguments = MomentProjection(case.basis), (1.5 * case.sample(2, 12), case.target())
-    state = {name: each.detach() + 0.01 for name, each in layer.state_dict().items()}
-
-    def project(*tensors):
-        return torch.func.functional_call(layer, dict(zip(state, tensors, strict=True)), arguments)
-
-    assert gradcheck(project, [each.requires_grad_() for each in state.values()], fast_mode=True)
 
 
 @pytest.fixture(params=["moments", "projection"])
@@ -89,14 +86,81 @@ def test_a_closure_hidden_from_the_layer_raises(apply):
         apply(lambda points: wave(Identity.apply(frequency))(points))
 
 
-@pytest.mark.parametrize("loss", [lambda y: y[0, 0], lambda y: y.sin().sum()])
-def test_second_derivatives_of_the_projection_raise(cross, loss):
-    layer, x = MomentProjection(cross.basis, cross.marginal), cross.sample(20).requires_grad_()
-    (gradient,) = torch.autograd.grad(loss(layer(x)) + x.square().sum(), x, create_graph=True)
-    with pytest.raises(RuntimeError, match="no second derivatives"):
-        torch.autograd.grad(gradient.sum(), x)
-    with pytest.raises(RuntimeError, match="no second derivatives"):
-        torch.func.jacrev(torch.func.grad(lambda x: loss(layer(x))))(x)
+def flattened(layer):
+    """The layer as a function of `x`, the target, any weights, and then its own tensors."""
+    state = {name: each.detach() + 0.01 for name, each in layer.state_dict().items()}
+
+    def project(*tensors):
+        own = dict(zip(state, tensors[-len(state) :], strict=True))
+        return torch.func.functional_call(layer, own, tensors[: -len(state)])
+
+    return project, list(state.values())
+
+
+def test_gradcheck_by_the_tensors_of_the_basis(case):
+    (project, state), given = flattened(MomentProjection(case.basis)), case.sample(2, 12)
+    bound = functools.partial(project, 1.5 * given, case.target())
+    assert gradcheck(bound, [each.requires_grad_() for each in state], fast_mode=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "weighted"), [("Custom", 1), ("Legendre", 1), ("MeanCovariance", 0)]
+)
+def test_forward_mode_and_second_derivatives_by_everything(name, weighted):
+    case = Case(*BUILDERS[name]())
+    project, state = flattened(MomentProjection(case.basis))
+    inputs = [1.2 * case.sample(2, 12), case.target(), *[case.weights(12)] * weighted, *state]
+    inputs = [each.requires_grad_() for each in inputs]
+    options = {"fast_mode": True, "check_batched_grad": True}
+    assert gradcheck(project, inputs, check_forward_ad=True, **options)
+    assert gradgradcheck(project, inputs, check_fwd_over_rev=True, **options)
+
+
+@pytest.mark.parametrize("degree", [2, 3])
+def test_every_nesting_of_modes_gives_the_same_derivatives(degree):
+    layer = MomentProjection(bases.TotalDegree(PLANE, degree), PLANE)
+    x, directions = randn(12, 2), randn(2, 12, 2, seed=1)
+
+    def loss(t):
+        return layer(x + torch.tensordot(t, directions, 1)).sin().sum()
+
+    def differences(function, step=1e-5):
+        moves = step * torch.eye(2, dtype=torch.float64)
+        return torch.stack([function(move) - function(-move) for move in moves]) / (2 * step)
+
+    origin, expected = torch.zeros(2, dtype=torch.float64), differences(grad(loss))
+    for outer, inner in itertools.product([jacfwd, jacrev], repeat=2):
+        torch.testing.assert_close(outer(inner(loss))(origin), expected, rtol=1e-6, atol=1e-7)
+    for strategy in ("reverse-mode", "forward-mode"):
+        found = hessian(loss, origin, vectorize=True, outer_jacobian_strategy=strategy)
+        torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-7)
+    third = jacrev(jacfwd(grad(loss)))(origin)
+    torch.testing.assert_close(third, differences(jacrev(grad(loss))), rtol=1e-5, atol=1e-6)
+
+
+def test_whitening_has_finite_derivatives_at_repeated_eigenvalues():
+    layer = MomentProjection(bases.MeanCovariance(4), marginals.Gaussian(torch.zeros(4)))
+    x = (2 * layer(randn(9, 4))).requires_grad_()
+    torch.testing.assert_close(x.T @ x / 9, 4 * torch.eye(4, dtype=torch.float64))
+    assert gradcheck(layer, x, check_forward_ad=True)
+    assert gradgradcheck(layer, x, fast_mode=True)
+
+
+@pytest.mark.parametrize("name", ["Custom", "MeanCovariance", "HyperbolicCross"])
+def test_a_failed_element_spoils_no_derivative(name):
+    case = Case(*BUILDERS[name]())
+    layer, x, target = MomentProjection(case.basis), case.sample(3, 14), case.target(3)
+    x[0, 0], target[2, 0] = torch.nan, torch.inf
+
+    def derivatives(rows, kept):
+        inputs = [x[rows].requires_grad_(), target[rows].requires_grad_(), *layer.parameters()]
+        loss = layer.attempt(*inputs[:2]).points[kept].sin().sum()
+        first = torch.autograd.grad(loss, inputs, create_graph=True)
+        second = torch.autograd.grad(sum(each.square().sum() for each in first), inputs)
+        assert all(each.isfinite().all() for each in (*first, *second))
+        return [(each[0][kept], each[1][kept], *each[2:]) for each in (first, second)]
+
+    torch.testing.assert_close(derivatives([0, 1, 2], 1), derivatives([1], 0))
 
 
 def test_dependent_test_functions_change_nothing():

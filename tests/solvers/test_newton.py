@@ -40,7 +40,7 @@ def test_the_blocks_are_the_hessians_of_the_reduced_costs(mixed, monkeypatch):
         return (problem.cost.evaluate(y) - features @ multipliers)[0]
 
     expected = torch.stack([torch.autograd.functional.hessian(reduced, y) for y in x.flatten(1)])
-    found = newton._hessians(landscape, x, multipliers)
+    found = newton.hessians(landscape, x, multipliers)
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-5)
 
 

@@ -97,13 +97,13 @@ OPTIMIZER = Format("state of ConstrainedLangevin", (migrations.optimizer_from_1,
 OPTIMIZER_STATE = Fields(seed=int | None, adapt_lr=bool, max_newton_iterations=int)
 
 WARM_STARTS = Format("state of MCOTLoss", (migrations.warm_starts_from_1,))
-"""The bytes of an archive, as one tensor. It has "n/NAME" for the fields of batch element n."""
+"""A float64 tensor with a row for each batch element, whose fields are padded with zeros."""
 
-WARM_START = Fields(
-    positions=Tensor, weights=Tensor, searched=Tensor, multipliers=_Optional, metric=_Optional
-)
+WARM_START_ROW = ("version", "waited", "positions", "weights", "searched", "multipliers", "metric")
 
 MODULE = Format("saved module")
 """The attributes of a problem, a plan, a layer or an optimizer that was pickled whole."""
+
+POLYNOMIALS_MODULE = Format("saved basis", (migrations.polynomials_from_1,))
 
 LOSS_MODULE = Format("saved MCOTLoss", (migrations.loss_module_from_1,))

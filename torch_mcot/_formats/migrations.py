@@ -84,13 +84,18 @@ def optimizer_from_1(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"control": control}
 
 
+def polynomials_from_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 kept the exponents in buffers, where `Terms` now has them."""
+    rest, buffers = dict(content), dict(content["_buffers"])
+    del rest["_structure"], buffers["_factor_rows"]
+    terms = locate("bases.terms:Terms").of(buffers.pop("exponents"), content["degree"])
+    return rest | {"_buffers": buffers, "terms": terms}
+
+
 def warm_starts_from_1(content: dict[str, Any]) -> dict[str, Any]:
     """Version 1 was a list with a dict of tensors for each batch element."""
-    return {
-        f"{index}/{name}": tensor.numpy(force=True)
-        for index, plan in enumerate(content["plans"])
-        for name, tensor in plan.items()
-    }
+    names = "positions", "weights", "searched"
+    return {"plans": [{name: plan[name].double() for name in names} for plan in content["plans"]]}
 
 
 def loss_module_from_1(content: dict[str, Any]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from torch_mcot._support.dispatch import is_traced
+from torch_mcot._support.precision import without_autocast
 
 
 @contextlib.contextmanager
@@ -70,17 +71,18 @@ def dense_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 
 def call_like(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     """`function(*inputs)`; a module's own tensors follow the dtype and device of the inputs."""
+    like, moved = inputs[0], {}
     if isinstance(function, torch.nn.Module):
-        like = inputs[0]
         moved = {
             name: tensor.to(like)
             for name, tensor in [*function.named_parameters(), *function.named_buffers()]
             if tensor.is_floating_point()
             and (tensor.dtype != like.dtype or tensor.device != like.device)
         }
-        if moved:
+    with without_autocast(like.device):
+        if moved and isinstance(function, torch.nn.Module):
             return torch.func.functional_call(function, moved, inputs)
-    return function(*inputs)
+        return function(*inputs)
 
 
 def checked_output(name: str, output: object, like: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mcot._support.precision import float64_home
+
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     """`value` as an int of at least `minimum`."""
@@ -60,7 +62,11 @@ def instance(name: str, value: Any, kind: type, advice: str) -> None:
 
 def finite_tensor(name: str, value: Any) -> Tensor:
     """A float64 CPU copy of `value`, which must hold finite real numbers."""
+    if type(value) in (Tensor, torch.nn.Parameter) and value.is_meta:
+        raise ValueError(f'{name} is on the meta device, and has no values. Give it device="cpu".')
     try:
+        if isinstance(value, Tensor) and value.dtype is torch.bfloat16:  # NumPy has none.
+            value = value.float()
         array = value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
         if array.dtype.kind not in "fiub":
             raise TypeError(f"its type is {array.dtype}")
@@ -101,9 +107,15 @@ def floating_dtype(name: str, dtype: Any) -> torch.dtype:
 
 
 def device(value: Any) -> torch.device:
-    """`value` as a device on which tensors can be made."""
+    """`value` as a device on which plans can be solved."""
     try:
-        return torch.empty(0, device=value).device
+        found = torch.empty(0, device=value).device
     except (RuntimeError, AssertionError, ImportError) as error:
         cause = str(error).splitlines()[0]
         raise ValueError(f"The device {value!r} cannot be used: {cause}") from None
+    if float64_home(found) != found:
+        raise ValueError(
+            f"The device {found} has no float64, in which a problem's constraints are held. Keep "
+            "plans and solves on the CPU; the layers of torch_mcot.nn work on any device."
+        )
+    return found

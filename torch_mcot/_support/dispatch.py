@@ -38,7 +38,7 @@ def is_traced() -> bool:
 def fits_kernels(tensor: Tensor) -> bool:
     """Whether a compiled kernel may read `tensor`."""
     plain = type(tensor) is Tensor or type(tensor) is torch.nn.Parameter
-    return plain and tensor.is_cpu and _compiled.get() and not is_traced()
+    return plain and tensor.is_cpu and not is_traced() and _compiled.get()
 
 
 @functools.cache
@@ -68,6 +68,8 @@ def as_array(tensor: Tensor, shape: tuple[int, ...] | None = None) -> np.ndarray
     """
     if shape is not None and tensor.shape != shape:
         raise ValueError(f"Expected a tensor of shape {shape}, not {tuple(tensor.shape)}.")
+    if tensor.dtype is torch.bfloat16:  # NumPy has none.
+        tensor = tensor.double()
     return np.ascontiguousarray(
         tensor.numpy(force=tensor.requires_grad or not tensor.is_cpu), float
     )

@@ -156,6 +156,10 @@ class Basis(nn.Module):
             blocks.append(torch.stack([pullback(pick.expand_as(value)) for pick in picks], dim=1))
         return torch.cat(blocks)
 
+    def means(self, marginal: Marginal) -> Tensor:
+        """The mean `(N,)` of each function under `marginal`."""
+        return self.statistics(marginal)[0]
+
     def statistics(self, marginal: Marginal) -> tuple[Tensor, Tensor]:
         """The mean and the root mean square of each function under `marginal`, each `(N,)`."""
 

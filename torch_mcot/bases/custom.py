@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_mcot._support import checks
 from torch_mcot._support.autodiff import call_like, checked_output
+from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.bases.base import Basis
 
 
@@ -19,6 +20,7 @@ class Custom(Basis):
         dim: The dimension d.
     """
 
+    @built_on_cpu
     def __init__(self, function: Callable[[Tensor], Tensor], dim: int) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable, not {type(function).__name__}.")
@@ -38,6 +40,6 @@ class Custom(Basis):
     def forward(self, points: Tensor) -> Tensor:
         self.check_points(points)
         flat = points.reshape(-1, self.dim)
-        shape = (len(flat), self.num_functions)
+        shape = (flat.shape[0], self.num_functions)
         values = checked_output("the basis function", call_like(self.function, flat), flat, shape)
         return values.reshape(*points.shape[:-1], self.num_functions)

@@ -1,15 +1,17 @@
 """The polynomial bases that users choose from."""
 
 import functools
-import itertools
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mcot._support import checks, memory
+from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.bases.polynomial import Polynomials
+from torch_mcot.bases.terms import Terms
 from torch_mcot.marginals import Marginal, UniformBox
 from torch_mcot.marginals.base import require_marginal
 
@@ -17,18 +19,17 @@ from torch_mcot.marginals.base import require_marginal
 class _Orthonormal(Polynomials):
     """Products of polynomials that are orthonormal for the marginal of each axis."""
 
+    @built_on_cpu
     def __init__(self, marginal: Marginal, degree: int) -> None:
         require_marginal(marginal)
         degree = checks.whole_number("degree", degree)
-        _require_room(marginal.dim * degree, "at least ")
-        _require_room(self._count(marginal.dim, degree), "")
+        _require_room(marginal.dim * degree, "at least ", degree > 2)
+        _require_room(self._count(marginal.dim, degree), "", degree > 2)
         center, scale = _standardise(marginal)
-        recurrences = [
-            _stieltjes(marginal, axis, center[axis], scale[axis], degree)
-            for axis in range(marginal.dim)
-        ]
-        exponents = _exponents(marginal.dim, self._degrees(degree, marginal.dim))
-        super().__init__(center, scale, torch.stack(recurrences), exponents)
+        axes = [_stieltjes(marginal, j, center[j], scale[j], degree) for j in range(marginal.dim)]
+        recurrences, values = zip(*axes, strict=True)
+        terms = Terms.placing(self._degrees(degree, marginal.dim), np.array(values))
+        super().__init__(center, scale, torch.stack(recurrences), terms)
         self.marginal = marginal
 
     @staticmethod
@@ -86,6 +87,7 @@ class TotalDegree(_Orthonormal):
 class Legendre(Polynomials):
     """The paper's 1D basis: `sqrt(2 n + 1/2) / (n + 1) * P_n` on `[low, high]`, n <= `degree`."""
 
+    @built_on_cpu
     def __init__(self, degree: int, low: float = -1.0, high: float = 1.0) -> None:
         degree = checks.whole_number("degree", degree)
         _require_room(degree, "")
@@ -111,22 +113,25 @@ class MeanCovariance(Polynomials):
             for `u = x`.
     """
 
+    @built_on_cpu
     def __init__(self, marginal: Marginal | int) -> None:
         law = marginal if isinstance(marginal, Marginal) else None
         dim = law.dim if law else checks.whole_number("marginal (a law or a dimension)", marginal)
-        _require_room(TotalDegree._count(dim, 2), "")
+        _require_room(TotalDegree._count(dim, 2), "", matrices=False)
         ones = torch.ones(dim, dtype=torch.float64)
         center, scale = _standardise(law) if law else (ones - 1, ones)
         recurrence = torch.tensor([1.0, 0.0, 0.0], dtype=torch.float64).repeat(dim, 2, 1)
-        super().__init__(center, scale, recurrence, _exponents(dim, TotalDegree._degrees(2, dim)))
+        terms = Terms.placing(TotalDegree._degrees(2, dim), np.full(dim, 3))
+        super().__init__(center, scale, recurrence, terms)
         self.marginal = law
 
 
-def _require_room(count: int, qualifier: str) -> None:
+def _require_room(count: int, qualifier: str, matrices: bool = True) -> None:
+    """Means and covariances have a closed form in the layers, which needs no `matrices`."""
     size = f"{count:,}" if count < 1e15 else "over 1e15"
     memory.require(
-        8 * count**2,
-        f"The N x N matrices of {qualifier}{size} test functions",
+        8 * count**2 if matrices else 32 * count,
+        f"The {'N x N matrices' if matrices else 'tables'} of {qualifier}{size} test functions",
         "Use a lower degree or fewer dimensions.",
     )
 
@@ -141,36 +146,32 @@ def _standardise(marginal: Marginal) -> tuple[Tensor, Tensor]:
     return center, scale
 
 
-def _exponents(dim: int, degrees: Iterator[tuple[int, ...]]) -> Tensor:
-    """Every placement of `degrees` on the axes, by total degree and then with early axes first."""
-    rows = []
-    for factors in degrees:
-        for axes in itertools.combinations(range(dim), len(factors)):
-            placed = dict(zip(axes, factors, strict=True))
-            rows.append([placed.get(axis, 0) for axis in range(dim)])
-    return torch.tensor(sorted(rows, key=lambda row: (-sum(row), row), reverse=True))
-
-
-def _stieltjes(marginal: Marginal, axis: int, center: Tensor, scale: Tensor, degree: int) -> Tensor:
-    """The recurrence `(degree, 3)` of the orthonormal polynomials along `axis`.
+def _stieltjes(
+    marginal: Marginal, axis: int, center: Tensor, scale: Tensor, degree: int
+) -> tuple[Tensor, int]:
+    """The recurrence `(degree, 3)` of the orthonormal polynomials along `axis`, and how many
+    values its rule has there.
 
     It works on values at quadrature nodes, since raw moments lose a digit with each degree.
     """
     nodes, weights = marginal.quadrature(2 * degree, [axis])
     u = (nodes[:, 0] - center) / scale
-    distinct = len(u[weights > 0].unique())
-    if distinct <= degree:
+    held = u[weights > 0]
+    distinct = len(held.unique())
+    if distinct <= degree and len(held) < 2 * distinct:
         raise ValueError(
             f"The marginal has only {distinct} distinct values along axis {axis}, too few for "
             f"degree {degree}. Use a degree below {distinct}, or more points."
         )
     current, previous, length = weights.sqrt(), torch.zeros_like(u), u.new_zeros(())
     rows = []
-    for _ in range(degree):
+    for order in range(1, degree + 1):
+        if order >= distinct:  # An orthogonal polynomial would vanish on the law, and have no unit.
+            length = torch.zeros_like(length)
         following = u * current - length * previous
         shift = following @ current
         following = following - shift * current
         norm = following.norm()
         rows.append(torch.stack([1 / norm, -shift / norm, length / norm]))
         previous, current, length = current, following / norm, norm
-    return torch.stack(rows)
+    return torch.stack(rows), distinct

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support import checks
+from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.bases.compiled import CompiledBasis
 from torch_mcot.kernels import multipoles
 
@@ -38,6 +39,7 @@ class Multipoles(CompiledBasis):
     orders: Tensor
     degrees: Tensor
 
+    @built_on_cpu
     def __init__(self, centers: Any, widths: Any, orders: Any, degrees: Any) -> None:
         given = {"centers": centers, "widths": widths, "orders": orders, "degrees": degrees}
         centers, widths, orders, degrees = (checks.finite_tensor(*each) for each in given.items())
@@ -50,8 +52,7 @@ class Multipoles(CompiledBasis):
         super().__init__(3, int((2 * orders + 1).sum()))
         self.register_buffer("centers", centers)
         self.register_buffer("widths", widths)
-        self.register_buffer("orders", orders.long(), persistent=False)
-        self.register_buffer("degrees", degrees.long(), persistent=False)
+        self.orders, self.degrees = orders.long(), degrees.long()
         changes = torch.column_stack([centers, widths]).diff(dim=0).any(1).nonzero()[:, 0] + 1
         edges = itertools.pairwise([0, *changes.tolist(), len(centers)])
         self._runs = [(a, b, int(orders[a:b].max()), int(degrees[a:b].max())) for a, b in edges]

@@ -4,53 +4,54 @@ from collections import defaultdict
 from types import ModuleType
 from typing import ClassVar, TypeGuard
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mcot._formats import declared
+from torch_mcot._formats.objects import Versioned
 from torch_mcot._support.dispatch import chunks
 from torch_mcot.bases.base import Basis
 from torch_mcot.bases.compiled import CompiledBasis
+from torch_mcot.bases.frames import moments_of_frame
+from torch_mcot.bases.terms import Terms
 from torch_mcot.kernels import polynomials
 from torch_mcot.marginals import Marginal
 
 
-class Polynomials(CompiledBasis):
+class Polynomials(Versioned, CompiledBasis):
     """`phi_n(x) = prod_j p[j, exponents[n, j]]((x_j - center_j) / scale_j)`.
 
     Args:
         center: Shape `(d,)`.
         scale: Shape `(d,)`.
         recurrence: Shape `(d, D, 3)`: `p[l + 1](u) = (a * u + b) * p[l](u) - c * p[l - 1](u)`.
-        exponents: Shape `(N, d)`.
+        exponents: Shape `(N, d)`, or the same as `Terms`.
     """
 
     kernels: ClassVar[ModuleType] = polynomials
+    _format = declared.POLYNOMIALS_MODULE
     center: Tensor
     scale: Tensor
     recurrence: Tensor
-    exponents: Tensor
-    _factor_rows: Tensor
 
     def __init__(
-        self, center: Tensor, scale: Tensor, recurrence: Tensor, exponents: Tensor
+        self, center: Tensor, scale: Tensor, recurrence: Tensor, exponents: Tensor | Terms
     ) -> None:
         super().__init__(len(center), len(exponents))
         self.degree = recurrence.shape[1]
         self.register_buffer("center", center)
         self.register_buffer("scale", scale)
         self.register_buffer("recurrence", recurrence)
-        self.register_buffer("exponents", exponents, persistent=False)
-        # Each function's non-constant factors, padded with constant ones, as rows of `_factors`.
-        width = int((exponents > 0).sum(1).max())
-        axes = (exponents == 0).int().argsort(dim=1, stable=True)[:, :width]
-        rows = exponents.gather(1, axes) * self.dim + axes
-        self.register_buffer("_factor_rows", rows.T.contiguous(), persistent=False)
-        self._structure = _product_tree(exponents.numpy(), self.degree)
+        self.terms = exponents if isinstance(exponents, Terms) else Terms.of(exponents, self.degree)
+
+    @property
+    def exponents(self) -> Tensor:
+        """Each function's degree along each axis, shape `(N, d)`."""
+        return torch.from_numpy(self.terms.exponents)
 
     def _tables(self) -> tuple:
         center, scale, recurrence = self._arrays("center", "scale", "recurrence")
-        return polynomials.Tables(center, scale, recurrence, *self._structure)
+        return polynomials.Tables(center, scale, recurrence, *self.terms.tree, self.terms.exponents)
 
     def _factors(self, points: Tensor, order: int = 0) -> list[Tensor]:
         """`p[j, l]` in row `l * d + j` of `((D + 1) * d, P)`; for order 1 its derivative too."""
@@ -74,7 +75,8 @@ class Polynomials(CompiledBasis):
     def forward(self, points: Tensor) -> Tensor:
         """Points `(..., d)` to values `(..., N)`."""
         self.check_points(points)
-        values = self._multiply(self._factors(points.reshape(-1, self.dim))[0], self._factor_rows)
+        factors = self._factors(points.reshape(-1, self.dim))[0]
+        values = self._multiply(factors, self.terms.rows_for(factors))
         return values.T.reshape(*points.shape[:-1], self.num_functions)
 
     def jacobian(self, points: Tensor, factors: Tensor) -> Tensor:
@@ -82,19 +84,25 @@ class Polynomials(CompiledBasis):
             return super().jacobian(points, factors)
         values, slopes = self._factors(points.detach(), order=1)
         row_axes = torch.arange(len(values), device=points.device)[:, None] % self.dim
+        row_axes[: self.dim] = -1  # The constant factors only pad.
         depends = self.exponents.to(points.device) > 0
         blocks = [
-            self._multiply(torch.where(row_axes == axis, slopes, values), self._factor_rows)
+            self._multiply(torch.where(row_axes == axis, slopes, values), self.terms.rows)
             * depends[:, axis, None]
             for axis in range(self.dim)
         ]
         return torch.stack(blocks, dim=1) * factors.T
 
+    def means(self, marginal: Marginal) -> Tensor:
+        if not is_quadratic(self):
+            return super().means(marginal)
+        return moments_of_frame(self, marginal.mean_and_covariance()).detach()
+
     def statistics(self, marginal: Marginal) -> tuple[Tensor, Tensor]:
         if not self.has_kernels:
             return super().statistics(marginal)
         # A function depends on few axes, so an exact rule over those stays small in any dimension.
-        exponents = self.exponents.cpu()
+        exponents = self.exponents
         groups = defaultdict(list)
         for n, row in enumerate(exponents.numpy()):
             groups[tuple(row.nonzero()[0].tolist())].append(n)
@@ -104,7 +112,7 @@ class Polynomials(CompiledBasis):
             for rows in chunks(len(nodes), len(members) + self.dim * self.degree):
                 points = nodes.new_zeros(len(nodes[rows]), self.dim)
                 points[:, axes] = nodes[rows]
-                values = self._multiply(self._factors(points)[0], self._factor_rows[:, members])
+                values = self._multiply(self._factors(points)[0], self.terms.rows[:, members])
                 sums[:, members] += torch.stack([values, values.square()]) @ weights[rows]
         return sums[0], sums[1].sqrt()
 
@@ -114,15 +122,6 @@ def is_polynomial(basis: Basis) -> TypeGuard[Polynomials]:
     return isinstance(basis, Polynomials) and basis.has_kernels
 
 
-def _product_tree(exponents: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`products`, `nodes` and `exponents`, as `kernels.polynomials` defines them."""
-    num_factors = exponents.shape[1] * degree
-    products: dict[tuple[int, int], int] = {}
-    nodes = []
-    for row in exponents:
-        node, *others = (axis * degree + row[axis] - 1 for axis in row.nonzero()[0])
-        for other in others:
-            node = products.setdefault((node, other), num_factors + len(products))
-        nodes.append(node)
-    pairs = np.array(list(products), dtype=np.int64).reshape(-1, 2)
-    return pairs, np.array(nodes, dtype=np.int64), np.array(exponents, dtype=np.int64, order="C")
+def is_quadratic(basis: Basis) -> TypeGuard[Polynomials]:
+    """Whether its moments say exactly what a mean and a covariance say."""
+    return is_polynomial(basis) and basis.terms.is_quadratic

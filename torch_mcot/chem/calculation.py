@@ -161,7 +161,7 @@ def _assemble(
 ) -> SCE:
     problem, result = problems[len(results) - 1].cpu(), results[-1]
     positions = result.positions.cpu()
-    if len(density.nuclei) == 1 and not problem.basis.get_buffer("orders").any():
+    if len(density.nuclei) == 1 and not torch.as_tensor(problem.basis.orders).any():
         # Only radial moments were imposed, so the configurations may all face one way.
         rng = np.random.default_rng(result.settings["seed"])
         turns = torch.from_numpy(Rotation.random(len(positions), rng).as_matrix())

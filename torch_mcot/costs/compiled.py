@@ -24,7 +24,7 @@ class CompiledCost(Exact, Cost):
         elif given is None or (isinstance(given, Tensor) and given.requires_grad):
             self.register_buffer(name, given)
         else:
-            self.register_buffer(name, torch.as_tensor(checked, dtype=torch.float64))
+            self.register_buffer(name, torch.as_tensor(checked, dtype=torch.float64, device="cpu"))
 
     def _has_kernel(self) -> bool:
         """Whether the definition is still the one that the kernel was written for."""
@@ -39,7 +39,7 @@ class CompiledCost(Exact, Cost):
 
     def _needs_only_first_order(self, positions: Tensor) -> bool:
         """Whether the kernel's gradient by the positions is all that autograd can ask for first."""
-        if not self._is_compiled(positions):
+        if not self._is_compiled(positions) or torch.jit.is_tracing():
             return False
         own = [each for name in self._numbers if (each := getattr(self, name)) is not None]
         if any(forward_ad.unpack_dual(each).tangent is not None for each in (positions, *own)):

@@ -119,7 +119,6 @@ class Graph(CompiledCost):
             receives gradients.
     """
 
-    edges: Tensor
     weights: Tensor
     _numbers = ("weights",)
 
@@ -130,7 +129,7 @@ class Graph(CompiledCost):
         if function is not None and not callable(function):
             raise TypeError(f"function must be callable, not {type(function).__name__}.")
         self.function = function
-        self.register_buffer("edges", _checked_edges(edges), persistent=False)
+        self.edges = _checked_edges(edges)  # No buffer, which a moving average would round down.
         self._farthest = tuple(self.edges[self.edges.amax(1).argmax()].tolist())
         weights = np.ones(len(self.edges)) if weights is None else weights
         values = _values_of(weights)

@@ -40,7 +40,8 @@ def add_products(left: Array, right: Array, symmetric: bool, total: Array) -> No
                     put(total, entry + 1, at(total, entry + 1) + lane_sum(sums[1]))
 
 
-def _aligned_zeros(*shape: int) -> Array:
+def aligned_zeros(*shape: int) -> Array:
+    """`np.zeros(shape)`, starting on a cache line."""
     size = math.prod(shape)
     memory = np.zeros(size + 8)
     first = -memory.ctypes.data % 64 // 8
@@ -74,8 +75,8 @@ def gram(
     num_tiles = max(1, -(-(stop - start) // most))
     # An odd number of vectors, so that rows do not share cache sets.
     width = LANES * (-(-(stop - start) // (num_tiles * LANES)) | 1)
-    one = _aligned_zeros(padded, dim, width)
-    other = one if symmetric and blocks is None else _aligned_zeros(padded, dim, width)
+    one = aligned_zeros(padded, dim, width)
+    other = one if symmetric and blocks is None else aligned_zeros(padded, dim, width)
     total = np.zeros((padded, padded))
 
     def fill(side: Side, first: int, last: int, tile: Array) -> None:

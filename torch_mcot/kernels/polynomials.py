@@ -49,7 +49,7 @@ class Tables(NamedTuple):
 
 
 @inline
-def _factors(
+def fill_factors(
     center: Array,
     scale: Array,
     recurrence: Array,
@@ -81,7 +81,7 @@ def _factors(
 
 
 @inline
-def _multiply(products: Array, num_factors: int, node: Rows) -> None:
+def fill_products(products: Array, num_factors: int, node: Rows) -> None:
     for q in range(len(products)):
         store(
             node,
@@ -102,7 +102,7 @@ def _derivatives(
         order = (axis == along) + (axis == across)
         for row in range(axis * degree, (axis + 1) * degree):
             store(node, row, load(table, order * dim * degree + row))
-    _multiply(products, dim * degree, node)
+    fill_products(products, dim * degree, node)
 
 
 def moments(
@@ -128,8 +128,8 @@ def evaluate(
     for block in range(start, stop, FLUSH):
         for first in range(block, min(block + FLUSH, stop), LANES):
             count = min(LANES, stop - first)
-            _factors(center, scale, recurrence, points, first, count, plain(0), node)
-            _multiply(products, num_factors, node)
+            fill_factors(center, scale, recurrence, points, first, count, plain(0), node)
+            fill_products(products, num_factors, node)
             if summed:
                 weight = first_lanes(gather(weights, first, 1, count), count)
                 for n in range(len(nodes)):
@@ -166,10 +166,10 @@ def potential(
         accumulate(by_node, at(nodes, n), splat(at(coefficients, n)))
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
-        _factors(center, scale, recurrence, points, first, count, plain(1), table)
+        fill_factors(center, scale, recurrence, points, first, count, plain(1), table)
         for row in range(num_factors):
             store(node, row, load(table, row))
-        _multiply(products, num_factors, node)
+        fill_products(products, num_factors, node)
         value = splat(0.0)
         for row in range(num_nodes):
             share = load(node, row) * load(by_node, row) if squared else load(by_node, row)
@@ -211,7 +211,7 @@ def jacobian(
     table, node = scratch(2 * dim * degree), scratch(dim * degree + len(products))
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
-        _factors(center, scale, recurrence, points, first, count, plain(1), table)
+        fill_factors(center, scale, recurrence, points, first, count, plain(1), table)
         for axis in range(dim):
             _derivatives(table, products, dim, degree, axis, -1, node)
             factor = gather(factors, first * dim + axis, dim, count)
@@ -241,7 +241,7 @@ def hessians(
     table, node = scratch(3 * dim * degree), scratch(dim * degree + len(products))
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
-        _factors(center, scale, recurrence, points, first, count, plain(2), table)
+        fill_factors(center, scale, recurrence, points, first, count, plain(2), table)
         for along in range(dim):
             for across in range(along + 1):
                 _derivatives(table, products, dim, degree, along, across, node)

@@ -1,6 +1,7 @@
 """What the library needs from a probability law."""
 
 import contextlib
+import itertools
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -51,6 +52,15 @@ class Marginal(ABC):
             deviations.append((weights @ (points[:, 0] - means[-1]) ** 2).sqrt())
         return torch.stack(means), torch.stack(deviations)
 
+    def mean_and_covariance(self) -> tuple[Tensor, Tensor]:
+        """Shapes `(d,)` and `(d, d)`."""
+        mean, deviations = self.mean_and_std()
+        covariance = deviations.square().diag()
+        for i, j in itertools.combinations(range(self.dim), 2):
+            points, weights = self.quadrature(2, [i, j])
+            covariance[i, j] = covariance[j, i] = weights @ (points - mean[[i, j]]).prod(1)
+        return mean, covariance
+
     def center_and_scale(self) -> tuple[Tensor, Tensor]:
         """`mean_and_std`, with the largest deviation standing in along axes that have none."""
         center, scale = self.mean_and_std()
@@ -99,6 +109,10 @@ class Marginal(ABC):
         points = self.sample(_LARGEST_SAMPLE, torch.Generator().manual_seed(0))
         return points, points.new_full((len(points),), 1 / len(points))
 
+    def loosened(self, points: Tensor) -> Tensor:
+        """`points (P, d)` of the law, moved off the few values that a discrete axis may have."""
+        return points
+
     def integrate(self, weighted_sum: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """Integrate any function, given as `weighted_sum(points (Q, d), weights (Q,))`.
 
@@ -141,6 +155,13 @@ def require_marginal(marginal: Marginal) -> None:
 
 def _relative_change(before: Tensor, after: Tensor) -> float:
     return float((after - before).abs().max() / after.abs().max().clamp_min(1e-300))
+
+
+def weighted_frame(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the covariance of `points (..., P, d)`, whose `weights (..., P)` sum to 1."""
+    mean = weights[..., None, :] @ points
+    centred = points - mean
+    return mean[..., 0, :], centred.mT @ (weights[..., None] * centred)
 
 
 def product_rule(rules: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[Tensor, Tensor]:

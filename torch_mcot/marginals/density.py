@@ -9,6 +9,7 @@ from scipy.special import roots_legendre
 from torch import Tensor
 
 from torch_mcot._support import checks
+from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.marginals.base import Marginal
 
 _ORDER = 16
@@ -30,6 +31,7 @@ class Density1D(Marginal):
 
     dim = 1
 
+    @built_on_cpu
     def __init__(self, density: Callable[[Tensor], Tensor], low: float, high: float) -> None:
         if not callable(density):
             raise TypeError(f"density must be a function, not {type(density).__name__}.")

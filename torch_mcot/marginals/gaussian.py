@@ -8,6 +8,7 @@ from scipy.special import roots_hermitenorm
 from torch import Tensor
 
 from torch_mcot._support import checks
+from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.marginals.base import (
     Marginal,
     draw_indices,
@@ -15,6 +16,7 @@ from torch_mcot.marginals.base import (
     indices_at,
     invert,
     product_rule,
+    weighted_frame,
 )
 
 
@@ -28,6 +30,7 @@ class GaussianMixture(Marginal):
         weights: Shape `(C,)`, rescaled to sum to 1. The default is equal weights.
     """
 
+    @built_on_cpu
     def __init__(self, means: Any, covariances: Any = None, weights: Any = None) -> None:
         self.means = checks.finite_tensor("means", means)
         if self.means.ndim != 2 or not self.means.numel():
@@ -75,6 +78,10 @@ class GaussianMixture(Marginal):
         points = self.means[:, None, axes] + nodes @ roots.mT
         return points.flatten(0, 1), torch.outer(self.weights, weights).flatten()
 
+    def mean_and_covariance(self) -> tuple[Tensor, Tensor]:
+        mean, between = weighted_frame(self.means, self.weights)
+        return mean, between + torch.tensordot(self.weights, self.covariances, 1)
+
     def quantile(self, levels: Tensor) -> Tensor:
         if self.dim != 1:
             return super().quantile(levels)
@@ -90,6 +97,7 @@ class GaussianMixture(Marginal):
 class Gaussian(GaussianMixture):
     """One Gaussian, with `mean (d,)` and `covariance (d, d)`; in 1D both may be numbers."""
 
+    @built_on_cpu
     def __init__(self, mean: Any, covariance: Any = None) -> None:
         mean = torch.atleast_1d(checks.finite_tensor("mean", mean))
         if mean.ndim != 1:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 
 from torch_mcot._support import checks, choices
+from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.marginals.base import Marginal
 from torch_mcot.marginals.density import Density1D
 from torch_mcot.marginals.gaussian import Gaussian, GaussianMixture
@@ -37,6 +38,7 @@ PRESETS = choices.PRESETS
 """The names that `preset` accepts."""
 
 
+@built_on_cpu
 def preset(name: str) -> Marginal:
     """One of the paper's laws, by its name in `PRESETS`."""
     return _LAWS[checks.one_of("The preset", name, PRESETS)]()

@@ -10,23 +10,34 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torch_mcot._support import checks
-from torch_mcot.marginals.base import Marginal, draw_indices, even_levels, indices_at
+from torch_mcot._support.precision import built_on_cpu
+from torch_mcot.marginals.base import (
+    Marginal,
+    draw_indices,
+    even_levels,
+    indices_at,
+    weighted_frame,
+)
+from torch_mcot.tables.frames import as_numbers
 from torch_mcot.tables.samples import read_samples
 
 _JITTER = 1e-2
+_MOST_CATEGORIES = 64
 
 
 class Samples(Marginal):
     """The law that puts `weights (P,)` on `points (P, d)`, or `(P,)` in one dimension.
 
-    The weights are rescaled to sum to 1, and are equal by default.
+    The weights are rescaled to sum to 1, and are equal by default. Both may be pandas objects, with
+    nullable, boolean or categorical columns; categories that are not numbers count as 0, 1, 2, ...
     """
 
+    @built_on_cpu
     def __init__(self, points: Any, weights: Any = None) -> None:
-        points = checks.finite_tensor("points", points)
+        points = checks.finite_tensor("points", as_numbers("points", points))
         if points.ndim not in (1, 2) or not points.numel():
             raise ValueError(f"points must have shape (P, d) or (P,), not {tuple(points.shape)}.")
-        weights = checks.probabilities("weights", weights, len(points))
+        weights = checks.probabilities("weights", as_numbers("weights", weights), len(points))
         self.points = points.reshape(len(points), -1)[weights > 0]
         self.weights = weights[weights > 0]
         self.dim = self.points.shape[1]
@@ -45,6 +56,9 @@ class Samples(Marginal):
 
     def quadrature(self, degree: int, axes: Sequence[int]) -> tuple[Tensor, Tensor]:
         return self.points[:, list(axes)], self.weights
+
+    def mean_and_covariance(self) -> tuple[Tensor, Tensor]:
+        return weighted_frame(self.points, self.weights)
 
     def quantile(self, levels: Tensor) -> Tensor:
         if self.dim != 1:
@@ -70,6 +84,13 @@ class Samples(Marginal):
 
     def rule(self, degree: int) -> tuple[Tensor, Tensor]:
         return self.points, self.weights
+
+    def loosened(self, points: Tensor) -> Tensor:
+        most = min(_MOST_CATEGORIES, len(self.points) // 2)
+        discrete = torch.tensor([1 < len(column.unique()) <= most for column in self.points.T])
+        generator = torch.Generator().manual_seed(0)
+        noise = torch.rand(points.shape, generator=generator, dtype=torch.float64) - 0.5
+        return points + noise * self.length_scales(points) * discrete
 
     def integrate(self, weighted_sum: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         return weighted_sum(self.points, self.weights)

@@ -8,6 +8,7 @@ from scipy.special import roots_jacobi, roots_legendre
 from torch import Tensor
 
 from torch_mcot._support import checks
+from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.marginals.base import Marginal, product_rule
 
 
@@ -21,6 +22,7 @@ def _point(name: str, value: Any) -> Tensor:
 class UniformBox(Marginal):
     """The uniform law between the corners `low` and `high`, each `(d,)` or, in 1D, a number."""
 
+    @built_on_cpu
     def __init__(self, low: Any, high: Any) -> None:
         self.low, self.high = _point("low", low), _point("high", high)
         if self.low.shape != self.high.shape:
@@ -38,6 +40,9 @@ class UniformBox(Marginal):
         nodes, weights = product_rule([roots_legendre(degree // 2 + 1)] * len(axes))
         return (low + high) / 2 + nodes * (high - low) / 2, weights
 
+    def mean_and_covariance(self) -> tuple[Tensor, Tensor]:
+        return (self.low + self.high) / 2, torch.diag((self.high - self.low).square() / 12)
+
     def quantile(self, levels: Tensor) -> Tensor:
         if self.dim != 1:
             return super().quantile(levels)
@@ -47,6 +52,7 @@ class UniformBox(Marginal):
 class UniformBall(Marginal):
     """The uniform law on the ball of `radius` around `center (d,)`."""
 
+    @built_on_cpu
     def __init__(self, center: Any, radius: float = 1.0) -> None:
         self.center = _point("center", center)
         self.radius = checks.positive("radius", radius)
@@ -63,6 +69,10 @@ class UniformBall(Marginal):
         nodes, weights = product_rule([roots_jacobi(degree // 2 + 1, p, p) for p in powers])
         nodes[:, 1:] *= (1 - nodes[:, :-1] ** 2).sqrt().cumprod(1)
         return self.center[list(axes)] + self.radius * nodes, weights
+
+    def mean_and_covariance(self) -> tuple[Tensor, Tensor]:
+        variance = self.radius**2 / (self.dim + 2)
+        return self.center.clone(), torch.full_like(self.center, variance).diag()
 
     def quantile(self, levels: Tensor) -> Tensor:
         if self.dim != 1:

@@ -1,13 +1,23 @@
-"""Batches of clouds and plans: their checks, their flat form, and `vmap` over them."""
+"""Batches of clouds and plans: their checks and their flat form."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_mcot._support import checks
+from torch_mcot._support.errors import ProjectionError
+from torch_mcot._support.precision import HALVES, float64_home, widened
 from torch_mcot.bases.base import Basis
+from torch_mcot.nn.nearest.outcomes import CAUSES, CONVERGED
+from torch_mcot.nn.operators import Tensors, operator
+
+
+def check_floating(name: str, value: Any, advice: str = "Convert it with torch.as_tensor.") -> None:
+    """Raise unless `value` is a tensor of a floating-point dtype that models are trained in."""
+    checks.instance(name, value, Tensor, advice)
+    if value.dtype not in (*HALVES, torch.float32, torch.float64):
+        raise TypeError(f"{name} must be float16, bfloat16, float32 or float64, not {value.dtype}.")
 
 
 def check_tensor(name: str, value: Any, device: torch.device) -> None:
@@ -15,16 +25,15 @@ def check_tensor(name: str, value: Any, device: torch.device) -> None:
     checks.instance(name, value, Tensor, "Convert it with torch.as_tensor.")
     if value.is_complex():
         raise TypeError(f"{name} must be real, not {value.dtype}.")
-    if value.device != device:
+    if value.device not in (device, float64_home(device)):
         raise ValueError(f"{name} is on {value.device}, but x is on {device}.")
 
 
 def as_clouds(
     basis: Basis, x: Tensor, weights: Tensor | None, plans: bool
 ) -> tuple[Tensor, Tensor]:
-    """Checked points `(..., P, d)`, and float64 weights `(..., P)` that sum to 1."""
-    checks.instance("x", x, Tensor, "Convert it with torch.as_tensor.")
-    checks.floating_dtype("x", x.dtype)
+    """Checked points `(..., P, d)` and weights `(..., P)` that sum to 1, both `widened`."""
+    check_floating("x", x)
     axes = ("K", "M") if plans else ("P",)
     if x.ndim <= len(axes) or x.shape[-1] != basis.dim or 0 in x.shape[-len(axes) - 1 :]:
         raise ValueError(
@@ -32,10 +41,10 @@ def as_clouds(
             f"not {tuple(x.shape)}."
         )
     count = x.shape[-len(axes) - 1]
-    points = x.flatten(-3, -2) if plans else x
+    points = widened(x.flatten(-3, -2) if plans else x)
     size = points.shape[-2]
     if weights is None:
-        return points, torch.full((size,), 1 / size, dtype=torch.float64, device=x.device)
+        return points, points.new_ones(size) / size
     check_tensor("weights", weights, x.device)
     if weights.shape[-1:] != (count,):
         advice = (
@@ -45,9 +54,7 @@ def as_clouds(
             f"Given x of shape {tuple(x.shape)}, weights must have shape (..., {count}), not "
             f"{tuple(weights.shape)}.{advice}"
         )
-    weights = weights.double()
-    inspect(_check_weights, weights)
-    weights = weights.repeat_interleave(size // count, dim=-1)
+    weights = checked_weights(widened(weights)).repeat_interleave(size // count, dim=-1)
     return points, weights / weights.sum(-1, keepdim=True)
 
 
@@ -67,63 +74,65 @@ def _check_weights(weights: Tensor) -> None:
         )
 
 
+class _CheckedWeights:
+    """The identity on valid weights. As an operator, it checks them in any graph too."""
+
+    schema = "checked_weights(Tensor weights) -> Tensor"
+
+    @staticmethod
+    def compute(weights: Tensor) -> Tensor:
+        _check_weights(weights)
+        return weights.clone()
+
+    shapes = staticmethod(torch.empty_like)
+    keep = staticmethod(lambda ctx, inputs, output: ())
+    backward = jvp = staticmethod(lambda ctx, kept, change: change)
+
+
+checked_weights = operator(_CheckedWeights)
+
+
 def name_first(mask: Tensor) -> str:
     """The first batch element that `mask` selects, in words."""
     return f"batch element {mask.nonzero()[0].tolist()}" if mask.ndim else "the cloud"
 
 
-def broadcast(**tensors: tuple[Tensor, int]) -> tuple[torch.Size, list[Tensor]]:
-    """The joint batch shape, and each `(tensor, rank of an element)` with one batch dimension."""
+def raise_failure(status: Tensor, residual: Tensor) -> None:
+    """Raise a `ProjectionError` about the first element that was not projected, if there is one."""
+    failed = status != CONVERGED
+    if failed.any():
+        reached = float(residual[failed][0])
+        message = (
+            f"Could not project {name_first(failed)}, which stopped at a residual of "
+            f"{reached:.2e}. {CAUSES[int(status[failed][0])]}"
+        )
+        if failed.ndim:
+            message += (
+                f" In all, {int(failed.sum())} of {failed.numel()} elements failed; "
+                "MomentProjection.attempt reports them and projects the others."
+            )
+        raise ProjectionError(message, reached)
+
+
+def broadcast(**tensors: tuple[Tensor, int]) -> list[Tensor]:
+    """Each `(tensor, rank of an element)`, expanded to the joint batch shape."""
     shapes = {name: each.shape[: each.ndim - rank] for name, (each, rank) in tensors.items()}
-    try:
-        batch = torch.broadcast_tensors(*(torch.empty(*s, 0) for s in shapes.values()))[0].shape[
-            :-1
-        ]
-    except RuntimeError:
-        listed = ", ".join(f"{tuple(shape)} of {name}" for name, shape in shapes.items())
-        raise ValueError(f"The batch shapes do not broadcast: {listed}.") from None
-    flat = []
-    for each, rank in tensors.values():
-        element = each.shape[each.ndim - rank :]
-        flat.append(each.expand(*batch, *element).reshape(batch.numel(), *element))
-    return batch, flat
+    batch: list[int] = []
+    for axis in range(-max(len(shape) for shape in shapes.values()), 0):
+        sizes = [shape[axis] for shape in shapes.values() if len(shape) >= -axis]
+        longer = [size for size in sizes if size != 1] if len(sizes) > 1 else sizes
+        if any(size != longer[0] for size in longer[1:]):
+            listed = ", ".join(f"{tuple(shape)} of {name}" for name, shape in shapes.items())
+            raise ValueError(f"The batch shapes do not broadcast: {listed}.")
+        batch.append((longer or sizes)[0])
+    return [each.expand(*batch, *[-1] * rank) for each, rank in tensors.values()]
 
 
-class _Inspect(torch.autograd.Function):
-    @staticmethod
-    def forward(check: Callable[..., None], *tensors: Tensor) -> None:
-        check(*tensors)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        """Nothing is differentiated."""
-
-    @staticmethod
-    def vmap(info: Any, in_dims: Any, check: Callable[..., None], *tensors: Tensor) -> Any:
-        stacks = [
-            each.expand(info.batch_size, *each.shape) if dim is None else each.movedim(dim, 0)
-            for each, dim in zip(tensors, in_dims[1:], strict=True)
-        ]
-        return _Inspect.apply(check, *stacks), None
+def flat_batch(batch: torch.Size, *tensors: Tensor) -> Tensors:
+    """`tensors`, contiguous, with one dimension for their leading ones of shape `batch`."""
+    return tuple(t.reshape(batch.numel(), *t.shape[len(batch) :]).contiguous() for t in tensors)
 
 
-def inspect(check: Callable[..., None], *tensors: Tensor) -> None:
-    """Let `check` branch on the values of `tensors`. The dimensions of `vmap` come first."""
-    _Inspect.apply(check, *(each.detach() for each in tensors))
-
-
-class Looped(torch.autograd.Function):
-    """A function with a tuple of results, which `vmap` applies to one slice at a time."""
-
-    @classmethod
-    def vmap(cls, info: Any, in_dims: Any, *arguments: Any) -> Any:
-        def select(index: int) -> list[Any]:
-            pairs = zip(arguments, in_dims, strict=True)
-            return [
-                each.select(dim, index) if isinstance(dim, int) else each for each, dim in pairs
-            ]
-
-        results = [cls.apply(*select(index)) for index in range(info.batch_size)]
-        columns = zip(*results, strict=True)
-        stacks = tuple(None if each[0] is None else torch.stack(each) for each in columns)
-        return stacks, tuple(None if each is None else 0 for each in stacks)
+def unflatten(batch: torch.Size, *tensors: Tensor) -> Tensors:
+    """The inverse of `flat_batch`. As an operator's results must, these count as no views."""
+    return tuple(each.contiguous().view(batch + each.shape[1:]).data for each in tensors)

@@ -1,130 +1,174 @@
-"""The nearest clouds of a batch, differentiated through their optimality conditions."""
+"""The nearest clouds as an operator, differentiated through their optimality conditions.
 
-import math
+The clouds `y` and coefficients `c` make `|y - x| ** 2 / 2 + c . target - potential` stationary,
+where `potential = c . sum_p weights[p] * phi(y[p])`. A derivative of any order is made of solves
+with the Hessian of that Lagrangian, and of derivatives of the basis's PyTorch definition.
+"""
+
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_mcot._support.dispatch import chunks
-from torch_mcot._support.errors import ProjectionError
-from torch_mcot.bases.base import Basis
-from torch_mcot.nn.batches import Looped
-from torch_mcot.nn.nearest.solver import Nearest, NoMinimumError, adjoint, nearest
-from torch_mcot.nn.nearest.starts import is_flat
-from torch_mcot.nn.state import BasisState
-
-CONVERGED, BAD_POINTS, BAD_TARGET, BAD_VALUES, FLAT, UNREACHED, NO_MINIMUM = range(7)
-CAUSES = {
-    BAD_POINTS: "Its points hold NaN or infinity.",
-    BAD_TARGET: "Its target holds NaN or infinity.",
-    BAD_VALUES: "The test functions or their derivatives are NaN or infinite at its points.",
-    FLAT: "Its points lie in a hyperplane, so that no one cloud is nearest. Add a little noise.",
-    UNREACHED: (
-        "No cloud with these moments was found. Check that some law has them, and try more points "
-        "or a lower degree."
-    ),
-    NO_MINIMUM: (
-        "The distance did not settle at a minimum. The nearest cloud may not be unique, or the "
-        "test functions not smooth."
-    ),
-}
+from torch_mcot.nn.batches import flat_batch, raise_failure, unflatten
+from torch_mcot.nn.nearest import batch
+from torch_mcot.nn.nearest.outcomes import CONVERGED
+from torch_mcot.nn.operators import (
+    Tensors,
+    is_differentiated,
+    operator,
+    or_zeros,
+    pullback,
+    pushforward,
+)
+from torch_mcot.nn.state import State, state_of
 
 
-def _solve(
-    basis: Basis, points: Tensor, target: Tensor, weights: Tensor
-) -> tuple[Nearest | None, int, float]:
-    """The nearest cloud, if one is found, with its status and its residual."""
-    if not points.isfinite().all():
-        return None, BAD_POINTS, math.inf
-    if not target.isfinite().all():
-        return None, BAD_TARGET, math.inf
-    try:
-        found = nearest(basis, points, target, weights)
-    except ProjectionError as error:
-        if not math.isfinite(error.residual):
-            return None, BAD_VALUES, math.inf
-        status = NO_MINIMUM if isinstance(error, NoMinimumError) else UNREACHED
-        return None, FLAT if is_flat(points) else status, error.residual
-    return found, CONVERGED, found.residual
+def _slopes(
+    state: State, status: Tensor, y: Tensor, c: Tensor, weights: Tensor, constants: Tensor
+) -> Tensors:
+    """The gradients of the potential by `y` and by `c`; zero for elements that failed."""
+    # The test functions may be NaN on a failed cloud, and a factor of zero would not remove that.
+    solved = status == CONVERGED
+    if solved.numel():
+        first = solved.flatten().int().argmax()[None]
+        y = y.where(solved[..., None, None], y.reshape(-1, *y.shape[-2:]).index_select(0, first)[0])
+    weights = weights.where(solved[..., None], 0)
+    basis = state.bind(constants.where(solved.any(), constants.detach()))
+
+    def sums(points: Tensor) -> Tensors:
+        return ((weights[..., None] * basis(points)).sum(-2),)
+
+    forces = pullback(sums, [y], [c])[0]
+    return forces.where(solved[..., None, None], 0), sums(y)[0].where(solved[..., None], 0)
 
 
-class Project(Looped):
-    """Float64 `points (B, P, d)`, `target (B, N)` and `weights (B, P)` to the nearest clouds.
+def _bend(state: State, status: Tensor, *tensors: Tensor) -> Tensors:
+    """The potential's Hessian in `y` and `c`, times a move and a change: the last two tensors."""
+    slopes = functools.partial(_slopes, state, status)
+    return pullback(slopes, tensors[:4], tensors[4:], (True, True, False, False))[:2]
 
-    The other results are the coefficients `(B, N)`, the status `(B,)` and the residual `(B,)`.
-    An element that fails passes through unchanged.
-    """
+
+class _Nearest:
+    """`batch.nearest`, in float64. If `strict`, an element that fails raises."""
+
+    schema = (
+        "nearest(Tensor x, Tensor target, Tensor weights, Tensor constants, str basis, "
+        "ScalarType precision, bool strict) -> (Tensor, Tensor, Tensor, Tensor)"
+    )
 
     @staticmethod
-    def forward(
-        state: BasisState, points: Tensor, target: Tensor, weights: Tensor, *tensors: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        basis = state.bind([each.detach() for each in tensors])
-        points, target, weights = points.detach().contiguous(), target.detach(), weights.detach()
-        moved, coefficients = points.clone(), target.new_zeros(target.shape)
-        residual = target.new_empty(len(points))
-        status = torch.empty_like(residual, dtype=torch.int64)
-        for index, element in enumerate(zip(points, target, weights, strict=True)):
-            found, status[index], residual[index] = _solve(basis, *element)
-            if found:
-                moved[index], coefficients[index] = found.points, found.coefficients
-        return moved, coefficients, status, residual
+    def compute(x: Tensor, target: Tensor, weights: Tensor, constants: Tensor, *rest: Any) -> Any:
+        (handle, precision, strict), shape = rest, target.shape[:-1]
+        basis = state_of(handle).bind(constants)
+        x, target, weights = flat_batch(shape, x, target, weights)
+        results = unflatten(shape, *batch.nearest(basis, x, target, weights, precision))
+        if strict:
+            raise_failure(*results[2:])
+        return results
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.state, _, _, weights, *tensors = inputs
-        ctx.mark_non_differentiable(*output[1:])
-        ctx.save_for_backward(*output[:3], weights, *tensors)
+    def shapes(x: Tensor, target: Tensor, *_: Any) -> Tensors:
+        status = x.new_empty(target.shape[:-1], dtype=torch.int64)
+        return x.new_empty(x.shape), x.new_empty(target.shape), status, x.new_empty(status.shape)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        needed = ctx.needs_input_grad[3:]
-        return None, *_PullBack.apply(ctx.state, needed, gradient, *ctx.saved_tensors)
-
-
-class _PullBack(Looped):
-    """The backward pass of `Project`, as a function so that differentiating it again raises."""
+    def keep(ctx: Any, inputs: Any, output: Any) -> Tensors:
+        ctx.handle, ctx.state = inputs[4], state_of(inputs[4])
+        ctx.mark_non_differentiable(*output[2:])
+        return output[2], *output[:2], *inputs[2:4]
 
     @staticmethod
-    def forward(
-        state: BasisState, needed: tuple[bool, ...], *inputs: Tensor
-    ) -> tuple[Tensor | None, ...]:
-        gradient, moved, coefficients, status, weights, *tensors = (t.detach() for t in inputs)
-        basis = state.bind(tensors)
-        by_points = gradient.clone(memory_format=torch.contiguous_format)
-        by_target = torch.zeros_like(coefficients)
-        by_weights = weights.new_zeros(weights.shape) if needed[0] else None
-        solved = (status == CONVERGED).nonzero()[:, 0]
-        for index in solved.tolist():
-            points, own = moved[index], coefficients[index]
-            move, change = adjoint(basis, points, own, weights[index], by_points[index])
-            if not move.isfinite().all() and gradient[index].isfinite().all():
-                raise ProjectionError(
-                    "The projection has no derivative here, since the nearest cloud is not unique."
-                )
-            by_points[index], by_target[index] = move, change
-            if by_weights is not None:
-                slopes = (move * basis.potential(points, own)[1]).sum(1)
-                by_weights[index] = slopes - basis.potential(points, change)[0]
-
-        def term(basis: Basis, rows: slice) -> Tensor:
-            """The optimality conditions at the solution, paired with the adjoint solution."""
-            points = moved[solved, rows].requires_grad_()
-            values = (weights[solved, rows, None] * basis(points)).sum(1)
-            potential = (coefficients[solved] * values).sum()
-            (forces,) = torch.autograd.grad(potential, points, create_graph=True)
-            return (by_points[solved, rows] * forces).sum() - (by_target[solved] * values).sum()
-
-        pieces = chunks(moved.shape[1], 4 * coefficients.numel())
-        return by_points, by_target, by_weights, *state.gradients(tensors, needed[1:], term, pieces)
+    def backward(ctx: Any, kept: Tensors, *gradients: Tensor | None) -> Any:
+        given = or_zeros(gradients[:2], kept[1:3])
+        move, change = solve(*kept, *given, ctx.handle)
+        wanted = ctx.needs_input_grad[2:4]
+        others: tuple[Tensor | None, ...] = None, None
+        if any(wanted) and is_differentiated(*kept, move):
+            slopes = functools.partial(_slopes, ctx.state, kept[0])
+            others = pullback(slopes, kept[1:], (move, change), (False, False, *wanted))[2:]
+        elif any(wanted):
+            others = sensitivities(*kept, move, change, ctx.handle, wanted[1])
+        return move, -change, *others, None, None, None
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        """Nothing is kept."""
+    def jvp(ctx: Any, kept: Tensors, *tangents: Tensor | None) -> Any:
+        slopes, like = functools.partial(_slopes, ctx.state, kept[0]), kept[1:3]
+        force, drift = pushforward(slopes, kept[1:], (None, None, *tangents[2:4]), like)
+        x, target = or_zeros(tangents[:2], like)
+        return *solve(*kept, x + force, drift - target, ctx.handle), None, None
+
+
+nearest = operator(_Nearest)
+
+
+_AT_SOLUTION = "Tensor status, Tensor y, Tensor c, Tensor weights, Tensor constants"
+
+
+class _Solve:
+    """`batch.adjoint`: the inverse of the Lagrangian's Hessian, which is symmetric."""
+
+    schema = f"solve({_AT_SOLUTION}, Tensor force, Tensor residual, str basis) -> (Tensor, Tensor)"
 
     @staticmethod
-    def backward(ctx: Any, *_: Tensor) -> Any:
-        raise RuntimeError(
-            "MomentProjection has no second derivatives. Take finite differences of its gradient."
-        )
+    def compute(status: Tensor, y: Tensor, c: Tensor, weights: Tensor, *rest: Any) -> Tensors:
+        constants, force, residual, handle = rest
+        flat = flat_batch(status.shape, y, c, status, weights, force, residual)
+        found = batch.adjoint(state_of(handle).bind(constants), flat[:3], *flat[3:])
+        return unflatten(status.shape, *found)
+
+    @staticmethod
+    def shapes(status: Tensor, y: Tensor, c: Tensor, *_: Any) -> Tensors:
+        return y.new_empty(y.shape), c.new_empty(c.shape)
+
+    @staticmethod
+    def keep(ctx: Any, inputs: Any, output: Any) -> Tensors:
+        ctx.handle, ctx.state = inputs[7], state_of(inputs[7])
+        return *inputs[:5], *output
+
+    @staticmethod
+    def backward(ctx: Any, kept: Tensors, *gradients: Tensor | None) -> Any:
+        back = solve(*kept[:5], *or_zeros(gradients, kept[5:]), ctx.handle)
+        wanted = (*ctx.needs_input_grad[1:5], False, False)
+        others = pullback(functools.partial(_bend, ctx.state, kept[0]), kept[1:], back, wanted)
+        return None, *others[:4], *back, None
+
+    @staticmethod
+    def jvp(ctx: Any, kept: Tensors, *tangents: Tensor | None) -> Any:
+        bend, like = functools.partial(_bend, ctx.state, kept[0]), kept[5:]
+        bent = pushforward(bend, kept[1:], (*tangents[1:5], None, None), like)
+        force, residual = or_zeros(tangents[5:7], like)
+        return solve(*kept[:5], force + bent[0], residual + bent[1], ctx.handle)
+
+
+solve = operator(_Solve)
+
+
+class _Sensitivities:
+    """The gradients by the weights and the constants where no graph is wanted, in chunks."""
+
+    schema = (
+        f"sensitivities({_AT_SOLUTION}, Tensor move, Tensor change, str basis, bool by_constants) "
+        "-> (Tensor, Tensor)"
+    )
+
+    @staticmethod
+    def compute(status: Tensor, y: Tensor, c: Tensor, weights: Tensor, *rest: Any) -> Tensors:
+        constants, move, change, handle, by_constants = rest
+        slopes = functools.partial(_slopes, state_of(handle), status)
+        by_weights, total = weights.new_empty(weights.shape), torch.zeros_like(constants)
+        for rows in chunks(y.shape[-2], 4 * c.numel()):
+            inputs, seeds = (y[..., rows, :], c, weights[..., rows], constants), move[..., rows, :]
+            found = pullback(slopes, inputs, (seeds, change), (False, False, True, by_constants))
+            by_weights[..., rows] = found[2]
+            total += found[3]
+        return by_weights, total
+
+    @staticmethod
+    def shapes(status: Tensor, y: Tensor, c: Tensor, weights: Tensor, *rest: Any) -> Tensors:
+        return weights.new_empty(weights.shape), rest[0].new_empty(rest[0].shape)
+
+
+sensitivities = operator(_Sensitivities)

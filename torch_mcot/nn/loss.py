@@ -1,6 +1,8 @@
 """The optimal cost as a differentiable function of the target moments."""
 
 import warnings
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -8,15 +10,22 @@ from torch import Tensor, nn
 
 from torch_mcot._formats import declared
 from torch_mcot._formats.objects import Versioned
-from torch_mcot._support import checks, internals
+from torch_mcot._support import checks
 from torch_mcot._support.errors import ConvergenceWarning, InfeasibleError
+from torch_mcot._support.precision import built_on_cpu, returned, undo_casts, widened
 from torch_mcot.bases import Basis
 from torch_mcot.bases.base import require_basis
-from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.constraints.weights import Weights, weight_function
 from torch_mcot.costs import Cost
 from torch_mcot.marginals import Gaussian, Marginal
-from torch_mcot.nn import warm_starts
+from torch_mcot.marginals.base import weighted_frame
+from torch_mcot.nn.batches import check_floating
+from torch_mcot.nn.moments import unrounded
+from torch_mcot.nn.operators import Tensors
+from torch_mcot.nn.optimum.envelope import empty_plans, first_order, optimal_plans
+from torch_mcot.nn.optimum.framing import Framed, Framer, with_fitting_law
+from torch_mcot.nn.optimum.warm_starts import Rows
+from torch_mcot.nn.state import pack
 from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.sequence import Sequence, WarmStart
@@ -32,7 +41,8 @@ class MCOTLoss(Versioned, nn.Module):
 
     Args:
         marginal: A law like the targets', which the first plans are drawn from. The default is the
-            one that the basis was built for, or else the standard Gaussian.
+            one that the basis was built for, or else the standard Gaussian. With a polynomial basis
+            it is moved to each target's mean and scale.
         weights: As for `solve`, like `tolerance` and `seed`.
 
     Attributes:
@@ -42,12 +52,14 @@ class MCOTLoss(Versioned, nn.Module):
         InfeasibleError: No plan has an element's moments.
 
     Warns:
-        ConvergenceWarning: An element's solve did not converge.
+        ConvergenceWarning: An element's solve did not converge, or its dtype is too coarse to hold
+            its higher moments.
     """
 
     _format = declared.LOSS_MODULE
     _problem: Problem
 
+    @built_on_cpu
     def __init__(
         self,
         basis: Basis,
@@ -78,87 +90,111 @@ class MCOTLoss(Versioned, nn.Module):
             "tolerance": checks.positive("tolerance", tolerance),
             "seed": checks.whole_number("seed", seed, 0),
         }
-        self._warm: list[WarmStart] = []
+        self._warm: list[WarmStart | None] = []
         self.results: tuple[Result, ...] = ()
+
+    @property
+    def _shape(self) -> tuple[int, int, int]:
+        return self.num_particles, self._problem.num_marginals, self.basis.dim
+
+    @cached_property
+    def _framer(self) -> Framer:
+        return Framer(self._problem)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_framer"}
+
+    def _rows(self) -> Rows:
+        multipliers = len(self._problem.stack(self._adaptive))
+        return Rows(self._shape, self.basis.num_functions, multipliers, self._adaptive)
 
     def get_extra_state(self) -> Tensor:
         """The warm starts, for `state_dict`."""
-        return warm_starts.pack(self._warm)
+        return self._rows().pack(self._warm)
 
     def set_extra_state(self, state: Any) -> None:
-        self._warm = warm_starts.unpack(state)
+        self._warm = self._rows().unpack(state)
 
-    @internals.not_compiled
     def forward(self, target: Tensor) -> Tensor:
-        size = self.basis.num_functions
-        checks.instance("target", target, Tensor, "Compute it with nn.Moments.")
-        checks.floating_dtype("target", target.dtype)
-        checks.last_axis("target", target, size)
-        if internals.is_transforming():
-            raise RuntimeError(
-                "MCOTLoss does not work under torch.func. Use batch dimensions and backward()."
-            )
-        rows = target.reshape(-1, size).double()
-        moments = checks.finite_tensor("target", target).view(-1, size)
-        solved = []
-        for index, each in enumerate(moments):
+        check_floating("target", target, "Compute it with nn.Moments.")
+        checks.last_axis("target", target, self.basis.num_functions)
+        undo_casts(self)
+        moments, precision = widened(target), target.dtype
+        exact = unrounded(target)
+        if exact is not None and not self._framer.survives(exact.detach(), precision):
+            moments, precision = exact, exact.dtype
+        layer = pack(self, moments.device)
+        given = moments.detach(), layer.constants.detach(), layer.handle, precision
+        positions, weights, multipliers, confinement = optimal_plans(*given, *self._shape)
+        # The Lagrangian at the fixed optimum has the optimal cost's gradient.
+        potentials = (self.basis(positions) * multipliers[..., None, None, :]).sum(-1).mean(-1)
+        if self._adaptive:
+            potentials = potentials + confinement[..., None] * self._theta(positions)
+        tilt = (multipliers * moments).sum(-1) - (weights * potentials).sum(-1)
+        value = (weights * self.cost(positions)).sum(-1) + (tilt - tilt.detach())
+        return returned(first_order(value), target)
+
+    def _theta(self, positions: Tensor) -> Tensor:
+        """The mean of the confining function over each configuration."""
+        theta: Any = self._problem._theta
+        return theta(positions)[..., 0].mean(-1)
+
+    def solve_batch(self, target: Tensor, precision: torch.dtype) -> Tensors:
+        """The positions, weights, multipliers and confinement's multiplier for a float64 `target`.
+
+        This is what the layer's operator runs. Call the layer instead.
+        """
+        batch, solved = target.shape[:-1], []
+        rows = checks.finite_tensor("target", target).view(batch.numel(), target.shape[-1])
+        for index, each in enumerate(rows):
             try:
-                solved.append(self._solve(each, index, target.device))
+                solved.append(self._solve(each, index, target.device, precision))
             except InfeasibleError as error:
-                place = [
-                    int(i)
-                    for i in torch.unravel_index(torch.tensor(index), target.shape[:-1] or (1,))
-                ]
+                place = [int(i) for i in torch.unravel_index(torch.tensor(index), batch or (1,))]
                 raise InfeasibleError(f"Element {place}: {error}", error.residual) from None
         self.results = tuple(result for result, _ in solved)
         self._warm[: len(solved)] = [plan for _, plan in solved]
-        values = [self._lagrangian(*pair) for pair in zip(self.results, rows, strict=True)]
-        total = torch.stack(values) if values else rows.sum(1)
-        return _FirstOrder.apply(total).view(target.shape[:-1]).to(target.dtype)
+        found = empty_plans(target, self._shape)
+        for index, result in enumerate(self.results):
+            fields: tuple[Any, ...] = result.positions, result.weights, result.multipliers
+            for whole, part in zip(found, (*fields, result.confinement_multiplier), strict=True):
+                whole.view(-1, *whole.shape[len(batch) :])[index] = part
+        return found
 
-    def _solve(self, target: Tensor, index: int, device: torch.device) -> tuple[Result, WarmStart]:
+    def _solve(
+        self, target: Tensor, index: int, device: torch.device, precision: torch.dtype
+    ) -> tuple[Result, WarmStart]:
         """The result, and the warm start that it leaves."""
+        framed = self._framer(target, precision)
         warm = self._warm[index] if index < len(self._warm) else None
-        sequence = Sequence(Settings.of(**self._options, device=device), warm=warm)
-        result = sequence.with_new_target(self._problem.with_target(target), self.num_particles)
+        settings = Settings.of(**self._options, device=device)
+        sequence = Sequence(settings, warm=warm and _aligned(warm, framed), in_loop=True)
+        try:
+            result = sequence.with_new_target(framed.problem, self.num_particles)
+        except InfeasibleError:
+            other = with_fitting_law(framed.problem, self._shape[0] * self._shape[1])
+            if other is None:
+                raise
+            result = sequence.with_new_target(other, self.num_particles)
+        if framed.matrix is not None:
+            multipliers = result.multipliers @ framed.matrix.to(device)
+            given = target.to(device)
+            result = replace(result, multipliers=multipliers, target=given, basis=self.basis)
         assert sequence.warm is not None
         return result, sequence.warm
 
-    def _lagrangian(self, result: Result, target: Tensor) -> Tensor:
-        """The optimal cost, with the gradient of the Lagrangian at the fixed optimum."""
-        positions, weights = result.positions, result.weights
-        value = weights @ self.cost(positions)
-        if torch.is_grad_enabled():
-            tilt = result.multipliers @ target - weights @ result.potential(positions).mean(1)
-            if result.confinement_active:
-                bound = self._problem.stack(self._adaptive).blocks[CONFINEMENT]
-                theta = bound.evaluate(positions)[:, 0]
-                tilt = tilt - result.confinement_multiplier * (weights @ theta)
-            value = value + (tilt - tilt.detach())
-        return value
 
-
-class _FirstOrder(torch.autograd.Function):
-    """The identity, whose gradient cannot be differentiated again."""
-
-    @staticmethod
-    def forward(ctx: Any, value: Tensor) -> Tensor:
-        ctx.save_for_backward(value)
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> Tensor:
-        # Tied to the value, so that a second derivative by anything it depends on comes this way.
-        return _Refusal.apply(upstream, *ctx.saved_tensors)
-
-
-class _Refusal(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, upstream: Tensor, value: Tensor) -> Tensor:
-        return upstream.clone()
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> None:
-        raise RuntimeError(
-            "MCOTLoss has first derivatives only: the envelope theorem does not give second ones."
-        )
+def _aligned(warm: WarmStart, framed: Framed) -> WarmStart:
+    """`warm`, moved to the mean and the scale of its new target."""
+    count = len(framed.problem.target)
+    if len(warm.searched) != count:  # Other moments are left out than were.
+        warm = WarmStart(warm.positions, warm.weights, framed.problem.target + torch.inf)
+    if framed.frame is None:
+        return warm
+    positions, (center, scale) = warm.positions.cpu(), framed.frame
+    shares = warm.weights.cpu().repeat_interleave(positions.shape[1]) / positions.shape[1]
+    mean, covariance = weighted_frame(positions.flatten(0, 1), shares / shares.sum())
+    stretch = (scale / covariance.diagonal().sqrt()).where(scale.isfinite(), 1)
+    return replace(
+        warm, positions=center.where(center.isfinite(), mean) + stretch * (positions - mean)
+    )

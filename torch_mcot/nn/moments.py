@@ -4,14 +4,30 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from torch_mcot._formats import declared
 from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import internals
-from torch_mcot._support.dispatch import chunks, is_traced
+from torch_mcot._support.dispatch import chunks
+from torch_mcot._support.precision import returned, undo_casts, widened
 from torch_mcot.bases.base import Basis, require_basis
-from torch_mcot.nn.batches import as_clouds, broadcast
-from torch_mcot.nn.state import BasisState
+from torch_mcot.bases.frames import moments_of_frame
+from torch_mcot.bases.polynomial import is_quadratic
+from torch_mcot.marginals.base import weighted_frame
+from torch_mcot.nn.batches import as_clouds, broadcast, flat_batch
+from torch_mcot.nn.nearest.compiled import passes_of
+from torch_mcot.nn.operators import Tensors, pullback
+from torch_mcot.nn.state import Packed, is_recorded, pack, state_of
+
+_MANY_DIMENSIONS = 8  # From here on, a matrix product is the quickest way to a covariance.
+_UNROUNDED = WeakTensorKeyDictionary()
+
+
+@internals.constant_in_graphs
+def has_closed_form(basis: Basis) -> bool:
+    """Whether the moments of `basis` are a mean and a covariance."""
+    return is_quadratic(basis)
 
 
 class Moments(Versioned, nn.Module):
@@ -35,27 +51,55 @@ class Moments(Versioned, nn.Module):
     def forward(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
         """The moments `(..., N)` of clouds `x (..., P, d)`, in the dtype of `x`.
 
+        Under autocast they are at least float32.
+
         Args:
             weights: Non-negative, shape `(..., P)`; rescaled to sum to 1. The default is equal.
         """
+        undo_casts(self)
         points, weights = as_clouds(self.basis, x, weights, self.plans)
-        batch, (points, weights) = broadcast(x=(points, 2), weights=(weights, 1))
-        if is_traced():
-            moments = _definition(self.basis, points, weights)
+        points, weights = broadcast(x=(points, 2), weights=(weights, 1))
+        basis: Any = self.basis
+        if basis.dim >= _MANY_DIMENSIONS and has_closed_form(basis):
+            moments = moments_of_frame(basis, weighted_frame(points, weights))
+        elif is_recorded() or internals.is_transforming() or internals.in_forward_mode():
+            moments = _definition(basis, points, weights)
         else:
-            moments = _fused(self.basis, points, weights)
-        return moments.reshape(*batch, self.basis.num_functions).to(x.dtype)
+            moments = _fused(basis, points, weights)
+        result = returned(moments, x)
+        if result.dtype is not torch.float64 and _is_eager():
+            _UNROUNDED[result] = moments
+        return result
+
+
+def _is_eager() -> bool:
+    return not (is_recorded() or internals.is_transforming())
+
+
+def unrounded(target: Tensor) -> Tensor | None:
+    """The float64 moments that a `Moments` layer rounded to `target`, if it did.
+
+    Gradients skip `target` and its rounding, unless that is where they were asked to end.
+    """
+    exact = _UNROUNDED.get(target) if _is_eager() else None
+    if exact is None or not exact.to(target.dtype).to(target.device).equal(target):
+        return None
+    if exact.requires_grad and target.grad_fn is not None:
+        return exact
+    wide = widened(target)
+    return exact.detach() + (wide - wide.detach()).nan_to_num(0)
 
 
 def _definition(basis: Basis, points: Tensor, weights: Tensor) -> Tensor:
-    """The moments `(B, N)` by plain operations, whose graph holds P x N values."""
-    return (weights[..., None] * basis(points.double())).sum(1)
+    """The moments `(..., N)` by plain operations, whose graph holds P x N values."""
+    return (weights[..., None] * basis(points)).sum(-2)
 
 
 @internals.not_compiled
 def _fused(basis: Basis, points: Tensor, weights: Tensor) -> Tensor:
-    state = BasisState(basis, points.device)
-    return _Fused.apply(state, points, weights, *state.tensors)
+    packed, batch = pack(basis, points.device), weights.shape[:-1]
+    moments = _Fused.apply(packed, *flat_batch(batch, points, weights), packed.constants)
+    return moments.view(*batch, basis.num_functions)
 
 
 class _Fused(torch.autograd.Function):
@@ -63,45 +107,28 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, state: BasisState, points: Tensor, weights: Tensor, *tensors: Tensor
+        ctx: Any, packed: Packed, points: Tensor, weights: Tensor, constants: Tensor
     ) -> Tensor:
-        ctx.state = state
-        ctx.save_for_backward(points, weights, *tensors)
-        basis = state.bind([each.detach() for each in tensors])
-        moments = weights.new_empty(len(points), basis.num_functions)
-        for index in range(len(points)):
-            moments[index] = basis.moments(points[index].double(), weights[index])
-        return moments
+        ctx.state = state_of(packed.handle)
+        ctx.save_for_backward(points, weights, constants)
+        passes = passes_of(ctx.state.bind(constants.detach()), points)
+        return passes.moments(points.detach(), weights.detach()).clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        needed = ctx.needs_input_grad[1:]
-        if torch.is_grad_enabled():
-            return None, *_differentiable_backward(ctx.state, ctx.saved_tensors, needed, gradient)
-        points, weights, *tensors = ctx.saved_tensors
-        basis = ctx.state.bind([each.detach() for each in tensors])
-        by_points, by_weights = points.new_empty(points.shape), weights.new_empty(weights.shape)
-        for index in range(len(points)):
-            by_weights[index], slopes = basis.potential(points[index].double(), gradient[index])
-            by_points[index] = slopes.mul_(weights[index, :, None])
+        points, weights, constants = inputs = ctx.saved_tensors
 
-        def term(basis: Basis, rows: slice) -> Tensor:
-            return (gradient * _definition(basis, points[:, rows], weights[:, rows])).sum()
+        def moments(points: Tensor, weights: Tensor, constants: Tensor) -> Tensors:
+            return (_definition(ctx.state.bind(constants), points, weights),)
 
-        pieces = chunks(points.shape[1], 4 * gradient.numel())
-        return None, by_points, by_weights, *ctx.state.gradients(tensors, needed[2:], term, pieces)
-
-
-def _differentiable_backward(
-    state: BasisState, inputs: tuple[Tensor, ...], needed: tuple[bool, ...], gradient: Tensor
-) -> list[Tensor | None]:
-    # Fresh views make these partial derivatives, even if one input was computed from another.
-    points, weights, *tensors = views = [each.view_as(each) for each in inputs]
-    moments = _definition(state.bind(tensors), points, weights)
-    if not moments.requires_grad:
-        return [None] * len(inputs)
-    wanted = [view for view, need in zip(views, needed, strict=True) if need]
-    found = iter(
-        torch.autograd.grad(moments, wanted, gradient, create_graph=True, allow_unused=True)
-    )
-    return [next(found) if need else None for need in needed]
+        if torch.is_grad_enabled() or internals.is_looped(gradient) or internals.is_transforming():
+            return None, *pullback(moments, inputs, [gradient], ctx.needs_input_grad[1:])
+        passes = passes_of(ctx.state.bind(constants.detach()), points)
+        by_weights, slopes = passes.potential(points.detach(), gradient)
+        by_constants = torch.zeros_like(constants)
+        for rows in (
+            chunks(points.shape[1], 4 * gradient.numel()) if ctx.needs_input_grad[3] else ()
+        ):
+            part = points[:, rows], weights[:, rows], constants
+            by_constants += pullback(moments, part, [gradient], (False, False, True))[2]
+        return None, slopes.mul_(weights[..., None]), by_weights, by_constants

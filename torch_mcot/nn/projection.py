@@ -1,18 +1,31 @@
 """The nearest cloud with given moments, as a layer."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
 
 from torch_mcot._formats import declared
 from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks, internals
-from torch_mcot._support.errors import ProjectionError
+from torch_mcot._support.precision import (
+    Exact,
+    built_on_cpu,
+    float64_home,
+    returned,
+    undo_casts,
+    widened,
+)
 from torch_mcot.bases.base import Basis, require_basis
+from torch_mcot.bases.frames import frame_of_moments
 from torch_mcot.marginals import Marginal
-from torch_mcot.nn.batches import as_clouds, broadcast, check_tensor, inspect, name_first
-from torch_mcot.nn.implicit import CAUSES, CONVERGED, Project
-from torch_mcot.nn.state import BasisState
+from torch_mcot.nn.batches import as_clouds, broadcast, check_tensor
+from torch_mcot.nn.implicit import nearest
+from torch_mcot.nn.moments import has_closed_form
+from torch_mcot.nn.nearest.outcomes import CONVERGED
+from torch_mcot.nn.state import needs_eager, pack
+from torch_mcot.nn.whitening import whiten, whiten_among
 
 
 class Attempt(NamedTuple):
@@ -30,12 +43,12 @@ class Attempt(NamedTuple):
     residual: Tensor
 
 
-class MomentProjection(Versioned, nn.Module):
+class MomentProjection(Versioned, Exact):
     """Moves a cloud, by the least Euclidean distance, to one whose moments are exactly a target.
 
     The result is a local minimum of the distance, computed in float64 and rounded to the dtype of
-    the input. Gradients come from its optimality conditions, and reach the cloud, the target, the
-    weights and the basis's own tensors. Second derivatives raise.
+    the input, or under autocast to at least float32. Derivatives of any order come from its
+    optimality conditions, and reach the cloud, the target, the weights and the basis's own tensors.
 
     Args:
         basis: The N test functions.
@@ -49,6 +62,7 @@ class MomentProjection(Versioned, nn.Module):
     _format = declared.MODULE
     target: Tensor | None
 
+    @built_on_cpu
     def __init__(
         self, basis: Basis, marginal: Marginal | None = None, *, plans: bool = False
     ) -> None:
@@ -59,8 +73,14 @@ class MomentProjection(Versioned, nn.Module):
         if marginal is not None:
             checks.instance("marginal", marginal, Marginal, "Give moments in the call instead.")
             require_basis(basis, marginal)
-            target = checks.finite_tensor("The marginal's moments", basis.statistics(marginal)[0])
+            target = checks.finite_tensor("The marginal's moments", basis.means(marginal))
         self.register_buffer("target", target)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._undo_casts()
+        if (target := self._buffers.get("target")) is not None:  # A user may have assigned one.
+            self._buffers["target"] = widened(target)
+        return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
         return f"plans={self.plans}"
@@ -72,34 +92,39 @@ class MomentProjection(Versioned, nn.Module):
 
         Args:
             weights: Non-negative, shape `(..., P)`; rescaled to sum to 1. They weigh the moments,
-                not the distance. The batch dimensions of the three arguments broadcast.
+                not the distance, and may be a boolean mask. The batch dimensions of the three
+                arguments broadcast.
 
         Raises:
             ProjectionError: An element could not be projected.
         """
-        return self._project(x, target, weights, strict=True).points
+        return self._run(x, target, weights, strict=True).points
 
     def attempt(
         self, x: Tensor, target: Tensor | None = None, weights: Tensor | None = None
     ) -> Attempt:
         """Like a call, but an element that cannot be projected is reported and the rest go on."""
-        return self._project(x, target, weights, strict=False)
+        return self._run(x, target, weights, strict=False)
 
     def _checked_target(self, target: Tensor | None, x: Tensor) -> Tensor:
         if target is None:
             if self.target is None:
                 raise ValueError("Give a target, or build the layer with a marginal.")
-            target = self.target.to(x.device)
+            target = self.target.to(float64_home(x.device))
         check_tensor("target", target, x.device)
         checks.last_axis("target", target, self.basis.num_functions)
-        return target.double()
+        return widened(target)
 
-    # The iterations branch on values, so a compiled model runs them as they are.
-    @internals.not_compiled
+    def _run(self, x: Tensor, target: Tensor | None, weights: Tensor | None, strict: bool) -> Any:
+        undo_casts(self)
+        if torch.compiler.is_dynamo_compiling() and needs_eager(self.basis, float64_home(x.device)):
+            return self._between_graphs(x, target, weights, strict)
+        return self._project(x, target, weights, strict)
+
     def _project(
         self, x: Tensor, target: Tensor | None, weights: Tensor | None, strict: bool
     ) -> Attempt:
-        points, weights = as_clouds(self.basis, x, weights, self.plans)
+        points, shares = as_clouds(self.basis, x, weights, self.plans)
         target = self._checked_target(target, x)
         size, dim = points.shape[-2:]
         if size * dim < self.basis.num_functions:
@@ -107,28 +132,25 @@ class MomentProjection(Versioned, nn.Module):
                 f"{size} points in {dim}D have {size * dim} coordinates, too few for "
                 f"{self.basis.num_functions} constraints. Use more points or a lower degree."
             )
-        batch, flat = broadcast(x=(points.double(), 2), target=(target, 1), weights=(weights, 1))
-        state = BasisState(self.basis, x.device)
-        moved, _, status, residual = Project.apply(state, *flat, *state.tensors)
-        status, residual = status.reshape(batch), residual.reshape(batch)
-        if strict:
-            inspect(_raise_failure, status, residual)
+        points, full, shares = broadcast(x=(points, 2), target=(target, 1), weights=(shares, 1))
+        if weights is None and has_closed_form(self.basis):
+            found = whiten(points, *self._frame(target, full.shape[:-1]), x.dtype, strict)
+        elif weights is not None and weights.dtype is torch.bool and has_closed_form(self.basis):
+            frame = self._frame(target, full.shape[:-1])
+            found = whiten_among(shares > 0, points, *frame, x.dtype, strict)
+        else:
+            basis = pack(self.basis, points.device)
+            found = nearest(points, full, shares, basis.constants, basis.handle, x.dtype, strict)
+        moved = found[0].unflatten(-2, x.shape[-3:-1]) if self.plans else found[0]
+        converged = (found[-2] == CONVERGED).to(x.device)
         # A copy, so that the caller may overwrite it without spoiling the backward pass.
-        moved = moved.reshape(batch + x.shape[-2 - self.plans :]).to(x.dtype, copy=True)
-        return Attempt(moved, status == CONVERGED, residual.to(x.dtype))
+        return Attempt(returned(moved, x, copy=True), converged, returned(found[-1], x))
 
+    _between_graphs = internals.not_compiled(_project)
 
-def _raise_failure(status: Tensor, residual: Tensor) -> None:
-    failed = status != CONVERGED
-    if failed.any():
-        reached = float(residual[failed][0])
-        message = (
-            f"Could not project {name_first(failed)}, which stopped at a residual of "
-            f"{reached:.2e}. {CAUSES[int(status[failed][0])]}"
-        )
-        if failed.ndim:
-            message += (
-                f" In all, {int(failed.sum())} of {failed.numel()} elements failed; "
-                "MomentProjection.attempt reports them and projects the others."
-            )
-        raise ProjectionError(message, reached)
+    def _frame(self, target: Tensor, batch: torch.Size) -> tuple[Tensor, Tensor]:
+        """The means and covariances. A target that is not finite shows in its mean alone."""
+        basis: Any = self.basis
+        flaw = (0 * target.detach()).sum(-1, keepdim=True)
+        mean, covariance = frame_of_moments(basis, target.where(flaw == 0, 0))
+        return (mean + flaw).expand(*batch, -1), covariance.expand(*batch, -1, -1)

@@ -1,158 +1,163 @@
-"""The tensors that a basis reads, made explicit so that an `autograd.Function` can take them.
+"""A module as two arguments that an operator can take: a handle, and its tensors as one vector.
 
-Otherwise its backward pass would drop their gradients, and would read other tensors than the
-forward pass did once `torch.func.functional_call` has put the module's own back.
+With the tensors explicit, their gradients are not dropped, and a backward pass reads what the
+forward pass did even once `torch.func.functional_call` has put the module's own back. The handle of
+a polynomial basis spells it out, so that an exported program runs in any process.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+import functools
+import uuid
+import weakref
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from torch_mcot._support import internals
-from torch_mcot._support.dispatch import is_traced
+from torch_mcot._support.precision import widened
 from torch_mcot.bases.base import Basis
 from torch_mcot.bases.compiled import CompiledBasis
+from torch_mcot.bases.polynomial import Polynomials, is_polynomial
+from torch_mcot.bases.terms import Terms
+from torch_mcot.nn.closures import Closed, closure_of, is_followed, rebuilt
 
-ModuleT = TypeVar("ModuleT", bound=nn.Module)
-
-_CURE = "Make the basis function an nn.Module, with that tensor as a parameter or buffer."
-
-
-def _rebuilt(module: ModuleT, replace: Callable[[Tensor], Tensor]) -> ModuleT:
-    """A shallow copy of `module` and its children, with other parameters and buffers."""
-    twin = object.__new__(type(module))
-    vars(twin).update(vars(module))
-    for table in ("_parameters", "_buffers"):
-        items = vars(module)[table].items()
-        vars(twin)[table] = {name: each if each is None else replace(each) for name, each in items}
-    vars(twin)["_modules"] = {
-        name: child if child is None else _rebuilt(child, replace)
-        for name, child in module._modules.items()
-    }
-    return twin
+_POLYNOMIALS = "polynomials "
+_DEFINITION = ("center", "scale", "recurrence")
+_STATES: weakref.WeakValueDictionary[str, "State"] = weakref.WeakValueDictionary()
+_IN_GRAPHS: dict[tuple, "State"] = {}  # A graph holds only the handle.
 
 
-def _map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
-    """`value`, with `function` applied to each tensor in its lists, tuples and dicts."""
-    if isinstance(value, Tensor):
-        return function(value)
-    if isinstance(value, dict):
-        return {key: _map_tensors(function, each) for key, each in value.items()}
-    if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
-        items = [_map_tensors(function, each) for each in value]
-        return items if isinstance(value, list) else tuple(items)
-    return value
+def tensors_of(module: nn.Module) -> dict[str, Tensor]:
+    """Its parameters and buffers, under every name that they have."""
+    found: dict[str, Tensor] = dict(module.named_parameters(remove_duplicate=False))
+    found.update(module.named_buffers(remove_duplicate=False))
+    return found
 
 
-class _Intercept(TorchFunctionMode):
-    """Passes through `replace` each argument of an operation that no earlier operation made."""
-
-    def __init__(self, replace: Callable[[Tensor], Tensor]) -> None:
-        super().__init__()
-        self._replace = replace
-        self._made: set[int] = set()
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        def swap(tensor: Tensor) -> Tensor:
-            return tensor if id(tensor) in self._made else self._replace(tensor)
-
-        args, kwargs = _map_tensors(swap, (args, kwargs or {}))
-        output = func(*args, **kwargs)
-        # An id that is freed can only be reused by a tensor that was made later still.
-        _map_tensors(lambda each: self._made.add(id(each)), output)
-        return output
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
 
-class _Closed(Basis):
-    """`inner`, reading `values[id(tensor)]` in place of each tensor that it closes over."""
+class State:
+    """`module` as a function of its tensors `names`, and of `closed` ones from outside it."""
 
-    def __init__(self, inner: Basis, values: dict[int, Tensor], required: set[int]) -> None:
-        super().__init__(inner.dim, inner.num_functions)
-        self.inner, self._values, self._required = inner, values, required
+    def __init__(
+        self, module: nn.Module, names: tuple[str, ...], closed: tuple[Tensor, ...] = ()
+    ) -> None:
+        self.module, self.names, self._closed = module, names, closed
+        own = tensors_of(module)
+        self.forms = [
+            (torch.Size(map(int, each.shape)), each.dtype)
+            for each in (*(own[name] for name in names), *closed)
+        ]
+        self.handle = uuid.uuid4().hex
+        _STATES[self.handle] = self
 
-    def forward(self, points: Tensor) -> Tensor:
-        missing = set(self._required)
+    def split(self, constants: Tensor) -> list[Tensor]:
+        """The tensors that `constants` holds."""
+        sizes = [shape.numel() * (1 + dtype.is_complex) for shape, dtype in self.forms]
+        parts = constants.split(sizes) if sizes else ()
+        return [
+            (torch.complex(part[::2], part[1::2]) if dtype.is_complex else part)
+            .view(shape)
+            .to(dtype)
+            for part, (shape, dtype) in zip(parts, self.forms, strict=True)
+        ]
 
-        def replace(tensor: Tensor) -> Tensor:
-            missing.discard(id(tensor))
-            return self._values.get(id(tensor), tensor)
-
-        with _Intercept(replace):
-            output = self.inner(points)
-        if missing:
-            raise RuntimeError(
-                f"The basis no longer reads a tensor that it read in the forward pass. {_CURE}"
-            )
-        return output
+    def bind(self, constants: Tensor) -> Any:
+        """The module, reading its tensors from `constants`."""
+        if not self.forms:
+            return self.module
+        tensors = self.split(constants)
+        module: Any = rebuilt(self.module, dict(zip(self.names, tensors, strict=False)))
+        values = dict(zip(map(id, self._closed), tensors[len(self.names) :], strict=True))
+        return Closed(module, values) if values else module
 
 
-class BasisState:
-    """`basis` as a function of `tensors`: its parameters, buffers and tracked closure variables."""
+class _Spelled(State):
+    """A polynomial basis. It is built anew until its tables are real, and not a tracer's."""
 
-    def __init__(self, basis: Basis, device: torch.device) -> None:
-        found: dict[int, Tensor] = {}
+    def __init__(self, handle: str) -> None:
+        self.handle, self.names, self._closed = handle, _DEFINITION, ()
+        self._is_real = False
 
-        def record(tensor: Tensor) -> Tensor:
-            return found.setdefault(id(tensor), tensor)
+    def bind(self, constants: Tensor) -> Any:
+        if not self._is_real:
+            terms = Terms.parse(self.handle.removeprefix(_POLYNOMIALS))
+            shapes = (terms.dim,), (terms.dim,), (terms.dim, terms.degree, 3)
+            center, scale, steps = (torch.empty(each, dtype=torch.float64) for each in shapes)
+            self.forms = [(each.shape, each.dtype) for each in (center, scale, steps)]
+            self.module = Polynomials(center, scale, steps, terms)
+            self._is_real = type(center) is Tensor and not internals.is_transforming()
+        return super().bind(constants)
 
-        self._basis = _rebuilt(basis, record)
-        self._closed: set[int] = set()
-        if not (isinstance(basis, CompiledBasis) and basis.has_kernels):
-            closed = self._closure(device)
-            self._closed = set(closed)
-            found |= closed
-        self.tensors = tuple(found.values())
 
-    def _closure(self, device: torch.device) -> dict[int, Tensor]:
-        """The tensors from outside the module that autograd or a transform is following."""
-        detached = _rebuilt(self._basis, Tensor.detach)
-        probe = torch.full((2, detached.dim), 0.5, dtype=torch.float64, device=device)
-        own = {id(each) for each in (probe, *detached.parameters(), *detached.buffers())}
-        closed: dict[int, Tensor] = {}
+_polynomials = functools.lru_cache(maxsize=64)(_Spelled)
 
-        def replace(tensor: Tensor) -> Tensor:
-            wrapped = is_traced() and internals.is_wrapped(tensor)
-            if id(tensor) in own or not (tensor.requires_grad or wrapped):
-                return tensor
-            return closed.setdefault(id(tensor), tensor).detach()
 
-        with _Intercept(replace):
-            output = detached(probe)
-        if output.requires_grad:
-            raise TypeError(
-                "The basis function hands a tensor that requires gradients to a custom "
-                f"autograd.Function or to TorchScript, where its gradient would be lost. {_CURE}"
-            )
-        return closed
+def state_of(handle: str) -> State:
+    """What `pack` gave this handle."""
+    state = _polynomials(handle) if handle.startswith(_POLYNOMIALS) else _STATES.get(handle)
+    if state is None:
+        raise RuntimeError(
+            "This graph calls Python code of the process that made it. Only moments and "
+            "projections with a polynomial basis can be exported to another; otherwise save the "
+            "model or its state_dict."
+        )
+    return state
 
-    def bind(self, tensors: Sequence[Tensor]) -> Basis:
-        """The basis, reading `tensors` in place of `self.tensors`."""
-        values = {id(old): new for old, new in zip(self.tensors, tensors, strict=True)}
-        basis = _rebuilt(self._basis, lambda tensor: values[id(tensor)])
-        return _Closed(basis, values, self._closed) if self._closed else basis
 
-    def gradients(
-        self,
-        tensors: Sequence[Tensor],
-        needed: Sequence[bool],
-        term: Callable[[Basis, slice], Tensor],
-        pieces: Iterable[slice],
-    ) -> list[Tensor | None]:
-        """The gradients by the `needed` tensors of the sum of `term` over `pieces`."""
-        if not any(needed):
-            return [None] * len(tensors)
-        pairs = zip(tensors, needed, strict=True)
-        leaves = [tensor.detach().requires_grad_(need) for tensor, need in pairs]
-        totals = {id(leaf): torch.zeros_like(leaf) for leaf in leaves if leaf.requires_grad}
-        wanted, basis = [leaf for leaf in leaves if leaf.requires_grad], self.bind(leaves)
-        for rows in pieces:
-            with torch.enable_grad():
-                value = term(basis, rows)
-            if value.requires_grad:
-                parts = torch.autograd.grad(value, wanted, materialize_grads=True)
-                for total, part in zip(totals.values(), parts, strict=True):
-                    total += part
-        return [totals.get(id(leaf)) for leaf in leaves]
+class Packed(NamedTuple):
+    """The two arguments. The handle holds for as long as `state` is kept."""
+
+    constants: Tensor
+    handle: str
+    state: State | None = None
+
+
+def _may_close_over(module: nn.Module) -> bool:
+    built_in = isinstance(module, CompiledBasis) and module.has_kernels
+    return isinstance(module, Basis) and not built_in
+
+
+@internals.constant_in_graphs
+def needs_eager(basis: Basis, device: torch.device) -> bool:
+    """Whether gradients must reach tensors outside `basis`, which no compiled graph can name."""
+    return _may_close_over(basis) and bool(closure_of(basis, device))
+
+
+@internals.constant_in_graphs
+def _lasting(module: nn.Module) -> tuple[str, ...]:
+    """A handle that a graph may keep, and then the names of the tensors that go with it."""
+    module = internals.unproxied(module)
+    if isinstance(module, Basis) and is_polynomial(module):
+        return _POLYNOMIALS + module.terms.text, *_DEFINITION
+    own = tensors_of(module).items()
+    learned = {name for name, _ in module.named_parameters(remove_duplicate=False)}
+    names = tuple(k for k, v in own if k in learned or v.requires_grad or v.dtype is torch.float64)
+    state = State(module, names)  # Each time, since a trace must not differ from the one before.
+    return _IN_GRAPHS.setdefault((id(module), names, *state.forms), state).handle, *names
+
+
+def is_recorded() -> bool:
+    """Whether a graph is being made, which will run without the Python around its operators."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def pack(module: nn.Module, device: torch.device) -> Packed:
+    """`module`, for an operator that runs on `device`."""
+    own, state = tensors_of(module), None
+    closed: tuple[Tensor, ...] = ()
+    if is_recorded() or (isinstance(module, Basis) and is_polynomial(module)):
+        handle, *names = _lasting(module)
+    else:
+        names = [name for name, tensor in own.items() if is_followed(tensor)]
+        if isinstance(module, Basis):
+            closed = closure_of(module, device) if _may_close_over(module) else ()
+            module = rebuilt(module, {})
+        state = State(module, tuple(names), closed)
+        handle = state.handle
+    tensors = [*(own[name] for name in names), *closed]
+    parts = [widened(_real(each).reshape(-1)).to(device) for each in tensors]
+    empty = torch.empty(0, dtype=torch.float64, device=device)
+    return Packed(torch.cat(parts) if parts else empty, handle, state)

@@ -1,7 +1,7 @@
 """Constrained overdamped Langevin dynamics as a `torch.optim.Optimizer`."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,8 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from torch_mcot._formats import declared
 from torch_mcot._formats.objects import Versioned
-from torch_mcot._support import checks
+from torch_mcot._support import checks, internals
+from torch_mcot._support.precision import HALVES, float64_home, without_autocast
 from torch_mcot._support.streams import as_seed
 from torch_mcot.callbacks.report import Report
 from torch_mcot.manifold.constraint import (
@@ -33,6 +34,7 @@ from torch_mcot.optim.step import (
 )
 
 _OWN = "langevin"
+_KEPT = ("last_move", "remainder")  # The second is for parameters in half precision.
 
 
 class ConstrainedLangevin(Versioned, Optimizer):
@@ -45,6 +47,8 @@ class ConstrainedLangevin(Versioned, Optimizer):
     Args:
         params: Parameters or groups, of one dtype and device. `lr`, `noise` and `noise_decay` may
             differ by group. A parameter that does not require gradients stays where it is.
+            Parameters in half precision count as float32: the optimizer keeps what rounding takes
+            from them, and the constraint is given float32 tensors. Gradients may be sparse.
         constraint: `plan.constraint`, or a smooth function of all the parameters, in order, that
             returns a tensor to be held at zero.
         lr: The time step; with `adapt_lr`, the first one.
@@ -94,15 +98,16 @@ class ConstrainedLangevin(Versioned, Optimizer):
         # Savers that load in place need a new optimizer to have every entry of a used one.
         self.param_groups[-1][_OWN] = ""
         for parameter in self.param_groups[-1]["params"]:
-            self.state[parameter]["last_move"] = torch.zeros_like(parameter)
+            for name in _KEPT[: 1 + (parameter.dtype in HALVES)]:
+                self.state[parameter][name] = torch.zeros_like(parameter, dtype=_working(parameter))
 
     def _arrange(self) -> tuple[Constraint, list[Tensor], list[dict[str, Any]]]:
         """The constraint on the flat point, the parameters in its order, and their groups."""
         groups = {p: group for group in self.param_groups for p in group["params"]}
         parameters = list(groups)
-        if len({(p.dtype, p.device) for p in parameters}) > 1:
+        if len({(_working(p), p.device) for p in parameters}) > 1:
             raise TypeError("All parameters must have the same dtype and device.")
-        checks.floating_dtype("The parameters' dtype", parameters[0].dtype)
+        checks.floating_dtype("The parameters' dtype", _working(parameters[0]))
         constraint: Constraint
         if isinstance(self.constraint, ParameterConstraint):
             constraint, bound = self.constraint.constraint, self.constraint.parameters
@@ -129,19 +134,26 @@ class ConstrainedLangevin(Versioned, Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        with torch.no_grad():
-            constraint, parameters, groups = self._arrange()
-            proposal = self._propose(constraint, parameters, groups)
-            if proposal is None:
-                return loss
-            control = self._control if self.adapt_lr else replace(self._control, factor=1.0)
-            point, self._control = take_step(
-                constraint, proposal, control, self.adapt_lr, self.max_newton_iterations
-            )
-            for parameter, value in zip(parameters, unflatten(point, parameters), strict=True):
-                self.state[parameter]["last_move"] = value - parameter
-                parameter.copy_(value)
+        with torch.no_grad(), without_autocast(self.param_groups[0]["params"][0].device):
+            self._step()
         return loss
+
+    @internals.not_compiled
+    def _step(self) -> None:
+        constraint, parameters, groups = self._arrange()
+        proposal = self._propose(constraint, parameters, groups)
+        if proposal is None:
+            return
+        control = self._control if self.adapt_lr else replace(self._control, factor=1.0)
+        point, self._control = take_step(
+            constraint, proposal, control, self.adapt_lr, self.max_newton_iterations
+        )
+        pieces = unflatten(point, parameters), unflatten(proposal.point, parameters)
+        for parameter, value, old in zip(parameters, *pieces, strict=True):
+            self.state[parameter]["last_move"] = value - old
+            parameter.copy_(value)
+            if parameter.dtype in HALVES:
+                self.state[parameter]["remainder"] = value - parameter
 
     def _propose(
         self, constraint: Constraint, parameters: list[Tensor], groups: list[dict[str, Any]]
@@ -151,8 +163,8 @@ class ConstrainedLangevin(Versioned, Optimizer):
         rates = [_group(group, p.numel(), p.requires_grad) for group, p in each_group]
         if not any(rate.lr for rate in rates):
             return None
-        point = flatten(parameters)
-        gradient = flatten([torch.zeros_like(p) if p.grad is None else p.grad for p in parameters])
+        point = self._point(parameters)
+        gradient = _joined([p.grad for p in parameters], parameters)
         if constraint.shards.max((~(gradient.sum() + point.sum()).isfinite()).to(point)):
             raise ValueError(
                 "A gradient or a parameter is NaN or infinite, so no step was taken. Check the "
@@ -161,9 +173,18 @@ class ConstrainedLangevin(Versioned, Optimizer):
         if any(rate.noise and rate.lr for rate in rates):
             self._seed = as_seed(self._seed)
         moves = [self.state.get(p, {}).get("last_move") for p in parameters]
-        each_move = zip(parameters, moves, strict=True)
-        last = flatten([torch.zeros_like(p) if move is None else move for p, move in each_move])
-        return Proposal(point, gradient, last.to(point), rates, self._seed)
+        return Proposal(point, gradient, _joined(moves, parameters), rates, self._seed)
+
+    def _point(self, parameters: list[Tensor]) -> Tensor:
+        """The parameters, flat, with what half precision could not hold of them."""
+        point = _joined(parameters, parameters)
+        for parameter, piece in zip(parameters, unflatten(point, parameters), strict=True):
+            remainder = self.state.get(parameter, {}).get("remainder")
+            if remainder is not None and parameter.dtype in HALVES:
+                # It is out of date where the user has since set the parameter.
+                whole = piece + remainder.to(piece)
+                piece.copy_(whole.where(whole.to(parameter.dtype) == parameter, piece))
+        return point
 
     def report(self, cost: float | Tensor) -> Report:
         """The last step, for callbacks. `cost` is the loss to show with it."""
@@ -171,7 +192,8 @@ class ConstrainedLangevin(Versioned, Optimizer):
         residuals = control.residuals
         if residuals is None:
             constraint, parameters, _ = self._arrange()
-            residuals = constraint.violation(constraint.residual(flatten(parameters)))
+            with without_autocast(parameters[0].device):
+                residuals = constraint.violation(constraint.residual(self._point(parameters)))
         value = cost.item() if isinstance(cost, Tensor) else float(cost)
         return control.describe(Report(control.steps, value, residuals), _group(group))
 
@@ -202,15 +224,19 @@ class ConstrainedLangevin(Versioned, Optimizer):
         saved = declared.OPTIMIZER.upgrade(saved, saved["format_version"], "This state")
         declared.OPTIMIZER_STATE.checked(saved)
         device = self.param_groups[0]["params"][0].device
+        dtype = torch.float64 if float64_home(device) == device else torch.float32
         control = declared.CONTROL.checked(
             {
-                k: torch.tensor(v, dtype=torch.float64, device=device) if isinstance(v, list) else v
+                k: torch.tensor(v, dtype=dtype, device=device) if isinstance(v, list) else v
                 for k, v in saved["control"].items()
             }
         )
         super().load_state_dict(state_dict)
-        for group in self.param_groups:
+        for group, stored in zip(self.param_groups, state_dict["param_groups"], strict=True):
             group[_OWN] = ""
+            for parameter, key in zip(group["params"], stored["params"], strict=True):
+                for name, value in state_dict["state"].get(key, {}).items():  # Undo the rounding.
+                    self.state[parameter][name] = value.to(device, _working(parameter), copy=True)
         self._seed, self.adapt_lr = saved["seed"], saved["adapt_lr"]
         self.max_newton_iterations = saved["max_newton_iterations"]
         self._control = Control(**control)
@@ -218,6 +244,18 @@ class ConstrainedLangevin(Versioned, Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         own = ("constraint", "adapt_lr", "max_newton_iterations", "_seed", "_control")
         return super().__getstate__() | {name: getattr(self, name) for name in own}
+
+
+def _working(parameter: Tensor) -> torch.dtype:
+    """The dtype that its steps are computed in."""
+    return torch.float32 if parameter.dtype in HALVES else parameter.dtype
+
+
+def _joined(tensors: Sequence[Tensor | None], parameters: list[Tensor]) -> Tensor:
+    """One tensor for each parameter, dense and flat in the working dtype, with zeros for None."""
+    pairs, dtype = zip(tensors, parameters, strict=True), _working(parameters[0])
+    dense = [torch.zeros_like(p) if each is None else each.to_dense() for each, p in pairs]
+    return flatten([each.to(parameters[0].device, dtype) for each in dense])
 
 
 def _group(settings: dict[str, Any], size: int = 0, moves: bool = True) -> Group:

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_mcot._formats import declared
 from torch_mcot._formats.objects import Versioned
 from torch_mcot._support.errors import ConvergenceWarning
+from torch_mcot._support.precision import Exact
 from torch_mcot._support.shards import WHOLE, Shards
 from torch_mcot.constraints.block import Block
 from torch_mcot.constraints.layout import Layout, Measure
@@ -19,7 +20,7 @@ from torch_mcot.constraints.weights import WeightFunction
 from torch_mcot.costs import Cost
 
 
-class BaseProblem(Versioned, nn.Module):
+class BaseProblem(Versioned, Exact):
     """Minimise the mean of `cost` over laws of `num_marginals` points, under `blocks`.
 
     Attributes:

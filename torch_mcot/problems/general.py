@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_mcot._support import checks
+from torch_mcot._support.precision import built_on_cpu
 from torch_mcot._support.streams import generator_for
 from torch_mcot.bases.base import Basis, require_basis
 from torch_mcot.constraints.block import Block
@@ -53,6 +54,7 @@ class GeneralProblem(BaseProblem):
 
     symmetric = False
 
+    @built_on_cpu
     def __init__(
         self,
         marginals: Iterable[Any],

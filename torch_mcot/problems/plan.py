@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch_mcot._formats import declared
 from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks, memory
+from torch_mcot._support.precision import HALVES, without_autocast
 from torch_mcot._support.shards import Shards
 from torch_mcot._support.streams import as_seed
 from torch_mcot.constraints.plans import PlanConstraint
@@ -66,9 +67,10 @@ class ParticlePlan(Versioned, nn.Module):
         adaptive = self._weight_function is not None
         require_fit(problem, self.num_particles, adaptive, self._shards, device, _WORKING_COPIES)
         start, constraint = starts.as_start(start), self._constraint(device)
-        dtype, seed = checks.floating_dtype("dtype", dtype), as_seed(seed, self._shards)
+        working = checks.floating_dtype("dtype", torch.float32 if dtype in HALVES else dtype)
+        seed = as_seed(seed, self._shards)
         problem.warn_of_outliers()
-        point = starts.first_point(problem, constraint, start, seed, dtype, device)
+        point = starts.first_point(problem, constraint, start, seed, working, device).to(dtype)
         self.positions = nn.Parameter(constraint.layout.positions(point).clone())
         self.weight_parameters = (
             nn.Parameter(constraint.layout.weight_parameters(point).clone()) if adaptive else None
@@ -84,7 +86,7 @@ class ParticlePlan(Versioned, nn.Module):
         """What `ConstrainedLangevin` keeps to. Calling it gives the residual of each condition."""
         parameters = [self.positions, self.weight_parameters]
         present = tuple(parameter for parameter in parameters if parameter is not None)
-        return ParameterConstraint(self._constraint(self.positions.device), present)
+        return ParameterConstraint(self._constraint(checks.device(self.positions.device)), present)
 
     @property
     def weights(self) -> Tensor:
@@ -106,7 +108,8 @@ class ParticlePlan(Versioned, nn.Module):
 
     def forward(self) -> Tensor:
         """The mean cost, a scalar."""
-        return self.weights @ self.problem.cost(self.positions)
+        with without_autocast(self.positions.device):
+            return self.weights @ self.problem.cost(self.positions)
 
 
 def require_fit(

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torch_mcot import bases
 from torch_mcot._support import checks, memory
+from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.bases.base import Basis, Side, require_basis
 from torch_mcot.bases.polynomial import is_polynomial
 from torch_mcot.constraints.block import Block
@@ -39,6 +41,7 @@ class Problem(BaseProblem):
 
     symmetric = True
 
+    @built_on_cpu
     def __init__(
         self,
         marginal: Marginal,
@@ -76,7 +79,7 @@ class Problem(BaseProblem):
     def with_target(self, target: Any) -> "Problem":
         """The same problem, sharing its basis and cost, with other moments `(N,)`."""
         other = copy.copy(self)
-        other._outlier_advice = ""
+        other._outlier_advice, other._quantiles = "", self._quantiles
         other._buffers = self._buffers | {"target": self._checked(target).to(self.target)}
         return other
 
@@ -107,8 +110,12 @@ class Problem(BaseProblem):
             nearest = nearest.minimum(distances)
         return nearest
 
+    @functools.cached_property
+    def _quantiles(self) -> Tensor:
+        return quantile_table(self.marginal)
+
     def result_fields(self, derivatives: Mapping[str, Tensor]) -> dict[str, Any]:
-        quantiles = quantile_table(self.marginal)
+        quantiles = self._quantiles.clone()
         return {"multipliers": derivatives[MOMENTS], "quantiles": quantiles, "basis": self.basis}
 
 
@@ -146,6 +153,8 @@ def _require_independent(basis: Basis, marginal: Marginal) -> None:
     size = basis.num_functions
     memory.require(8 * size**2, f"The N x N matrices of {size:,} test functions", "Use fewer.")
     points, weights = marginal.rule(10**5)
+    # Particles are not held to the values of a categorical column.
+    points = marginal.loosened(points) if is_polynomial(basis) else points
     stride = max(1, len(points) // max(4096, 8 * size))
     # What is independent on some of the points is independent on all.
     with contextlib.suppress(ValueError):

@@ -22,6 +22,7 @@ from torch_mcot.solvers.task import Geometry, Task
 
 _LOOSENING = 0.1
 _STALE = 0.05  # How far, in unit norms, the target may drift before stuck particles are sought.
+_PATIENCE, _FOREIGN = 19, 3.0  # For how many solves, and up to what drift, that may be put off.
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class WarmStart:
 
     Attributes:
         searched: The target at which stuck particles were last sought.
+        waited: How many solves have put off seeking them since.
     """
 
     positions: Tensor
@@ -37,6 +39,7 @@ class WarmStart:
     searched: Tensor
     multipliers: Tensor | None = None
     metric: Tensor | None = None
+    waited: int = 0
 
 
 class Sequence:
@@ -47,6 +50,8 @@ class Sequence:
     Args:
         own_bases: Whether the library chose the bases. An earlier release may have chosen others,
             and its checkpoint then gives the plans to start from.
+        in_loop: Whether the targets are those of a training loop, many and noisy. Newton's method
+            then follows them, and a search, which takes as long as a cold solve, may be put off.
     """
 
     def __init__(
@@ -56,10 +61,11 @@ class Sequence:
         checkpoint: PathLike | None = None,
         warm: WarmStart | None = None,
         own_bases: bool = False,
+        in_loop: bool = False,
     ) -> None:
         self.settings, self.warm, self._callbacks = settings, warm, list(callbacks)
         self._file = None if checkpoint is None else CheckpointFile(checkpoint, settings.shards)
-        self._count, self._own_bases = 0, own_bases
+        self._count, self._own_bases, self._in_loop = 0, own_bases, in_loop
 
     def with_new_basis(self, problem: BaseProblem, num_particles: int) -> Result:
         """Solve a problem whose constraints are not those of the last one."""
@@ -85,9 +91,12 @@ class Sequence:
             settings = replace(
                 self.settings, start=Start(positions=warm.positions, weights=weights)
             )
-            searched = problem.target
-            if ((searched - warm.searched.to(searched)) / problem.norms).abs().max() < _STALE:
+            searched, waited = problem.target, 0
+            drift = ((searched - warm.searched.to(searched)) / problem.norms).abs().max()
+            may_wait = self._in_loop and drift < _FOREIGN and warm.waited < _PATIENCE
+            if drift < _STALE or may_wait:
                 searched, settings = warm.searched, replace(settings, search_rounds=0)
+                waited = warm.waited + int(drift >= _STALE)
             geometry = None
             size = warm.positions.numel() + self.settings.adaptive * len(warm.weights)
             if (
@@ -96,8 +105,10 @@ class Sequence:
                 and len(warm.metric) == size
             ):
                 geometry = Geometry(warm.multipliers, warm.metric)
-            with contextlib.suppress(InfeasibleError):
-                result = self._run(Task(problem, num_particles, settings, geometry), searched)
+            # Rounding may have put two points of a stored plan on a singularity of the cost.
+            with contextlib.suppress(ValueError):
+                task = Task(problem, num_particles, settings, geometry, may_track=self._in_loop)
+                result = self._run(task, searched, waited)
         return self._conclude(
             result if result and result.converged else None, problem, num_particles
         )
@@ -113,9 +124,9 @@ class Sequence:
     def _section(self) -> Section | None:
         return self._file.section(self._count, self._own_bases) if self._file else None
 
-    def _run(self, task: Task, searched: Tensor) -> Result:
+    def _run(self, task: Task, searched: Tensor, waited: int = 0) -> Result:
         result, geometry = run(task, self._callbacks, self._section())
-        self.warm = WarmStart(result.positions, result.weights, searched, *geometry)
+        self.warm = WarmStart(result.positions, result.weights, searched, *geometry, waited)
         return result
 
     def _loosened(self, problem: BaseProblem, warm: WarmStart, count: int) -> Start:

@@ -46,6 +46,7 @@ class Task:
     geometry: Geometry | None = None
     may_trace: bool = True
     width: float = 0.0
+    may_track: bool = False
 
     @property
     def device(self) -> torch.device:

@@ -112,17 +112,15 @@ class Curved(Constraint):
     def tolerance(self, point: Tensor) -> float:
         return self._cloud.tolerance(point)
 
-    def solve(
-        self, force: Tensor, residual: Tensor | float = 0.0
-    ) -> tuple[Tensor, Tensor, MultiplierSystem]:
-        """Solve `H @ move = force + J.T @ change` and `J @ move = -residual`.
+    def solve(self, force: Tensor) -> tuple[Tensor, Tensor, MultiplierSystem]:
+        """Solve `H @ move = force + J.T @ change` and `J @ move = 0`.
 
         Returns:
             `move`, `change (N,)`, and the system of the Schur complement `J H^-1 J.T`.
         """
         schur, drift = self._products(self._point, self._point, force)
         system = MultiplierSystem(schur)
-        change = system.solve(drift + residual)
+        change = system.solve(drift)
         return self.divide(force + self._cloud.pull(self._point, change)), change, system
 
     @property

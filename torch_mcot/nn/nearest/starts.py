@@ -11,12 +11,12 @@ from torch import Tensor
 from torch_mcot._support.dispatch import chunks
 from torch_mcot._support.errors import ProjectionError
 from torch_mcot.bases.base import Basis
-from torch_mcot.bases.polynomial import Polynomials, is_polynomial
+from torch_mcot.bases.frames import Frame, frame_of_moments
+from torch_mcot.bases.polynomial import is_polynomial
 from torch_mcot.manifold.feasibility import gauss_newton, reach
+from torch_mcot.marginals.base import weighted_frame
+from torch_mcot.nn.nearest.affine import moved_to
 from torch_mcot.nn.nearest.cloud import Cloud
-
-Frame = tuple[Tensor, Tensor]
-"""A mean `(d,)` and a covariance `(d, d)`."""
 
 _SEARCH_POINTS = 256
 _STEPS = 300
@@ -42,62 +42,16 @@ def cloud_constraint(basis: Basis, points: Tensor, target: Tensor, weights: Tens
     return Cloud(basis, target, norms.masked_fill(norms == 0, 1), weights)
 
 
-def _frame(points: Tensor, weights: Tensor) -> Frame:
-    mean = weights @ points
-    centred = points - mean
-    return mean, centred.T @ (weights[:, None] * centred)
-
-
-def _frame_of_target(basis: Polynomials, target: Tensor, own: Frame) -> Frame:
-    """The mean and covariance that `target` prescribes. What it leaves open is as in `own`."""
-    exponents, recurrence = basis.exponents.to(target.device), basis.recurrence.to(target)
-    center, scale = basis.center.to(target), basis.scale.to(target)
-    degrees, highest = exponents.sum(1), exponents.amax(1)
-    # The polynomials of degree one, v = a * u + b, serve as coordinates.
-    a, b, _ = recurrence[:, 0].T
-    slope = a / scale
-    mean, variance = slope * (own[0] - center) + b, slope.square() * own[1].diagonal()
-    mean[exponents[degrees == 1].argmax(1)] = target[degrees == 1]
-    if basis.degree > 1:
-        squares = (degrees == 2) & (highest == 2)
-        axes = exponents[squares].argmax(1)
-        next_a, next_b, next_c = recurrence[axes, 1].T
-        ratio = next_a / a[axes]
-        second = (target[squares] + next_c - (next_b - ratio * b[axes]) * mean[axes]) / ratio
-        variance[axes] = second - mean[axes].square()
-    stretch = (variance / own[1].diagonal()).sqrt()
-    covariance = own[1] * torch.outer(stretch, stretch)
-    mixed = (degrees == 2) & (highest == 1)
-    i, j = exponents[mixed].nonzero()[:, 1].view(-1, 2).T
-    covariance[i, j] = covariance[j, i] = target[mixed] - mean[i] * mean[j]
-    return center + (mean - b) / slope, covariance / torch.outer(slope, slope)
-
-
-def is_flat(points: Tensor) -> bool:
-    """Whether `points (P, d)` lie in a hyperplane, up to the rounding of their coordinates."""
-    units = points / points.abs().amax(0).clamp_min(torch.finfo(points.dtype).tiny)
-    least = torch.linalg.svdvals(units - units.mean(0))[-1]
-    return bool(least <= 4 * torch.finfo(points.dtype).eps * len(points) ** 0.5)
-
-
 def _transport(points: Tensor, weights: Tensor, frame: Frame) -> Tensor:
     """`points` under the Gaussian optimal transport map to `frame`, or unmoved if there is none."""
-    factor, failed = torch.linalg.cholesky_ex(frame[1])
-    if failed or not factor.isfinite().all() or is_flat(points):
-        return points
-    centred = points - weights @ points
-    # Going through the covariance of a nearly flat cloud would square its condition number.
-    triangle = torch.linalg.qr(weights.sqrt()[:, None] * centred, mode="r").R
-    left, _, right = torch.linalg.svd(triangle @ factor)
-    white = torch.linalg.solve_triangular(triangle, centred, upper=True, left=False)
-    moved = frame[0] + white @ (left @ right @ factor.T)
-    return moved if moved.isfinite().all() else points
+    moved, usable = moved_to(points[None], weights[None], (frame[0][None], frame[1][None]))
+    return moved[0] if usable else points
 
 
 def _search_frame(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Frame:
     """The frame, among a ladder of round ones and its own, in which a cloud best fits `target`."""
     stride = -(-len(points) // _SEARCH_POINTS)
-    own, identity = _frame(points, weights), torch.eye(basis.dim).to(points)
+    own, identity = weighted_frame(points, weights), torch.eye(basis.dim).to(points)
     origin = torch.zeros_like(own[0])
     white = _transport(points, weights, (origin, identity))[::stride]
     ladder = [(mean, 2.0**power) for mean in (origin, own[0]) for power in range(-24, 25)]
@@ -132,21 +86,38 @@ def _settle(
     return Feasible(cloud, reach(cloud, islice(gauss_newton(cloud, point), steps)))
 
 
-def _reframed(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Tensor:
+def fixes_spread(basis: Basis, like: Tensor) -> bool:
+    """Whether the moments of `basis` include each coordinate's mean and variance, in any form."""
+    shape, generator = (4 * basis.num_functions + 32, basis.dim), torch.Generator().manual_seed(0)
+    probes = torch.randn(shape, generator=generator, dtype=torch.float64)
+    values = basis.values(probes.to(like)).cpu()
+    if not values.isfinite().all():
+        return False
+    values = torch.nn.functional.normalize(values - values.mean(0), dim=0)
+    powers = torch.cat([probes, probes.square()], dim=1)
+    powers -= powers.mean(0)
+    fitted = values @ torch.linalg.lstsq(values, powers, driver="gelsd").solution
+    return bool(fitted.dist(powers) < 1e-8 * powers.norm())
+
+
+def reframed(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Tensor:
+    """`points (P, d)`, moved to the mean and the covariance that `target` gives or suggests."""
     if is_polynomial(basis):
-        frame = _frame_of_target(basis, target, _frame(points, weights))
+        frame = frame_of_moments(basis, target, weighted_frame(points, weights))
     else:
         frame = _search_frame(basis, points, target, weights)
     return _transport(points, weights, frame)
 
 
 def _starts(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Iterator[Tensor]:
-    moved = _reframed(basis, points, target, weights)
+    moved = reframed(basis, points, target, weights)
     yield moved
     if moved is not points:
         # Outliers swamp the moments of high degree. Ranks keep the arrangement and have none.
         ranks = moved.argsort(dim=0, stable=True).argsort(dim=0).to(points) * moved.std(0)
-        yield _reframed(basis, _transport(ranks, weights, _frame(moved, weights)), target, weights)
+        yield reframed(
+            basis, _transport(ranks, weights, weighted_frame(moved, weights)), target, weights
+        )
         yield points
 
 
@@ -173,7 +144,7 @@ def feasible_cloud(basis: Basis, points: Tensor, target: Tensor, weights: Tensor
     # The search only guessed the frame. The cloud just found reveals it, unless the basis leaves it
     # open, and then `points` themselves are the better start.
     candidates = [found]
-    revealed = _frame(found.point.view(points.shape), weights)
+    revealed = weighted_frame(found.point.view(points.shape), weights)
     for start in (_transport(points, weights, revealed), points):
         with contextlib.suppress(ProjectionError):
             candidates.append(_settle(basis, start, target, weights, _SIDE_STEPS))

@@ -13,7 +13,7 @@ from torch_mcot._support.streams import generator_for
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.constraints.weights import Squared
 from torch_mcot.problems import starts
-from torch_mcot.solvers.auto import descent, newton, policy, schedule, states
+from torch_mcot.solvers.auto import descent, newton, policy, schedule, states, tracking
 from torch_mcot.solvers.auto.descent import Pace
 from torch_mcot.solvers.auto.lbfgs import MEMORY
 from torch_mcot.solvers.auto.states import (
@@ -68,7 +68,8 @@ class Auto:
         for count in self._counts:
             landscape = self._landscape(count)
             try:
-                point = self._task.first_point(landscape.constraint)
+                task = tracking.tracked(self._task, landscape)
+                point = task.first_point(landscape.constraint)
             except InfeasibleError:
                 if count == self._task.num_particles:
                     raise
@@ -77,10 +78,12 @@ class Auto:
         if self._settings.start.positions is None:
             plan = Plan(count, point, None, float(landscape.measure(point)[0]))
         else:  # A given plan may be nearly optimal, and then its multipliers shape the metric.
-            known = self._task.geometry.multipliers.to(point) if self._task.geometry else None
+            known = task.geometry.multipliers.to(point) if task.geometry else None
             survey = landscape.survey(point, known, True)
             known = survey.multipliers if survey.stationarity < _NEARLY_OPTIMAL else None
             plan = Plan(count, point, known, survey.cost)
+            if task is not self._task and self._settings.search_rounds == 0:
+                return Polishing(plan, plan, Pace())
         return Descending(plan, plan, Pace(rigid=True))
 
     def taking_over(self, state: State) -> State:

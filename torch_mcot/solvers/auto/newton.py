@@ -50,27 +50,31 @@ def price(landscape: Landscape) -> float:
     )
 
 
-def _hessians(landscape: Landscape, positions: Tensor, multipliers: Tensor) -> Tensor:
+def hessians(landscape: Landscape, positions: Tensor, multipliers: Tensor) -> Tensor:
     """Of the reduced costs, shape `(K, M d, M d)`, from differences of their gradients."""
     count, size, dim = positions.shape
     step = landscape.length * torch.finfo(positions.dtype).eps ** 0.5
     step = max(step, torch.finfo(positions.dtype).eps ** 0.75 * float(positions.abs().max()))
-    stack, ones = landscape.stack, positions.new_ones(count)
+    stack = landscape.stack
 
     def differences(gradient: Callable[[Tensor], Tensor], moves: Tensor) -> Tensor:
-        rows = torch.stack([gradient(positions + move) for move in moves * step])
-        return rows.sub_(gradient(positions)).div_(step)
+        # Few particles are moved every way in one call, whose start would outlast its work.
+        shifts = torch.cat([torch.zeros_like(moves[:1]), moves * step]).view(
+            len(moves) + 1, 1, -1, dim
+        )
+        parts = [positions + shifts[part] for part in chunks(len(shifts), 16 * positions.numel())]
+        rows = torch.cat([gradient(part.flatten(0, 1)).view(part.shape) for part in parts])
+        return rows[1:].sub_(rows[0]).div_(step)
 
     each = torch.eye(size * dim).to(positions).view(-1, size, dim)
     if all(block.is_pointwise for block in stack.blocks.values()):
-        hessians = differences(lambda x: landscape.cost_gradients(x, ones), each)
+        blocks = differences(lambda x: landscape.cost_gradients(x, x.new_ones(len(x))), each)
         # No point feels another's potential, so all of them can move at once.
         own = differences(lambda x: landscape.pulls(x, multipliers), torch.eye(dim).to(positions))
-        hessians.view(size, dim, count, size, dim).diagonal(0, 0, 3).sub_(own.transpose(2, 3))
+        blocks.view(size, dim, count, size, dim).diagonal(0, 0, 3).sub_(own.transpose(2, 3))
     else:
-        hessians = differences(lambda x: landscape.reduced(x, multipliers)[1], each)
-    hessians = hessians.flatten(2).transpose(0, 1)
-    return (hessians + hessians.mT).nan_to_num_(0, 0, 0).mul_(0.5)
+        blocks = differences(lambda x: landscape.reduced(x, multipliers)[1], each)
+    return blocks.flatten(2).transpose(0, 1)
 
 
 class _Model:
@@ -84,7 +88,8 @@ class _Model:
         self.reduced, gradients = landscape.reduced(positions, survey.multipliers)
         gradient = layout.chain(point, layout.weigh(point, gradients), self.reduced)
         self._gradient, root = gradient * self._root, layout.positions(self._root).flatten(1)
-        self._blocks = _hessians(landscape, positions, survey.multipliers)
+        blocks = hessians(landscape, positions, survey.multipliers)
+        self._blocks = (blocks + blocks.mT).nan_to_num_(0, 0, 0).mul_(0.5)
         self._blocks.mul_((root * self.weights[:, None])[:, :, None]).mul_(root[:, None])
         # Inequalities keep the state that the survey found.
         self._active = constraint.active(survey.multipliers)

@@ -1,11 +1,5 @@
-"""The nearest cloud with given moments, and its derivative.
+"""The nearest cloud to one that is hard, by a descent whose iterates all meet the moments."""
 
-The cloud `y` nearest to `x` and the coefficients `c (N,)` of its potential solve
-
-    y[p] - x[p] = weights[p] * grad (c . phi)(y[p])        sum_p weights[p] * phi(y[p]) = target
-"""
-
-import contextlib
 import math
 from typing import NamedTuple
 
@@ -14,31 +8,23 @@ from torch import Tensor
 
 from torch_mcot._support.errors import ProjectionError
 from torch_mcot.bases.base import Basis
+from torch_mcot.manifold.arrow import as_dense
 from torch_mcot.manifold.linear import MultiplierSystem
 from torch_mcot.manifold.projection import Directions, Projection, project
 from torch_mcot.nn.nearest.cloud import Cloud
 from torch_mcot.nn.nearest.curvature import Curved
-from torch_mcot.nn.nearest.starts import cloud_constraint, feasible_cloud, is_flat
+from torch_mcot.nn.nearest.starts import feasible_cloud
+from torch_mcot.nn.nearest.together import spread_of
 
 _EPS = torch.finfo(torch.float64).eps
 _MAX_ITERATIONS = 1000
-_MAX_SORTS = 10
-_NEARBY = 0.3  # The residual up to which undamped steps are worth a try.
-_REUSE = 1e-3  # After a shorter move, the last Newton matrix serves again.
+_MOST_SORTS = 10
 _LAST_MOVE = 1e-7  # In units of the cloud's spread. Newton's error after it is about its square.
 _STEPS = (1.0, 1 / 4, 1 / 16)
 
 
 class NoMinimumError(ProjectionError):
     """The moments were met, but the distance did not settle at a minimum."""
-
-
-class Nearest(NamedTuple):
-    """The cloud `points (P, d)`, the `coefficients (N,)` of its potential and its residual."""
-
-    points: Tensor
-    coefficients: Tensor
-    residual: float
 
 
 class _Newton(NamedTuple):
@@ -51,13 +37,6 @@ class _Newton(NamedTuple):
     convex: bool
 
 
-def _spread(points: Tensor) -> Tensor:
-    """The unit of length `(d,)` along each axis, kept above the rounding of the coordinates."""
-    columns = points.T.contiguous()
-    spread = (columns - columns.mean(1, keepdim=True)).square_().mean(1).sqrt()
-    return spread.clamp_min(1e-7 * float(columns.abs().max()) or 1.0)
-
-
 def _length(move: Tensor, spread: Tensor) -> float:
     return float((move.view(-1, len(spread)) / spread).abs_().max())
 
@@ -67,18 +46,16 @@ class _Descent:
 
     def __init__(self, cloud: Cloud, x: Tensor, y: Tensor) -> None:
         self.cloud, self.x, self.y = cloud, x, y
-        gram = cloud.bordered_gram(y, torch.ones_like(y), x - y)
+        gram = as_dense(cloud.bordered_gram(y, torch.ones_like(y), x - y))
         self.multipliers = MultiplierSystem(gram[:-1, :-1]).solve(gram[:-1, -1])
         self._dim = cloud.basis.dim
         self._size = float(x.abs().max() + y.abs().max())
-        self._spread = _spread(y.view(-1, self._dim))
+        self._spread = spread_of(y.view(-1, self._dim))
         self._radius = 1.0
         self._imbalance = math.inf
         self._generator = torch.Generator().manual_seed(0)
 
     def _newton(self, force: Tensor) -> _Newton:
-        # Each point is damped by the force on it, which bounds its move where its block is nearly
-        # singular, without slowing the others or the final quadratic convergence.
         lengths = force.view(-1, self._dim).norm(dim=1)
         shift = (lengths + lengths.mean()) / (self._radius * self._spread.norm())
         model = Curved(self.cloud, self.y, self.multipliers, shift)
@@ -156,85 +133,43 @@ class _Descent:
         return False
 
 
-def _from_nearby(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Nearest | None:
-    """Undamped Newton steps from `points`, or None once they stop contracting to a minimum.
-
-    They meet the constraint only at the end, which makes them several times cheaper than descent.
-    """
-    cloud = cloud_constraint(basis, points, target, weights)
-    x = y = points.reshape(-1)
-    residual, spread = cloud.residual(x), _spread(points)
-    if not residual.abs().max() < _NEARBY:
-        return None
-    multipliers = MultiplierSystem(cloud.gram(x, None)).solve(residual)
-    move, last, model = cloud.pull(x, multipliers), math.inf, None
-    while (length := _length(move, spread)) < min(2.0, 0.9 * last):
-        y = y + move
-        residual = cloud.residual(y)
-        error = float(residual.abs().max())
-        # What is left to move is about this move times the factor by which moves shrink.
-        if length**2 <= 1e-12 * min(last, 1.0) and error <= cloud.tolerance(y):
-            return Nearest(y.view(points.shape), multipliers / cloud.norms, error)
-        force = x - y + cloud.pull(y, multipliers)
-        if model is None or length > min(_REUSE, 0.1 * last):
-            model = Curved(cloud, y, multipliers)
-            move, change, system = model.solve(force, residual)
-            if not model.is_convex(system):
-                break
-        else:
-            move = model.divide(force)
-            change = system.solve(cloud.residual(y + move))
-            move += model.pull(y, change)
-        multipliers, last = multipliers + change, length
-    return None
-
-
-def _uncrossed(points: Tensor, y: Tensor, weights: Tensor) -> Tensor:
-    """`y` in the order of `points`, if they are on a line with equal weights and that is nearer.
+def uncrossed(points: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Clouds `y (..., P, 1)` in the order of `points`; and which have equal weights, and are
+    nearer so.
 
     Points of a line cannot pass each other by small moves, which makes many poor local minima.
     """
-    if points.shape[1] > 1 or (weights != weights[0]).any():
-        return y
-    x = points[:, 0]
-    ordered = torch.empty_like(y).index_copy_(0, x.argsort(), y.sort().values)
-    gain = (ordered - y) @ (x - x.mean())
-    return ordered if gain > 1e-12 * (ordered - y).norm() * x.norm() else y
+    x, y = points[..., 0], y[..., 0]
+    ordered = torch.empty_like(y).scatter_(-1, x.argsort(), y.sort().values)
+    gain = ((ordered - y) * (x - x.mean(-1, keepdim=True))).sum(-1)
+    nearer = gain > 1e-12 * (ordered - y).norm(dim=-1) * x.norm(dim=-1)
+    return ordered[..., None], nearer & (weights == weights[..., :1]).all(-1)
 
 
-def nearest(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Nearest:
-    """A local minimum of the Euclidean distance to `points (P, d)` among clouds with `target (N,)`.
+def descend(
+    basis: Basis, points: Tensor, target: Tensor, weights: Tensor, flat: bool
+) -> tuple[Tensor, Tensor, float]:
+    """A local minimum of the distance to `points (P, d)`, its coefficients and its residual.
 
-    All tensors are float64, and `weights (P,)` sum to 1.
+    Args:
+        flat: Whether the points lie in a hyperplane.
 
     Raises:
         ProjectionError: No cloud with these moments was found, or none that is nearest.
     """
-    with contextlib.suppress(ProjectionError):
-        if found := _from_nearby(basis, points, target, weights):
-            return found
     cloud, start = feasible_cloud(basis, points, target, weights)
-    for _ in range(_MAX_SORTS):
+    for _ in range(_MOST_SORTS):
         descent = _Descent(cloud, points.reshape(-1), start)
         converged = descent.run()
-        start = _uncrossed(points, descent.y, weights)
-        if start is descent.y:
+        if basis.dim > 1:
             break
+        ordered, crossed = uncrossed(points, descent.y[:, None], weights)
+        if not crossed:
+            break
+        start = ordered[:, 0]
     residual = float(cloud.residual(descent.y).abs().max())
     # A flat cloud can leave its hyperplane in any pattern, at the same cost.
-    tied = is_flat(points) and Curved(cloud, descent.y, descent.multipliers).is_singular()
+    tied = flat and Curved(cloud, descent.y, descent.multipliers).is_singular()
     if tied or not converged:
         raise NoMinimumError("The distance did not settle at a minimum.", residual)
-    coefficients = descent.multipliers / cloud.norms
-    return Nearest(descent.y.view(points.shape), coefficients, residual)
-
-
-def adjoint(
-    basis: Basis, points: Tensor, coefficients: Tensor, weights: Tensor, gradient: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Pull `gradient (P, d)` at the nearest cloud `points` back to `x` and to the target."""
-    ones, point = torch.ones_like(coefficients), points.reshape(-1)
-    cloud = Cloud(basis, ones, ones, weights)
-    model = Curved(cloud, point, coefficients)
-    move, change, _ = model.solve(gradient.reshape(-1))
-    return move.view(gradient.shape), -change
+    return descent.y.view(points.shape), descent.multipliers / cloud.norms, residual

@@ -1,0 +1,113 @@
+"""Running a user's basis on other tensors than its own, those that it closes over included."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from torch_mcot._support import internals
+from torch_mcot.bases.base import Basis
+from torch_mcot.nn.operators import has_tangent
+
+ModuleT = TypeVar("ModuleT", bound=nn.Module)
+
+_CURE = "Make the basis function an nn.Module, with that tensor as a parameter or buffer."
+
+
+def is_followed(tensor: Tensor) -> bool:
+    """Whether autograd, in either mode, or a transform is following `tensor`."""
+    wrapped = internals.is_transforming() and internals.is_wrapped(tensor)
+    return tensor.requires_grad or wrapped or has_tangent(tensor)
+
+
+def rebuilt(module: ModuleT, values: dict[str, Tensor], prefix: str = "") -> ModuleT:
+    """A shallow copy of `module` and its children, with `values` for the tensors of those names."""
+    twin = object.__new__(type(module))
+    vars(twin).update(vars(module))
+    for table in ("_parameters", "_buffers"):
+        items = vars(module)[table].items()
+        vars(twin)[table] = {name: values.get(prefix + name, each) for name, each in items}
+    vars(twin)["_modules"] = {
+        name: child if child is None else rebuilt(child, values, f"{prefix}{name}.")
+        for name, child in module._modules.items()
+    }
+    return twin
+
+
+def _map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
+    """`value`, with `function` applied to each tensor in its lists, tuples and dicts."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, dict):
+        return {key: _map_tensors(function, each) for key, each in value.items()}
+    if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
+        items = [_map_tensors(function, each) for each in value]
+        return items if isinstance(value, list) else tuple(items)
+    return value
+
+
+class _Intercept(TorchFunctionMode):
+    """Passes through `replace` each argument of an operation that no earlier operation made."""
+
+    def __init__(self, replace: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self._replace = replace
+        self._made: set[int] = set()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def swap(tensor: Tensor) -> Tensor:
+            return tensor if id(tensor) in self._made else self._replace(tensor)
+
+        args, kwargs = _map_tensors(swap, (args, kwargs or {}))
+        output = func(*args, **kwargs)
+        # An id that is freed can only be reused by a tensor that was made later still.
+        _map_tensors(lambda each: self._made.add(id(each)), output)
+        return output
+
+
+class Closed(Basis):
+    """`inner`, reading `values[id(tensor)]` in place of each tensor that it closes over."""
+
+    def __init__(self, inner: Basis, values: dict[int, Tensor]) -> None:
+        super().__init__(inner.dim, inner.num_functions)
+        self.inner, self._values = inner, values
+
+    def forward(self, points: Tensor) -> Tensor:
+        missing = set(self._values)
+
+        def replace(tensor: Tensor) -> Tensor:
+            missing.discard(id(tensor))
+            return self._values.get(id(tensor), tensor)
+
+        with _Intercept(replace):
+            output = self.inner(points)
+        if missing:
+            raise RuntimeError(
+                f"The basis no longer reads a tensor that it read in the forward pass. {_CURE}"
+            )
+        return output
+
+
+def closure_of(basis: Basis, device: torch.device) -> tuple[Tensor, ...]:
+    """The tensors from outside `basis` that it reads, and that are followed."""
+    named = *basis.named_parameters(remove_duplicate=False), *basis.named_buffers("", True, False)
+    detached = rebuilt(basis, {name: tensor.detach() for name, tensor in named})
+    probe = torch.full((2, basis.dim), 0.5, dtype=torch.float64, device=device)
+    own = {id(each) for each in (probe, *detached.parameters(), *detached.buffers())}
+    closed: dict[int, Tensor] = {}
+
+    def replace(tensor: Tensor) -> Tensor:
+        if id(tensor) in own or not is_followed(tensor):
+            return tensor
+        return closed.setdefault(id(tensor), tensor).detach()
+
+    with _Intercept(replace):
+        output = detached(probe)
+    if output.requires_grad:
+        raise TypeError(
+            "The basis function hands a tensor that requires gradients to a custom "
+            f"autograd.Function or to TorchScript, where its gradient would be lost. {_CURE}"
+        )
+    return tuple(closed.values())

@@ -1,0 +1,1 @@
+"""What `MCOTLoss` needs around the solver: its operator, its frames and its stored plans."""
