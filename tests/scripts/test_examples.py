@@ -23,3 +23,10 @@ def test_the_density_approaches_the_square(tmp_path):
     square = 1.5 * (2 * 2**0.5 + 1) ** (2 / 3) * 4 ** (1 / 3)
     assert 0 < energies[-1] - square < (energies[0] - square) / 2
     assert len(EventAccumulator(str(tmp_path)).Reload().Scalars("energy")) == 12
+
+
+def test_the_projection_keeps_features_of_digits_from_collapsing(tmp_path):
+    sizes = "--steps=60", "--width=32", "--features=8", "--batch-size=64", "--lr=0.01"
+    table = run("train_digits.py", *sizes, "--seeds=1", "--penalties=1", f"--logdir={tmp_path}")
+    assert table["none"]["spread"] < 0.01 < table["projection"]["spread"]
+    assert table["penalty 1"]["spread"] > 0.3 and table["projection"]["neighbours"] > 80
