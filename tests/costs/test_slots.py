@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 import torch_mcot as mcot
 from torch_mcot._support import dispatch
-from torch_mcot.cli.costs import named
 from torch_mcot.costs import Barycenter, Graph
 from torch_mcot.tracing import traced_cost
 
@@ -98,14 +97,8 @@ def test_a_graph_with_a_function_is_traced():
 
 def test_chunks_shrink_only_linearly_with_the_slots(monkeypatch):
     monkeypatch.setattr(dispatch, "CHUNK", 1000)
-    for cost in Barycenter(), named("chain", 100, 0):
+    for cost in Barycenter(), Graph([(m, m + 1) for m in range(99)]):
         assert len(cost._pieces(randn(50, 100, 1))) == 5
-
-
-def test_the_command_line_s_names():
-    x = torch.tensor([[0.0], [1.0], [3.0]]).double()
-    expected = {"barycenter": 14 / 9, "chain": 5, "cycle": 14, "coulomb": 1 / 2 + 1 / 3 + 1 / 4}
-    assert {name: float(named(name, 3, 1.0)(x)) for name in expected} == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,13 @@ from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks, internals
 from torch_mcot._support.autodiff import call_like
 from torch_mcot._support.errors import InfeasibleError
-from torch_mcot._support.precision import float64_home, returned, widened, without_autocast
+from torch_mcot._support.precision import (
+    float64_home,
+    returned,
+    undo_casts,
+    widened,
+    without_autocast,
+)
 from torch_mcot.couplings.clouds import Clouds, as_samples
 from torch_mcot.couplings.options import Options
 from torch_mcot.couplings.result import Coupling
@@ -74,6 +80,7 @@ class CouplingLoss(Versioned, nn.Module):
             raise RuntimeError(
                 "CouplingLoss does not work under torch.func. Use batch dimensions and backward()."
             )
+        undo_casts(self)
         device = float64_home(like.device)
         wide = [
             each.points.to(device) if isinstance(each, Samples) else widened(each)
