@@ -1,60 +1,96 @@
-"""W_inf of atoms and molecules from Hartree-Fock densities, timed beside PySCF's CCSD."""
+"""W_inf and W'_inf of atoms and molecules from Hartree-Fock densities, beside the PC model.
+
+With --ccsd or --against it times them instead, beside PySCF's CCSD or beside another checkout.
+"""
 
 import argparse
-import math
+import json
+import os
+import subprocess
+import sys
 import time
+import warnings
+from pathlib import Path
 
 from measuring import describe_machine, peak_gigabytes, seconds
-from pyscf import gto
+from molecules import SYSTEMS, hartree_fock
 
 import torch_mcot as mcot
 
-
-def ring(symbol: str, count: int, radius: float, height: float = 0.0) -> list:
-    angles = [2 * math.pi * k / count for k in range(count)]
-    return [(symbol, (radius * math.cos(a), radius * math.sin(a), height)) for a in angles]
+TABLE = [name for name in SYSTEMS if "," not in name and name != "Glycine"]
 
 
-# Geometries in bohr, basis sets, and unpaired electrons.
-SYSTEMS = {
-    "He": ("He", "aug-cc-pVQZ", 0),
-    "Li": ("Li", "aug-cc-pVQZ", 1),
-    "Be": ("Be", "aug-cc-pVQZ", 0),
-    "Ne": ("Ne", "aug-cc-pVQZ", 0),
-    "Ar": ("Ar", "aug-cc-pVQZ", 0),
-    "H2": ("H 0 0 0; H 0 0 1.4", "cc-pVTZ", 0),
-    "LiH": ("Li 0 0 0; H 0 0 3.015", "cc-pVDZ", 0),
-    "H2O": ("O 0 0 0; H 0 1.43 1.107; H 0 -1.43 1.107", "cc-pVDZ", 0),
-    "NH3": ([("N", (0, 0, 0)), *ring("H", 3, 1.772, 0.721)], "cc-pVDZ", 0),
-    "N2": ("N 0 0 0; N 0 0 2.074", "cc-pVDZ", 0),
-    "C6H6": (ring("C", 6, 2.640) + ring("H", 6, 4.690), "cc-pVDZ", 0),
-}
+def timed(field: object, accuracy: str) -> tuple["mcot.chem.SCE", float]:
+    start = time.perf_counter()
+    return mcot.chem.sce(field, accuracy=accuracy), time.perf_counter() - start
+
+
+def with_error(value: float, error: float) -> str:
+    """As `1.234(5)`, with the error rounded up to two digits at most."""
+    digits = next((n for n in range(1, 6) if error * 10**n >= 3), 6)
+    return f"{value:.{digits}f}({int(error * 10**digits) + 1})"
+
+
+def table(names: list[str], accuracy: str) -> None:
+    print("| System | Group | N | V_ee | W_inf | PC | W'_inf | PC | Lieb-Oxford |")
+    print("|---" * 9 + "|")
+    for name in names:
+        field = hartree_fock(name)
+        exact, model = timed(field, accuracy)[0], mcot.chem.interpolate(field, "spl", limit="pc")
+        print(
+            f"| {name} | {exact.point_group} | {exact.ladder[-1].settings['num_constraints']} | "
+            f"{exact.vee:.5f} | {with_error(exact.w_inf, exact.error_estimate)} | "
+            f"{model.w_inf:.4f} | {with_error(exact.w_prime_inf, exact.w_prime_error_estimate)} | "
+            f"{model.w_prime_inf:.3f} | {exact.lieb_oxford_ratio:.4f} |",
+            flush=True,
+        )
+
+
+def beside_ccsd(names: list[str], accuracy: str) -> None:
+    for name in names:
+        field = hartree_fock(name)
+        (result, ours), memory = timed(field, accuracy), peak_gigabytes()
+        print(
+            f"{name}: estimate {1e3 * result.error_estimate:.1f} mHa, {ours:.1f} s, "
+            f"{ours / seconds(field.CCSD().run):.2f} of CCSD, {memory:.2f} GB so far",
+            flush=True,
+        )
+
+
+def beside_checkout(names: list[str], folder: Path) -> None:
+    command = [sys.executable, __file__, "--json", *names]
+    environment = os.environ | {"PYTHONPATH": str(folder.resolve())}
+    theirs = json.loads(subprocess.check_output(command, env=environment))
+    print(
+        "| System | Other V_ee | Seconds | `normal` V_ee | Over other | `fast` V_ee | Over other |"
+    )
+    print("|---" * 7 + "|")
+    for name, (vee, other) in zip(names, theirs, strict=True):
+        runs = (timed(hartree_fock(name), accuracy) for accuracy in ("normal", "fast"))
+        cells = " | ".join(f"{result.vee:.6f} | {ours / other:.2f}" for result, ours in runs)
+        print(f"| {name} | {vee:.6f} | {other:.1f} | {cells} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("systems", nargs="*", default=list(SYSTEMS), help=", ".join(SYSTEMS))
-    parser.add_argument("--accuracy", default="normal")
+    add = parser.add_argument
+    add("systems", nargs="*", default=TABLE, help="; ".join(SYSTEMS))
+    add("--accuracy", default="normal", help="fast, normal (the default) or tight")
+    add("--ccsd", action="store_true", help="time each beside its CCSD")
+    add("--against", type=Path, metavar="FOLDER", help="time each beside this checkout's `normal`")
+    add("--json", action="store_true", help="print only each V_ee and its seconds")
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*(net charge|valence-only)")
+    timed(hartree_fock("H2"), "fast")  # It loads the kernels.
+    if options.json:
+        runs = (timed(hartree_fock(name), options.accuracy) for name in options.systems)
+        print(json.dumps([(result.vee, time_taken) for result, time_taken in runs]))
+        return
     describe_machine()
-    mcot.chem.sce(gto.M(atom="He", basis="6-31g", verbose=0).RHF().run(), accuracy="fast")
-    print(
-        "| System | Basis | N | V_ee | W_inf | Error estimate | Lieb-Oxford | Seconds | Over CCSD |"
-    )
-    print("|---" * 9 + "|")
-    for name in options.systems:
-        atoms, basis, spin = SYSTEMS[name]
-        field = gto.M(atom=atoms, basis=basis, spin=spin, unit="bohr", verbose=0).HF().run()
-        start = time.perf_counter()
-        result = mcot.chem.sce(field, accuracy=options.accuracy)
-        ours, memory = time.perf_counter() - start, peak_gigabytes()
-        print(
-            f"| {name} | {basis} | {result.ladder[-1].num_constraints} | {result.vee:.6f} | "
-            f"{result.w_inf:.6f} | {result.error_estimate:.1e} | {result.lieb_oxford_ratio:.4f} | "
-            f"{ours:.1f} | {ours / seconds(field.CCSD().run):.2f} |",
-            flush=True,
-        )
-    print(f"Peak memory up to the last SCE calculation: {memory:.2f} GB")
+    if options.against:
+        beside_checkout(options.systems, options.against)
+    else:
+        (beside_ccsd if options.ccsd else table)(options.systems, options.accuracy)
 
 
 if __name__ == "__main__":

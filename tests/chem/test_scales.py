@@ -10,12 +10,15 @@ from scipy.integrate import cumulative_simpson
 
 import torch_mcot as mcot
 from torch_mcot._support import memory
-from torch_mcot.chem import Density, calculation, ladder, sce
+from torch_mcot.chem import Density, calculation, sce
+from torch_mcot.chem.accuracy import Accuracy
 from torch_mcot.chem.density.electrons import Atoms
 from torch_mcot.chem.density.grids import UniformGrid
 from torch_mcot.chem.estimate import Estimate
+from torch_mcot.chem.shells.centres import require_room
 from torch_mcot.chem.sources.cube import parse_cube
 from torch_mcot.chem.sources.load import load_density
+from torch_mcot.chem.symmetry.detection import trivial_group
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(valence-only|net charge|renormalised|atoms were|cusps)"
@@ -100,7 +103,9 @@ def test_traps_from_points(profile, scale, spacing, options):
 
 def test_the_grids_part_of_the_estimate_covers_what_voxels_do_to_vee():
     result = sce(trap(gaussian, 1, 0.5), accuracy="fast")
-    assert 5e-5 < abs(result.vee - GAUSSIAN_VEE) < Estimate.of(result.density, result.ladder).grid
+    group = trivial_group(result.density.nuclei)
+    estimate = Estimate.of(result.density, result.ladder, Accuracy.of("fast"), group)
+    assert 5e-5 < abs(result.vee - GAUSSIAN_VEE) < estimate.grid
 
 
 def test_a_hollow_density_has_one_centre_and_its_hartree_energy():
@@ -154,10 +159,10 @@ def test_a_molecule_of_large_cores_is_the_molecule_of_its_density():
     assert large.converged and large.vee == pytest.approx(small.vee / 4, rel=1e-4)
 
 
-def test_a_hydride_is_converged_although_its_first_rung_is_crude():
+def test_a_hydride_is_converged_at_fast_accuracy():
     field = molecule("Be 0 0 0; H 0 0 2.5; H 0 0 -2.5", "cc-pvdz").RHF().run()
     result = sce(field, accuracy="fast")
-    assert result.converged and result.error_estimate > 0.02 * abs(result.w_inf)
+    assert result.converged and abs(result.vee - 6.1656) < result.error_estimate < 3e-3
 
 
 def test_a_coarse_grid_is_not_converged():
@@ -168,17 +173,18 @@ def test_a_coarse_grid_is_not_converged():
 
 
 @pytest.mark.parametrize(
-    ("parts", "higher", "message"),
+    ("parts", "message"),
     [
-        ((3, 1, 1), "tight", "part, 3, is the rise.*accuracy='tight'"),
-        ((1, 3, 1), None, r"part, 3, is the duality gap of the last solve\. Try another seed"),
+        ((3, 1, 1, 0), "part, 3, is the rise.*tight or a number"),
+        ((1, 1, 0, 3), "part, 3, is from a symmetry"),
+        ((1, 3, 1, 0), r"part, 3, is the duality gap of the last solve\. Try another seed"),
     ],
 )
-def test_the_warning_names_the_largest_part(parts, higher, message):
+def test_the_warning_names_the_largest_part(parts, message):
     with pytest.warns(mcot.ConvergenceWarning, match=message):
-        Estimate(*parts, tolerated=4.9).warn_unless_acceptable(higher)
+        Estimate(*parts, target=4.9, tolerated=4.9).warn_unless_acceptable()
     with warnings.catch_warnings(action="error"):
-        Estimate(*parts, tolerated=5.1).warn_unless_acceptable(higher)
+        Estimate(*parts, target=5.1, tolerated=5.1).warn_unless_acceptable()
 
 
 def carbons(count):
@@ -194,8 +200,8 @@ def test_a_molecule_too_large_is_refused_before_its_ladder_is_built(monkeypatch)
         core_electrons=atoms.cores,
         num_electrons=120_000,
     )
-    monkeypatch.setattr(calculation, "ElectronLaw", None)
-    with pytest.raises(ValueError, match=r"20,000 atoms .* GB .* --accuracy fast"):
+    monkeypatch.setattr(calculation, "Ladder", None)
+    with pytest.raises(ValueError, match=r"20,000 atoms .* GB"):
         sce(density)
     with pytest.raises(ValueError, match=r"GB\. Use a smaller molecule"):
         sce(density, accuracy="fast")
@@ -204,6 +210,6 @@ def test_a_molecule_too_large_is_refused_before_its_ladder_is_built(monkeypatch)
 def test_the_size_is_foreseen_from_the_atoms(monkeypatch):
     asked = []
     monkeypatch.setattr(memory, "require", lambda numbers, *_: asked.append(numbers))
-    # Benzene has 852 test functions at three rungs.
-    ladder.require_room(Atoms(np.zeros((12, 3)), np.repeat([6, 1], 6), np.zeros(12, int)), 42, 3)
-    assert 8 * 852**2 < asked[0] < 12 * 852**2
+    # Benzene without its symmetry has about 1,000 test functions on its second rung.
+    require_room(Atoms(np.zeros((12, 3)), np.repeat([6, 1], 6), np.zeros(12, int)), 42)
+    assert 8 * 1000**2 < asked[0] < 12 * 1000**2

@@ -131,13 +131,51 @@ def test_the_potential_is_the_derivative_by_the_density(hydrogen):
     assert difference == pytest.approx(predicted[0] - predicted[1], rel=0.01)
 
 
-def test_water_does_not_depend_on_its_frame_or_the_seed():
+@pytest.fixture(scope="module")
+def waters():
     atoms = np.array([[0, 0, 0], [0, 1.43, 1.107], [0, -1.43, 1.107]])
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
-    first, second = (
+    return [
         sce(hartree_fock(list(zip("OHH", places, strict=True)), "cc-pvdz"), seed=seed)
         for seed, places in enumerate([atoms, atoms @ turn + [30, -7, 2]])
-    )
+    ]
+
+
+def test_water_is_within_its_estimate_of_the_limit(waters):
+    for result in waters:
+        assert result.converged and result.point_group == "C2v"
+        # Far larger bases reach 32.18995, and point to 32.1902.
+        assert 0 < 32.1901 - result.vee < min(1e-3, result.error_estimate)
+        assert result.error_estimate <= result.accuracy < 3e-3
+
+
+def test_waters_configurations_have_the_whole_density(waters):
+    result, generator = waters[1], torch.Generator().manual_seed(0)
+    points, masses = map(torch.from_numpy, (result.density.points, result.density.masses))
+    centres = masses @ points / 10 + torch.randn(20, 3, generator=generator, dtype=torch.float64)
+
+    def bumps(x):
+        return (-torch.cdist(x, centres).square() / 2).exp()
+
+    counted = result.weights @ bumps(result.configurations.flatten(0, 1)).view(-1, 10, 20).sum(1)
+    np.testing.assert_allclose(counted, masses @ bumps(points), atol=2e-3)
+
+
+def test_waters_potential_exerts_no_net_force_and_obeys_the_virial_identity(waters):
+    result = waters[1]
+    points, masses = map(torch.from_numpy, (result.density.points, result.density.masses))
+
+    def work(motion):
+        ahead, behind = (result.potential(points + step * motion) for step in (1e-5, -1e-5))
+        return float(masses @ (ahead - behind)) / 2e-5
+
+    assert np.linalg.norm([work(axis) for axis in torch.eye(3).double()]) < 2e-3
+    assert -work(points - masses @ points / 10) == pytest.approx(result.vee, abs=4e-3)
+
+
+def test_water_does_not_depend_on_its_frame_or_the_seed(waters):
+    first, second = waters
+    assert abs(first.w_prime_inf - second.w_prime_inf) < first.w_prime_error_estimate < 0.15
     assert abs(first.vee - second.vee) < 1e-3 and 32.18 < first.vee < 32.2
     assert [rung.cost for rung in first.ladder] == sorted(rung.cost for rung in first.ladder)
 
@@ -173,6 +211,7 @@ def test_a_cube_in_and_a_cube_out(hydrogen, tmp_path, capsys, monkeypatch):
     assert main(["sce", "h2.cube", *flags]) == 0
     summary = json.loads(capsys.readouterr().out)
     assert abs(summary["vee"] - expected.vee) <= summary["error_estimate"] < 5e-3
+    assert summary["w_prime_inf"] == pytest.approx(expected.w_prime_inf, rel=0.01)
     assert mcot.Result.load("plan.npz").cost == summary["vee"]
     written = parse_cube((tmp_path / "v.cube").read_text())
     truth = expected.potential(written.grid.points()[::97])

@@ -107,3 +107,7 @@ MODULE = Format("saved module")
 POLYNOMIALS_MODULE = Format("saved basis", (migrations.polynomials_from_1,))
 
 LOSS_MODULE = Format("saved MCOTLoss", (migrations.loss_module_from_1,))
+
+SCE = Format("saved SCE", (migrations.sce_from_1,))
+POTENTIAL = Format("saved SCE potential", (migrations.potential_from_1,))
+INTERPOLATION = Format("saved interpolation")

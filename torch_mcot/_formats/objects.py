@@ -18,4 +18,4 @@ class Versioned:
         rest = dict(state)
         version = rest.pop("format_version", 1)
         upgraded = self._format.upgrade(rest, version, f"This {type(self).__name__}")
-        super().__setstate__(upgraded)  # type: ignore[misc]
+        getattr(super(), "__setstate__", vars(self).update)(upgraded)

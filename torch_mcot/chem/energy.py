@@ -1,5 +1,6 @@
 """What a strictly correlated calculation returns."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mcot._formats import declared
+from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import archives, checks
 from torch_mcot.chem.density.cloud import Density
 from torch_mcot.chem.density.extent import Cells
@@ -20,19 +23,23 @@ _OUTSIDE_CUBE = 1e-3  # Electrons.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SCE:
+class SCE(Versioned):
     """The strictly correlated limit of a density, in atomic units.
 
     Attributes:
         vee: The least electron-electron repulsion that the density allows.
         error_estimate: Of `vee` and of `w_inf`: what a complete basis would add, judged from the
             ladder, plus the duality gap and the error of the grid.
-        converged: Whether every solve of the ladder converged, and `error_estimate` is at most 2%
-            of `|w_inf|`. At "fast" accuracy only a quarter of the ladder's rise counts in that.
+        accuracy: The `error_estimate` that was asked for, in hartree.
+        converged: Whether the last solve converged and `error_estimate` is within `accuracy`. Where
+            the density's grid rules that out, a named accuracy settles for 2% of `|w_inf|`.
+        w_prime_inf: The zero-point term, with its own `w_prime_error_estimate`.
+        point_group: The symmetry of the density that was used, such as "C2v".
         ladder: The solve for each basis, the largest last. Empty for one electron.
         configurations: The electrons' positions `(K, M, 3)`, with `weights (K,)`.
     """
 
+    _format = declared.SCE
     vee: float
     error_estimate: float
     converged: bool
@@ -41,6 +48,10 @@ class SCE:
     configurations: Tensor = field(repr=False)
     weights: Tensor = field(repr=False)
     _potential: Callable[[Tensor], Tensor] | None = field(repr=False)
+    accuracy: float = math.inf
+    w_prime_inf: float = math.nan
+    w_prime_error_estimate: float = math.inf
+    point_group: str = "C1"
 
     @property
     def num_electrons(self) -> int:
@@ -77,6 +88,15 @@ class SCE:
         values = self._potential(flat) if self._potential else torch.zeros_like(flat[:, 0])
         return values.view(checked.shape[:-1])
 
+    def potential_matrix(self, mol: Any) -> np.ndarray:
+        """The derivative `(n, n)` of `vee` by the density matrix, in the atomic orbitals of `mol`.
+
+        `mol` is a PySCF molecule with the density's nuclei, in any basis set.
+        """
+        from torch_mcot.chem.sources.wavefunctions import orbital_matrix
+
+        return orbital_matrix(mol, lambda x: self.potential(x).numpy(), self.density.nuclei)
+
     def write_cube(
         self, path: archives.PathLike, spacing: float | None = None, margin: float | None = None
     ) -> None:
@@ -108,7 +128,10 @@ class SCE:
 
     def summary(self) -> dict[str, Any]:
         """The results as plain numbers, words and lists."""
-        names = "num_electrons vee hartree w_inf error_estimate lieb_oxford_ratio converged"
+        names = (
+            "num_electrons vee hartree w_inf error_estimate accuracy w_prime_inf "
+            "w_prime_error_estimate lieb_oxford_ratio point_group converged"
+        )
         rungs = [
             {"num_constraints": each.num_constraints, "vee": each.cost, "gap": each.gap}
             for each in self.ladder

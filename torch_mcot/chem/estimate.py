@@ -1,75 +1,116 @@
 """The error estimate of a strictly correlated energy, and the verdict on it."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from torch_mcot._support.errors import ConvergenceWarning
+from torch_mcot.chem.accuracy import Accuracy
 from torch_mcot.chem.density.cloud import Density
 from torch_mcot.chem.density.grids import find_grid
+from torch_mcot.chem.symmetry.group import Group
 from torch_mcot.solvers.result import Result
 
 _TOLERATED = 0.02  # Of |W_inf|, which scales with the density as the estimate does.
-# With two rungs the only rise is from the crudest basis, and is many times what remains.
-_EXCUSED = 0.75
 _CHEQUERS = np.array([[1, 1, 1], [0, 1, 1], [1, 0, 1], [1, 1, 0]])
+_BASELINE = 1.35  # A rise counts from a basis that is at least so many times smaller.
+_SAFETY = 1.3  # Molecules do converge as slowly as the `rate` says.
+_UNFINISHED = 30  # A descent has about this many times its squared stationarity left to gain.
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """The parts of the error of `V_ee` and `W_inf`, and the error that is `tolerated`, in hartree.
+    """The parts of the error of `V_ee` and `W_inf`, in hartree.
 
     Attributes:
         basis: What further rungs of the ladder would add.
-        gap: The duality gap of the last solve.
+        gap: What the last solve has left to gain.
         grid: The error of the density's quadrature.
+        symmetry: What is lost by averaging the density over a group that it does not quite have.
+        target: The accuracy that was asked for.
+        tolerated: The most that the total may be, where the grid keeps it from the target.
     """
 
     basis: float
     gap: float
     grid: float
+    symmetry: float
+    target: float
     tolerated: float
 
     @classmethod
-    def of(cls, density: Density, ladder: Sequence[Result]) -> "Estimate":
+    def of(
+        cls, density: Density, ladder: Sequence[Result], accuracy: Accuracy, group: Group
+    ) -> "Estimate":
         """Judge the solves of a `ladder`, which is empty for one electron."""
-        vee, gap = (ladder[-1].cost, ladder[-1].gap) if ladder else (0.0, 0.0)
+        vee = ladder[-1].cost if ladder else 0.0
+        w_inf = density.hartree - vee
         # An analytic U has no error, but the moments still come from the grid.
         miscount = abs(density.integrated_electrons / density.num_electrons - 1)
         aliasing = _aliasing(density, ladder[-1]) if ladder and density.spacing else 0.0
-        basis = _remainder(ladder) if ladder else 0.0
-        excused = _EXCUSED * basis if len(ladder) == 2 and np.isfinite(basis) else 0.0
+        target = accuracy.target(w_inf, density.num_electrons)
         return cls(
-            basis=basis,
-            gap=gap,
+            basis=_remainder(ladder, rate(group)) if ladder else 0.0,
+            symmetry=symmetry_error(group, w_inf) if ladder else 0.0,
+            gap=ladder[-1].gap + _UNFINISHED * ladder[-1].stationarity ** 2 * vee
+            if ladder
+            else 0.0,
             grid=max(density.hartree_error, 2 * miscount * vee, aliasing),
-            tolerated=_TOLERATED * (density.hartree - vee) + excused,
+            target=target,
+            tolerated=accuracy.hartree or max(target, _TOLERATED * w_inf),
         )
+
+    @property
+    def solution(self) -> float:
+        """The parts that a further rung can lessen."""
+        return self.basis + self.gap + self.symmetry
 
     @property
     def total(self) -> float:
         """The sum of the parts."""
-        return self.basis + self.gap + self.grid
+        return float(self.solution + self.grid)
+
+    @property
+    def wanted(self) -> float:
+        """What `solution` should come down to. Far below the grid's error it would gain nothing."""
+        return (
+            self.target - self.grid
+            if self.grid < self.target / 2
+            else max(self.target / 2, self.grid)
+        )
+
+    @property
+    def settled(self) -> bool:
+        """Whether the ladder has done its part."""
+        return bool(self.solution <= self.wanted)
 
     @property
     def acceptable(self) -> bool:
         """Whether the energy may be called converged."""
-        return bool(self.total <= self.tolerated)
+        return bool(self.total <= self.target or (self.settled and self.total <= self.tolerated))
 
-    def warn_unless_acceptable(self, higher_accuracy: str | None) -> None:
+    def warn_unless_acceptable(self) -> None:
         """Name the largest part and its cure to the caller's caller."""
         if self.acceptable:
             return
-        retry = f"Use accuracy={higher_accuracy!r} (--accuracy), or " if higher_accuracy else "Try "
         size, part, cure = max(
             (
                 self.basis,
                 "the rise still to come from a larger basis",
-                retry + "a density with a nucleus at the middle of each of its lumps.",
+                "The ladder went as far as the density and its limit on size allow. That limit is "
+                "highest for an accuracy (--accuracy) of tight or a number. See also that each "
+                "lump of the density has a nucleus at its middle.",
             ),
-            (self.gap, "the duality gap of the last solve", retry + "another seed (--seed)."),
+            (
+                self.symmetry,
+                "from a symmetry that the density has lost",
+                "Start from a density that lacks it too.",
+            ),
+            (self.gap, "the duality gap of the last solve", "Try another seed (--seed)."),
             (
                 self.grid,
                 "the error of the density's grid",
@@ -78,10 +119,20 @@ class Estimate:
         )
         warnings.warn(
             f"The energy did not converge: its error estimate is {self.total:.2g} hartree, and "
-            f"{self.tolerated:.2g} is tolerated. The largest part, {size:.2g}, is {part}. {cure}",
+            f"{self.target:.2g} was asked for. The largest part, {size:.2g}, is {part}. {cure}",
             ConvergenceWarning,
             stacklevel=3,
         )
+
+
+def rate(group: Group) -> float:
+    """The least power of N at which the error falls. A sphere has one dimension to resolve."""
+    return 1.5 if len(group.axes) == 3 else 1.0
+
+
+def symmetry_error(group: Group, w_inf: float) -> float:
+    """What is lost by averaging a density that has its symmetry only to rounded coordinates."""
+    return group.asymmetry**2 * abs(w_inf)
 
 
 def _aliasing(density: Density, result: Result) -> float:
@@ -91,16 +142,19 @@ def _aliasing(density: Density, result: Result) -> float:
     grid, voxels = uniform
     signs = 1 - 2 * (_CHEQUERS @ np.array(np.unravel_index(voxels, grid.shape)) % 2)
     shares = density.masses / density.num_electrons
-    values = result.potential(density.points).numpy(force=True)
+    assert result.basis is not None
+    points = torch.tensor(density.points)
+    values = result.basis.potential(points, result.multipliers.cpu())[0].numpy()
     return float(np.abs(signs @ (shares * (values - shares @ values))).max())
 
 
-def _remainder(ladder: Sequence[Result]) -> float:
-    """What further rungs would add, if the rises shrink geometrically, by a factor of 2 at best."""
-    # A rung that gained no test function does not rise, however far it is from the limit.
-    costs = {each.num_constraints: each.cost for each in ladder}
-    rises = np.abs(np.diff(list(costs.values())))
-    if not len(rises):
-        return float("inf")
-    ratio = np.clip(rises[-1] / max(rises[-2], 1e-300), 0.5, 0.75) if len(rises) > 1 else 0.5
-    return float(rises[-1] * ratio / (1 - ratio))
+def _remainder(ladder: Sequence[Result], power: float) -> float:
+    """What further rungs would add, if the error falls with this `power` of N.
+
+    A small rise can precede a larger one, so the one before the last has a say too.
+    """
+    top = ladder[-1]
+    ratios = [(top.num_constraints / each.num_constraints, each.cost) for each in ladder[:-1]]
+    far = [each for each in ratios if each[0] >= _BASELINE] or ratios[:1]
+    guesses = [abs(top.cost - cost) / (ratio**power - 1) for ratio, cost in far[-2:]]
+    return _SAFETY * max(guesses[-1], guesses[0] / 2) if guesses else math.inf

@@ -1,163 +1,148 @@
-"""Choosing atom-centred test functions for a density: a ladder of ever larger bases."""
+"""Solving for a density in ever larger bases, until the error estimate meets its target."""
 
-import math
+import contextlib
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torch_mcot._support import memory
-from torch_mcot.bases import Multipoles
-from torch_mcot.bases.base import Side
+from torch_mcot._support.archives import PathLike
+from torch_mcot._support.errors import InfeasibleError
+from torch_mcot.callbacks import Callback
+from torch_mcot.chem.accuracy import Accuracy
 from torch_mcot.chem.density.cloud import Density
-from torch_mcot.chem.density.electrons import Atoms
-from torch_mcot.chem.density.extent import Cells
+from torch_mcot.chem.estimate import Estimate, rate, symmetry_error
 from torch_mcot.chem.law import ElectronLaw
+from torch_mcot.chem.problem import Electrons
+from torch_mcot.chem.shells.centres import atom_widths
+from torch_mcot.chem.shells.growth import Shells
+from torch_mcot.chem.symmetry.detection import find_group, trivial_group
+from torch_mcot.chem.symmetry.group import Group
+from torch_mcot.chem.symmetry.invariants import Invariants
+from torch_mcot.chem.zero_point import ZeroPoint
+from torch_mcot.solvers.result import Interrupted, Result
+from torch_mcot.solvers.sequence import Sequence
+from torch_mcot.solvers.settings import Settings
+from torch_mcot.solvers.supervision import interrupts
 
-# For each rung, the number of radial functions of order l = 0, 1, ...
-_MAIN_ATOM = ((6, 2, 1), (12, 5, 3, 1), (20, 8, 6, 4, 2), (32, 12, 10, 8, 6, 4, 2))
-_MINOR_ATOM = ((2, 1), (4, 2), (6, 3, 2), (9, 5, 4, 2))
-
-_WIDTH = 1.3  # Times an atom's harmonic mean radius: midway, in ratio, between core and tail.
-_HOLE = 5e-3  # Electrons. A ball that holds fewer has next to no particles of a plan.
-# Polynomials that are fitted outside a hole grow exponentially into it, by their phase across it.
-_PHASES = (3.0, 5.5, 7.5, 8.5)
-_SLIVER = 0.05  # Electrons. Fewer than this open no new shell.
-_MATRICES = 10  # How many N x N matrices are alive at once.
-_INDEPENDENT = 1e-6  # The least eigenvalue of the normalised Gram matrix.
-_NUM_PROBES = 8000
-_SPHERICAL = 1e-6
-
-
-class _Shell(NamedTuple):
-    atom: int
-    order: int
-    degree: int
+_FUTILE_GROWTH, _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1.1, 1.5, 2.2, 3.0  # Of N, in a rung.
+_MARGIN = 1.25
+_MOST_RUNGS = 9
+_CROWD = 3  # So many times the particles get a second try at moments that were not met.
+_LIEB_OXFORD = 1.3  # Near the ratio of every density.
 
 
-class _Centre(NamedTuple):
-    """A `minor` one is like a bound hydrogen: less than a pair of electrons, and loosely held.
+class Rung(NamedTuple):
+    """A `problem`, and its `result` in the symmetric test functions alone."""
 
-    `hole` is the phase that each degree of a radial function gains across the atom's empty middle.
+    problem: Electrons
+    result: Result
+
+
+class Ladder:
+    """The solves for one density.
+
+    Attributes:
+        sequence: It keeps the top rung's plan, multipliers and metric, to start other solves from.
+        group: The symmetry that the rungs use.
+        rungs: Those solved so far, also after an interruption.
     """
 
-    atom: int
-    width: float
-    hole: float
-    electrons: int
-    minor: bool
+    def __init__(
+        self,
+        density: Density,
+        accuracy: Accuracy,
+        settings: Settings,
+        callbacks: Iterable[Callback] = (),
+        checkpoint: PathLike | None = None,
+    ) -> None:
+        self.density, self.law, self.accuracy = density, ElectronLaw(density), accuracy
+        self.sequence = Sequence(settings, callbacks, checkpoint, own_bases=True)
+        self._shards = settings.shards
+        self.group = self._shards.on_first(self._symmetry)
+        self.rungs: list[Rung] = []
+        self._estimates: dict[int, Estimate] = {}
 
+    def _symmetry(self) -> Group:
+        density = self.density
+        group = find_group(self.law, atom_widths(density))
+        w_inf = _LIEB_OXFORD * density.lda_integral
+        target = self.accuracy.target(w_inf, density.num_electrons)
+        return group if symmetry_error(group, w_inf) < target / 4 else trivial_group(density.nuclei)
 
-def bases(density: Density, law: ElectronLaw, num_rungs: int) -> list[Multipoles]:
-    """Nested bases, without the shells that are all but combinations of simpler ones.
+    def estimate(self) -> Estimate:
+        """That of the top rung."""
+        if (count := len(self.rungs)) not in self._estimates:
+            results = [rung.result for rung in self.rungs]
+            self._estimates[count] = Estimate.of(self.density, results, self.accuracy, self.group)
+        return self._estimates[count]
 
-    Whole shells are kept or dropped, so that turning the molecule changes nothing.
-    """
-    centres = _centres(density)
-    widths = np.array([centre.width for centre in sorted(centres)])
+    def zero_point(self) -> ZeroPoint:
+        """That of the top rung."""
+        share = self.estimate().solution / (_LIEB_OXFORD * self.density.lda_integral)
+        return ZeroPoint.of([rung.result for rung in self.rungs], share)
 
-    def build(shells: list[_Shell]) -> Multipoles:
-        atoms, orders, degrees = (list(column) for column in zip(*shells, strict=True))
-        return Multipoles(density.nuclei[atoms], widths[atoms], orders, degrees)
+    def climb(self) -> None:
+        """Add rungs until the target is met, or no larger basis is possible or affordable.
 
-    rungs: dict[_Shell, int] = {}
-    for rung in range(num_rungs):
-        shells = _shells(centres, density.spacing, rung)
-        for shell in sorted(shells, key=lambda s: s.degree + 3 * s.order):
-            rungs.setdefault(shell, rung)
-    if len(density.nuclei) == 1 and _is_spherical(build([s for s in rungs if s.order]), law):
-        rungs = {shell: rung for shell, rung in rungs.items() if not shell.order}
-    grouped = sorted(rungs)
-    points = law.even_points(_NUM_PROBES)
-    side = Side(
-        points, law.length_scales(points).expand(-1, 3), points.new_zeros(0, 3, len(points))
-    )
-    gram = build(grouped).gram(side, side)
-    indices = torch.arange(len(gram)).split([2 * shell.order + 1 for shell in grouped])
-    rows = dict(zip(grouped, indices, strict=True))
-    verdicts = _independent(gram, [rows[shell] for shell in rungs])
-    kept = sorted(shell for shell, keep in zip(rungs, verdicts, strict=True) if keep)
-    return [build([shell for shell in kept if rungs[shell] <= rung]) for rung in range(num_rungs)]
+        Raises:
+            Interrupted: On Ctrl-C or SIGTERM.
+        """
+        if self.density.num_electrons == 1:
+            return
+        shells = Shells(self.density, self.law, self.group)
+        while problem := self._next_problem(shells):
+            try:
+                self._solve(problem)
+            except InfeasibleError:
+                if not self.rungs:
+                    raise
+                return  # These functions ask more of the density's outskirts than particles give.
 
+    def _next_problem(self, shells: Shells) -> Electrons | None:
+        signals: list[float] = []
+        with interrupts.deferred(signals):
+            basis = self._shards.on_first(lambda: self._next_basis(shells))
+            problem = Electrons(self.law, self.density.num_electrons, basis) if basis else None
+        if self._shards.max(torch.tensor(len(signals), device=self.sequence.settings.device)):
+            raise Interrupted(None)
+        return problem
 
-def require_room(atoms: Atoms, num_electrons: int, num_rungs: int) -> None:
-    """Raise a ValueError if the ladder for these atoms cannot fit in memory."""
-    valence = np.minimum(atoms.numbers - atoms.cores, num_electrons)
-    size = sum(
-        (2 * order + 1) * count
-        for electrons in valence.tolist()
-        for order, count in enumerate(
-            _counts(num_rungs - 1, electrons, electrons == 1 < valence.max(), len(valence) == 1)
-        )
-    )
-    memory.require(
-        _MATRICES * size**2 + 12 * num_electrons * (num_electrons + size),
-        f"{len(valence):,} atoms with {num_electrons:,} electrons and some {size:,} test functions",
-        ("Use --accuracy fast (accuracy='fast'), " if num_rungs > 2 else "Use ")
-        + "a smaller molecule or a machine with more memory.",
-    )
+    def _next_basis(self, shells: Shells) -> Invariants | None:
+        if not self.rungs:
+            return shells.first()
+        (problem, result), growth = self.rungs[-1], _USUAL_GROWTH
+        size = problem.num_constraints
+        if len(self.rungs) > 1 and not (growth := self._growth(size)):
+            return None
+        basis = shells.following(problem.basis, result, round((growth - 1) * size))
+        is_futile = basis and len(self.rungs) > 1 and basis.num_functions < _FUTILE_GROWTH * size
+        return None if is_futile else basis
 
+    def _growth(self, size: int) -> float:
+        """Of a top rung of `size` functions, or 0 if the ladder ends there."""
+        estimate, accuracy = self.estimate(), self.accuracy
+        required, room = len(self.rungs) < accuracy.rungs, accuracy.most_functions / size
+        done = estimate.settled and not required
+        if done or room < _LEAST_GROWTH or len(self.rungs) == _MOST_RUNGS:
+            return 0.0
+        # Most of the time goes into the last rung, so it goes just far enough.
+        growth = (_MARGIN * estimate.solution / estimate.wanted) ** (1 / rate(self.group))
+        return float(np.clip(growth, _LEAST_GROWTH, min(room, _MOST_GROWTH)))
 
-def _centres(density: Density) -> list[_Centre]:
-    """What the density looks like around each nucleus, the most tightly bound first."""
-    cells = Cells.of(density.points, density.masses, density.nuclei)
-    radii, populations = cells.radii(density.spacing), cells.populations()
-    holes = (cells.radii_within(_HOLE) - density.spacing / 2).clip(0)
-    # A wider atom has less of its phase in the hole.
-    widths = np.clip(6 * holes, _WIDTH * radii, 1.5 * _WIDTH * radii).clip(2 * density.spacing)
-    phases = 2 * np.arctan(holes / widths)
-    attractions = populations / radii
-    minor = (populations < 2 - _SLIVER) & (attractions < attractions.max() / 2)
-    electrons = np.ceil(populations - _SLIVER).astype(int)
-    return [
-        _Centre(atom, widths[atom], phases[atom], electrons[atom], minor[atom])
-        for atom in np.lexsort((-electrons, minor)).tolist()
-    ]
-
-
-def _counts(rung: int, electrons: int, minor: bool, lone: bool) -> list[int]:
-    """The number of radial functions of each order on one atom."""
-    spherical, *others = (_MINOR_ATOM if minor else _MAIN_ATOM)[rung]
-    # Each shell of electrons puts a kink in the potential.
-    return [round(spherical * max(0.7, math.sqrt(electrons / 7)) * (1 + 0.3 * lone)), *others]
-
-
-def _shells(centres: list[_Centre], spacing: float, rung: int) -> list[_Shell]:
-    shells = []
-    for atom, width, hole, electrons, minor in centres:
-        # On a uniform grid, finer functions would resolve the voxels and not the density.
-        finest = 3 * width / spacing + 2 + 1e-9 if spacing else math.inf
-        if hole:
-            finest = min(finest, _PHASES[rung] / hole)
-        for order, count in enumerate(_counts(rung, electrons, minor, len(centres) == 1)):
-            shells += [_Shell(atom, order, degree) for degree in range(int(min(count, finest)))]
-    return shells
-
-
-def _is_spherical(anisotropic: Multipoles, law: ElectronLaw) -> bool:
-    """Whether these moments vanish. Averaging any plan over rotations then meets them for free."""
-    means, norms = anisotropic.statistics(law)
-    return bool((means.abs() <= _SPHERICAL * norms).all())
-
-
-def _independent(gram: Tensor, blocks: list[Tensor]) -> list[bool]:
-    """For each block of rows in turn, whether it adds to those kept before it.
-
-    It grows the inverse Cholesky factor, whose large entries betray a small eigenvalue even where
-    no pivot is small.
-    """
-    root = gram.diagonal().rsqrt()
-    gram = gram * torch.outer(root, root)
-    inverse, kept, verdicts = torch.zeros_like(gram), blocks[0][:0], []
-    for block in blocks:
-        known, size = inverse[: len(kept), : len(kept)], len(kept) + len(block)
-        shared = known @ gram[:, block][kept]
-        factor, failed = torch.linalg.cholesky_ex(gram[block][:, block] - shared.T @ shared)
-        mixing = torch.cat([-shared.T @ known, torch.eye(len(block), dtype=gram.dtype)], dim=1)
-        rows = torch.linalg.solve_triangular(factor, mixing, upper=False)
-        verdicts.append(not failed and bool(rows.square().sum() < 1 / _INDEPENDENT))
-        if verdicts[-1]:
-            inverse[len(kept) : size, :size] = rows
-            kept = torch.cat([kept, block])
-    return verdicts
+    def _solve(self, problem: Electrons) -> None:
+        size, sequence = problem.num_marginals, self.sequence
+        count = self.accuracy.num_particles(problem.num_constraints, size)
+        sequence.settings = self.accuracy.settings(sequence.settings, size, len(self.rungs) + 1)
+        problem, result = problem.to(sequence.settings.device), None
+        try:
+            if sequence.stored_particles() != _CROWD * count:
+                with contextlib.suppress(InfeasibleError):
+                    result = sequence.with_new_basis(problem, count)
+            result = result or sequence.with_new_basis(problem, _CROWD * count)
+        except Interrupted as interruption:
+            if interruption.result:
+                self.rungs.append(Rung(problem.cpu(), interruption.result))
+            raise
+        self.rungs.append(Rung(problem.cpu(), result))

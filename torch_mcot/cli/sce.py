@@ -1,9 +1,27 @@
 """Compute the strictly correlated energy of an electron density."""
 
 import argparse
+from dataclasses import dataclass
+from typing import Any
 
 import torch_mcot as mcot
 from torch_mcot.cli import common, terminal
+from torch_mcot.solvers.result import Result
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Annotated(Result):
+    """A result whose file holds `more` numbers and words."""
+
+    more: dict[str, Any]
+
+    def summary(self) -> dict[str, Any]:
+        return self.more | super().summary()
+
+
+def _with_energies(result: "mcot.chem.SCE") -> Result:
+    more = {name: each for name, each in result.summary().items() if not isinstance(each, list)}
+    return _Annotated(**vars(result.ladder[-1]), more=more)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -16,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.out and not result.ladder:
             terminal.tell(f"one electron has no plan, so {arguments.out} is not written")
         elif arguments.out and terminal.is_first_rank():
-            result.ladder[-1].save(arguments.out)
+            _with_energies(result).save(arguments.out)
         if arguments.potential and terminal.is_first_rank():
             result.write_cube(arguments.potential)
     return terminal.SUCCESS if result.converged else terminal.UNFINISHED

@@ -53,6 +53,33 @@ def gauss_newton(constraint: Constraint, point: Tensor, metric: Tensor | None = 
         damping /= 10 if nearer else 3
 
 
+def whitened(constraint: Constraint, point: Tensor, metric: Tensor | None = None) -> Flow:
+    """Levenberg-Marquardt steps on rows that are made orthonormal at the first point.
+
+    Where rows are nearly dependent, the plain residual hides the error of their differences, and
+    `gauss_newton` creeps along a narrow valley. Here every combination counts alike.
+    """
+    residual, excess = _excess(constraint, point)
+    gram = unit = constraint.gram(point, metric)
+    whitening, damping = MultiplierSystem(unit), 1e-3
+    squares = [abs(float(whitening.solve(excess) @ excess))]
+    while len(squares) <= _PATIENCE or squares[-1] < 0.8 * squares[-_PATIENCE]:
+        yield point, float(excess.abs().max())
+        gram = constraint.gram(point, metric) if len(squares) > 1 else gram
+        assert isinstance(gram, Tensor) and isinstance(unit, Tensor)
+        while True:
+            system = MultiplierSystem(gram + damping * unit, constraint.num_inequalities)
+            trial = point + Directions(constraint, point, metric) @ system.solve(residual)
+            trial_residual, excess = _excess(constraint, trial)
+            if (square := abs(float(whitening.solve(excess) @ excess))) < squares[-1]:
+                break
+            if damping > 1e12:
+                return
+            damping = max(6 * damping, 1e-3)
+        point, residual, damping = trial, trial_residual, damping / 10
+        squares.append(square)
+
+
 def runge_kutta(constraint: Constraint, point: Tensor, metric: Tensor | None = None) -> Flow:
     """The paper's flow `dy/dt = -|r|^2 J.T r / |J.T r|^2`, by the Bogacki-Shampine scheme.
 

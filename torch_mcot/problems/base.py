@@ -32,6 +32,7 @@ class BaseProblem(Versioned, Exact):
 
     _format = declared.MODULE
     _outlier_advice = ""
+    has_nearly_dependent_rows = False  # Then a start is made feasible by the `whitened` flow.
     symmetric: ClassVar[bool]
     cost: Cost
     num_marginals: int

@@ -14,7 +14,7 @@ from torch_mcot._support.streams import generator_for
 from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.constraints.layout import Layout, Measure, as_measure
 from torch_mcot.constraints.plans import PlanConstraint
-from torch_mcot.manifold.feasibility import gauss_newton, reach, runge_kutta
+from torch_mcot.manifold.feasibility import gauss_newton, reach, runge_kutta, whitened
 from torch_mcot.manifold.projection import Directions, project
 from torch_mcot.problems.base import BaseProblem
 from torch_mcot.problems.soundness import require_sound_cost
@@ -176,13 +176,14 @@ def make_feasible(
         InfeasibleError: None was found.
         OutOfTime: None was found before the solve's deadline.
     """
-    flow = runge_kutta if method == "runge-kutta" else gauss_newton
+    usual = whitened if problem.has_nearly_dependent_rows else gauss_newton
+    flow = runge_kutta if method == "runge-kutta" else usual
     metric = _unit_metric(problem, constraint, point)
     constraint.layout.weight_parameters(metric).mul_(mobility)
     try:
         return reach(constraint, flow(constraint, point, metric), metric)
     except OutOfTime as error:
-        if flow is gauss_newton:
+        if flow is usual:
             raise
         return make_feasible(problem, constraint, error.point, mobility=mobility)
     except ProjectionError as error:

@@ -1,6 +1,7 @@
 """Solving related problems one after another, each from where the last one ended."""
 
 import contextlib
+import json
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -20,7 +21,7 @@ from torch_mcot.solvers.settings import Settings
 from torch_mcot.solvers.supervision.checkpoint import Checkpoint, CheckpointFile, Section
 from torch_mcot.solvers.task import Geometry, Task
 
-_LOOSENING = 0.1
+_LOOSENINGS = (0.1, 0.25)  # The second reaches places that the last plan left empty.
 _STALE = 0.05  # How far, in unit norms, the target may drift before stuck particles are sought.
 _PATIENCE, _FOREIGN = 19, 3.0  # For how many solves, and up to what drift, that may be put off.
 
@@ -75,12 +76,12 @@ class Sequence:
             self.warm = (
                 WarmStart(plan.positions, plan.weights, problem.target) if plan else self.warm
             )
-        if self.warm is not None:
-            settings = replace(
-                self.settings, start=self._loosened(problem, self.warm, num_particles)
-            )
-            with contextlib.suppress(InfeasibleError):
-                result = self._run(Task(problem, num_particles, settings), problem.target)
+        for looseness in _LOOSENINGS:
+            if result is None and self.warm is not None:
+                start = self._loosened(problem, self.warm, num_particles, looseness)
+                task = Task(problem, num_particles, replace(self.settings, start=start))
+                with contextlib.suppress(InfeasibleError):
+                    result = self._run(task, problem.target)
         return self._conclude(result, problem, num_particles)
 
     def with_new_target(self, problem: BaseProblem, num_particles: int) -> Result:
@@ -121,6 +122,14 @@ class Sequence:
         warn_unless_converged(result)
         return result
 
+    def stored_particles(self) -> int | None:
+        """How many particles the next solve has in the checkpoint, if it is there."""
+        section = self._section()
+        stored = section.file.read(section.prefix).get("settings") if section else None
+        with contextlib.suppress(KeyError, TypeError, ValueError):
+            return int(json.loads(str(stored))["num_particles"])
+        return None
+
     def _section(self) -> Section | None:
         return self._file.section(self._count, self._own_bases) if self._file else None
 
@@ -129,7 +138,9 @@ class Sequence:
         self.warm = WarmStart(result.positions, result.weights, searched, *geometry, waited)
         return result
 
-    def _loosened(self, problem: BaseProblem, warm: WarmStart, count: int) -> Start:
+    def _loosened(
+        self, problem: BaseProblem, warm: WarmStart, count: int, looseness: float
+    ) -> Start:
         """`count` equally weighted draws from a plan, each a little out of place.
 
         An optimal plan gathers on few configurations, which could not meet further constraints.
@@ -137,4 +148,4 @@ class Sequence:
         generator = generator_for(self.settings.seed, count)
         positions = warm.positions[indices_at(warm.weights, even_levels(count))].cpu().double()
         noise = torch.randn(positions.shape, generator=generator, dtype=torch.float64)
-        return Start(positions=positions + _LOOSENING * problem.spacing(positions) * noise)
+        return Start(positions=positions + looseness * problem.spacing(positions) * noise)

@@ -1,6 +1,7 @@
 """An atom-centred integration grid that follows the size of a density. It needs PySCF."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from pyscf import gto
@@ -55,6 +56,19 @@ def becke_grid(
     return gen_grid.get_partition(frame, spheres, radi.treutler_atomic_radii_adjust)
 
 
+def orbitals_on(basis: gto.Mole, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Rows of `points` `(P, 3)`, each with the values `(rows, n)` of the basis functions there."""
+    block = max(1, _VALUES_PER_BLOCK // basis.nao_nr())
+    for start in range(0, len(points), block):
+        rows = slice(start, start + block)
+        yield rows, basis.eval_gto("GTOval", points[rows])
+
+
+def density_on(basis: gto.Mole, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The values `(P,)` of the density `matrix` over `basis`."""
+    return np.concatenate([((f @ matrix) * f).sum(axis=1) for _, f in orbitals_on(basis, points)])
+
+
 def _survey(
     basis: gto.Mole, matrix: np.ndarray, centres: np.ndarray, inner: float, outer: float
 ) -> Cells:
@@ -66,11 +80,7 @@ def _survey(
     volumes = np.tile(np.outer(_PROBE_STEP * radii**3, angles).ravel(), len(centres))
     own = KDTree(centres).query(points)[1] == np.arange(len(centres)).repeat(len(offsets))
     points, volumes = points[own], volumes[own]
-    values = []
-    for part in np.array_split(points, 1 + len(points) * len(matrix) // _VALUES_PER_BLOCK):
-        functions = basis.eval_gto("GTOval", part)
-        values.append(((functions @ matrix) * functions).sum(axis=1))
-    return Cells.of(points, volumes * np.abs(np.concatenate(values)), centres)
+    return Cells.of(points, volumes * np.abs(density_on(basis, matrix, points)), centres)
 
 
 def _sphere(

@@ -83,7 +83,9 @@ def _absorb(
         offsets = (points[near] - sources[part, None]) / (distances[:, -1:, None] + 1e-30)
         linear = np.insert(offsets, 0, 1.0, axis=2)
         monomials = linear[..., factors].prod(axis=-1)
-        weighted = masses[near, None] * monomials
+        # Without those that tie for the last place, a symmetric grid stays symmetric.
+        within = distances < (1 - 1e-6) * distances[:, -1:]
+        weighted = (masses[near] * within)[..., None] * monomials
         inverse = np.linalg.pinv(weighted.mT @ monomials, rcond=1e-8, hermitian=True)
         shares = (weighted @ inverse[..., :1])[..., 0]
         np.add.at(result, near, amounts[part, None] * shares)

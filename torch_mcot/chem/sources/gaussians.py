@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from pyscf import gto, scf
 
-from torch_mcot.chem.density.becke import becke_grid
+from torch_mcot.chem.density.becke import becke_grid, density_on
 from torch_mcot.chem.density.cloud import Density, Quadrature
 from torch_mcot.chem.density.electrons import Atoms
 
 HIGHEST_MOMENTUM = 7
 PERIODIC = "Periodic systems are not supported. Give an isolated atom or molecule."
-_VALUES_PER_BLOCK = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +59,7 @@ class GaussianDensity:
         _check_trace(trace, stated)
 
         points, weights = becke_grid(self.basis, self.matrix, self.elements, grid_level)
-        values = np.empty(len(points))
-        block = max(1, _VALUES_PER_BLOCK // len(self.matrix))
-        for start in range(0, len(points), block):
-            functions = self.basis.eval_gto("GTOval", points[start : start + block])
-            values[start : start + block] = ((functions @ self.matrix) * functions).sum(axis=1)
+        values = density_on(self.basis, self.matrix, points)
 
         screening = scf.hf.SCF(self.basis).init_direct_scf()
         coulomb, _ = scf.hf.get_jk(self.basis, self.matrix, vhfopt=screening, with_k=False)

@@ -1,16 +1,21 @@
 """Densities from PySCF's objects: calculations, and molecules with a density matrix."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pyscf import gto, scf
 from pyscf.x2c import x2c
+from scipy.spatial import KDTree
 
+from torch_mcot.chem.density.becke import becke_grid, orbitals_on
 from torch_mcot.chem.density.electrons import Admit, Atoms
 from torch_mcot.chem.sources.calculations import calculated_density
 from torch_mcot.chem.sources.gaussians import PERIODIC, GaussianDensity
 
+_MATRIX_GRID_LEVEL = 4
+_SAME_PLACE = 0.05  # Bohr.
 _TO_ATOMIC_ORBITALS = (
     "Give the calculation's object alone, or a matrix in atomic orbitals: "
     "make_rdm1(ao_repr=True), or C @ matrix @ C.T with the orbitals C."
@@ -21,18 +26,10 @@ def from_pyscf(
     source: Any, density_matrix: ArrayLike | None, num_electrons: int | None, admit: Admit
 ) -> GaussianDensity:
     """Take the density of a calculation, or `density_matrix` in the basis of `source`."""
-    molecule = getattr(source, "mol", source)
-    if hasattr(molecule, "lattice_vectors"):
-        raise ValueError(PERIODIC)
-    if not isinstance(molecule, gto.Mole):
-        raise TypeError(
-            f"PySCF's {type(source).__name__} holds no molecule. Give a calculation on one, "
-            "or a Mole and then its density matrix."
-        )
-    if not molecule.nbas:
-        raise ValueError("The molecule has no basis functions. Call its build() first.")
-    charges = molecule.atom_charges()
-    elements = np.array([element_of(molecule.atom_symbol(i)) for i in range(molecule.natm)])
+    molecule = molecule_of(
+        source, "Give a calculation on one, or a Mole and then its density matrix."
+    )
+    charges, elements = molecule.atom_charges(), elements_of(molecule)
     count = num_electrons or molecule.nelectron
     admit(Atoms.from_charges(molecule.atom_coords(), elements, charges), count)
 
@@ -48,6 +45,43 @@ def from_pyscf(
         spins, count, notes = calculated_density(source)
         matrix = sum_spins(np.asarray(spins), molecule.nao)
     return GaussianDensity(molecule, matrix, elements, charges, count, tuple(notes))
+
+
+def molecule_of(source: Any, advice: str) -> gto.Mole:
+    """`source` if it is a molecule that has been built, or that of a calculation."""
+    molecule = getattr(source, "mol", source)
+    if hasattr(molecule, "lattice_vectors"):
+        raise ValueError(PERIODIC)
+    if not isinstance(molecule, gto.Mole):
+        raise TypeError(f"A {type(source).__name__} holds no molecule of PySCF's. {advice}")
+    if not molecule.nbas:
+        raise ValueError("The molecule has no basis functions. Call its build() first.")
+    return molecule
+
+
+def orbital_matrix(
+    source: Any, function: Callable[[np.ndarray], np.ndarray], nuclei: np.ndarray
+) -> np.ndarray:
+    """The matrix `(n, n)` of a `function` of points `(P, 3)`, which belongs to `nuclei (A, 3)`."""
+    molecule = molecule_of(source, "Give the Mole in whose atomic orbitals the matrix is wanted.")
+    distances = KDTree(molecule.atom_coords()).query(nuclei)[0]
+    if distances.max() > _SAME_PLACE:
+        raise ValueError(
+            f"The density has a nucleus at {nuclei[distances.argmax()].round(3).tolist()} bohr, "
+            "where this molecule has no atom. Give it the density's geometry, orientation and unit."
+        )
+    # The grid must hold every orbital, not only the occupied ones.
+    each = np.diag(1 / molecule.intor("int1e_ovlp").diagonal())
+    points, weights = becke_grid(molecule, each, elements_of(molecule), _MATRIX_GRID_LEVEL)
+    weights, matrix = weights * function(points), np.zeros_like(each)
+    for rows, orbitals in orbitals_on(molecule, points):
+        matrix += (orbitals.T * weights[rows]) @ orbitals
+    return (matrix + matrix.T) / 2
+
+
+def elements_of(molecule: gto.Mole) -> np.ndarray:
+    """The atomic number `(C,)` of each centre."""
+    return np.array([element_of(molecule.atom_symbol(i)) for i in range(molecule.natm)])
 
 
 def element_of(symbol: str) -> int:

@@ -27,6 +27,7 @@ _LEAST_INTERVAL = 0.5  # Seconds.
 _WORK_PER_WRITE = 20
 _ROUNDING = 1e-9  # That of the moments varies with the number of threads.
 _SAME_LAW = 1e-3  # A density may have been integrated on another grid.
+_OUR_CHOICES = ("num_constraints", "basis", "target", "num_particles", "weights", "weight function")
 
 
 class CheckpointFile:
@@ -117,11 +118,8 @@ class Checkpoint:
         """
         arrays = self._file.read(self._prefix)
         with contextlib.suppress(KeyError, TypeError, ValueError):
-            record, free = (
-                json.loads(str(arrays["scalars"])),
-                {"num_constraints", "basis", "target"},
-            )
-            if record["migrated"] and not self._differences(arrays, free, _SAME_LAW):
+            record = json.loads(str(arrays["scalars"]))
+            if record["migrated"] and not self._differences(arrays, _OUR_CHOICES, _SAME_LAW):
                 shape = record["best_count"], self._settings["num_marginals"], -1
                 plan = as_measure(arrays["state/best_point"].reshape(shape))
                 self._file.forget(self._prefix)

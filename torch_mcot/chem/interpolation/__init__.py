@@ -1,0 +1,1 @@
+"""Correlation energies from interpolations between weak and strong interaction."""

@@ -1,0 +1,1 @@
+"""The potential where a plan has too few particles: far out, and where two electrons part."""

@@ -1,0 +1,1 @@
+"""Choosing atom-centred test functions for a density."""

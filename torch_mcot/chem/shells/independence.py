@@ -1,0 +1,28 @@
+"""Leaving out test functions that are all but combinations of others."""
+
+import torch
+from torch import Tensor
+
+_INDEPENDENT = 1e-11  # The least eigenvalue of the normalised Gram matrix.
+
+
+def independent(gram: Tensor, blocks: list[Tensor]) -> list[bool]:
+    """For each block of rows in turn, whether it adds to those kept before it.
+
+    It grows the inverse Cholesky factor, whose large entries betray a small eigenvalue even where
+    no pivot is small.
+    """
+    root = gram.diagonal().rsqrt()
+    gram = gram * torch.outer(root, root)
+    inverse, kept, verdicts = torch.zeros_like(gram), blocks[0][:0], []
+    for block in blocks:
+        known, size = inverse[: len(kept), : len(kept)], len(kept) + len(block)
+        shared = known @ gram[:, block][kept]
+        factor, failed = torch.linalg.cholesky_ex(gram[block][:, block] - shared.T @ shared)
+        mixing = torch.cat([-shared.T @ known, torch.eye(len(block), dtype=gram.dtype)], dim=1)
+        rows = torch.linalg.solve_triangular(factor, mixing, upper=False)
+        verdicts.append(not failed and bool(rows.square().sum() < 1 / _INDEPENDENT))
+        if verdicts[-1]:
+            inverse[len(kept) : size, :size] = rows
+            kept = torch.cat([kept, block])
+    return verdicts
