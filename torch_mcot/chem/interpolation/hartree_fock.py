@@ -18,7 +18,8 @@ _VALUES_PER_BLOCK = 500_000
 
 def require_hartree_fock(name: str, field: Any) -> None:
     """Raise unless `field` is a Hartree-Fock calculation on a molecule, and has been run."""
-    if not isinstance(field, scf.hf.SCF) or isinstance(field, scf.hf.KohnShamDFT | scf.dhf.DHF):
+    is_field = isinstance(field, scf.hf.SCF) and not isinstance(field, scf.dhf.DHF)
+    if not is_field or hasattr(field, "to_hf"):  # Every kind of Kohn-Sham object has that.
         raise TypeError(
             f"{name} must be a PySCF Hartree-Fock object, such as mol.HF().run(), not a "
             f"{type(field).__name__}."

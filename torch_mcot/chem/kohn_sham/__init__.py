@@ -1,0 +1,1 @@
+"""Self-consistent Kohn-Sham SCE, as a PySCF method."""
