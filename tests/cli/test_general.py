@@ -46,6 +46,10 @@ def test_costs_between_files(flags, cost, capsys):
     assert cost_of(f"{FILES} {flags}", capsys) == pytest.approx(cost, rel=1e-4)
 
 
+def test_files_of_few_values_need_no_flags(capsys):
+    assert cost_of("a.csv b.csv", capsys) == pytest.approx(0.5**2 + 0.5**2, rel=1e-4)
+
+
 def test_presets_repeat_and_one_source_takes_any_cost(capsys):
     small = "--degree 4 -K 40 --weights squared"
     twice = cost_of(f"uniform-1d uniform-1d --cost coulomb {small}", capsys)
@@ -71,10 +75,11 @@ def test_the_plan_is_stored_logged_and_drawn(capsys, tmp_path):
         (f"{FILES} --shares 1,2", "--shares 1,2"),
         ("a.csv gaussian-3d --degree 2", "Slot 1 is 3D but slot 0 is 2D"),
         ("a.csv d.csv", "d.csv is neither a file nor a preset"),
-        ("a.csv b.csv", "Slot 0: "),
+        ("a.csv line.csv", "Slot 1: "),
     ],
 )
 def test_bad_input_is_named(command, message, capsys):
+    np.savetxt("line.csv", [(t, 2 * t) for t in np.sin(range(30))], delimiter=",")
     assert main(["solve", *command.split()]) == 2
     assert message in capsys.readouterr().err
 

@@ -12,6 +12,8 @@ import time
 import warnings
 from pathlib import Path
 
+sys.path.append(str(Path(__file__).parents[1]))
+
 from measuring import describe_machine, peak_gigabytes, seconds
 from molecules import SYSTEMS, hartree_fock
 

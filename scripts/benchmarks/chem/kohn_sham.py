@@ -2,6 +2,10 @@
 
 import functools
 import statistics
+import sys
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1]))
 
 from measuring import describe_machine, seconds
 from pyscf import gto
