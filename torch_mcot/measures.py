@@ -84,11 +84,13 @@ def pair_marginal(plan: Any, slots: Sequence[int] | None = None) -> Samples:
 
 
 def barycenter(plan: Any, weights: Any = None) -> Samples:
-    """The law of the mean of a particle's points, under `weights (M,)` that default to equal.
+    """The law of the mean of a particle's points, under `weights (M,)`.
 
-    For an optimal plan of `costs.Barycenter(weights)`, it is the Wasserstein barycenter.
+    For an optimal plan of `costs.Barycenter(weights)`, it is the Wasserstein barycenter. The
+    weights default to those of the plan's cost, and else to equal ones.
     """
     measure = as_measure(plan)
+    weights = getattr(plan, "shares", None) if weights is None else weights
     shares = checks.probabilities("weights", weights, measure.positions.shape[1])
     return Samples(shares @ measure.positions, measure.weights)
 

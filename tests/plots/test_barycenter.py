@@ -39,3 +39,20 @@ def test_the_line_shows_distribution_functions():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         plots.barycenter(randn(4, 3, 2), **options)
+
+
+@pytest.mark.parametrize("kind", ["coupling", "result", "particles"])
+def test_a_plan_keeps_the_weights_of_its_barycenter(kind, tmp_path):
+    clouds, cost = [[-1.0, 1.0], [6.0, 10.0]], mcot.costs.Barycenter([3, 1])
+    problem = mcot.GeneralProblem(clouds, mcot.bases.MeanCovariance, cost)
+    if kind == "particles":
+        plan = mcot.ParticlePlan(problem, 8)
+    else:
+        found = mcot.couple(clouds, cost) if kind == "coupling" else mcot.solve(problem, 8)
+        found.save(tmp_path / "plan.npz")
+        plan = type(found).load(tmp_path / "plan.npz")
+    for weights, mean in (None, 2), ([1, 1], 4):
+        middle = mcot.measures.barycenter(plan, weights)
+        assert middle.mean_and_std()[0].item() == pytest.approx(mean)
+    places, masses = plots.barycenter(plan).axes[0].lines[-1].get_data()
+    assert places[1:] @ (masses[1:] - masses[:-1]) == pytest.approx(2)

@@ -10,7 +10,7 @@ _Optional = Tensor | None
 RESULT = Format("result", (migrations.result_from_1,))
 """The scalars and tensors below; "settings" as JSON; "history/COLUMN"; and "basis/NAME".
 A general problem has "slot_sizes" that are not empty, "bases/SLOT/NAME" and
-"constraint_multipliers/INDEX"."""
+"constraint_multipliers/INDEX". A weighted barycenter has "shares"."""
 
 RESULT_SCALARS = Fields(
     cost=float,
@@ -45,7 +45,8 @@ BASES = {
 """For each "basis/kind", the arrays that define it."""
 
 COUPLING = Format("coupling")
-"""The scalars and tensors below, and "potentials/SLOT" for each slot from 0."""
+"""The scalars and tensors below, and "potentials/SLOT" for each slot from 0. A weighted barycenter
+has "shares"."""
 
 COUPLING_SCALARS = Fields(
     cost=float, gap=float, gap_is_bound=bool, certified=bool, status=str, seconds=float

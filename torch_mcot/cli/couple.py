@@ -68,6 +68,5 @@ def run(arguments: argparse.Namespace) -> int:
     elif arguments.out:
         write_table(arguments.out, _columns(coupling, cost, sources, labels), arguments.decimal)
     if arguments.plot:
-        shares = cost if isinstance(cost, mcot.costs.Barycenter) else None
-        plot.save(mcot.plots.barycenter(coupling, shares, labels=labels), arguments.plot)
+        plot.save(mcot.plots.barycenter(coupling, labels=labels), arguments.plot)
     return terminal.SUCCESS if coupling.converged else terminal.UNFINISHED

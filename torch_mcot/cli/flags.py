@@ -135,7 +135,7 @@ def _plot(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE.png", required=True, help=text)
     add, unset = _group(parser, "the picture"), "coupling, or barycenter for a file of couple"
     add("--kind", "what to draw", unset=unset, choices=["coupling", "history", "barycenter"])
-    add("--shares", _SHARES, unset="equal", metavar="A,B,...")
+    add("--shares", _SHARES, unset="those of the stored plan", metavar="A,B,...")
 
 
 # For each: what adds its flags, its job, and examples.

@@ -92,6 +92,13 @@ class Barycenter(CompiledCost):
         return _run(squares.about_the_mean, (shares / shares.sum(),), positions, factors)
 
 
+def shares_of(cost: object, num_marginals: int) -> Tensor | None:
+    """The weights `(M,)` of a `Barycenter` that was given any, as they are now."""
+    if not isinstance(cost, Barycenter) or cost.weights is None:
+        return None
+    return cost.shares(num_marginals).detach().cpu().double()
+
+
 def _checked_edges(edges: Any) -> Tensor:
     advice = "edges must be pairs of slots, such as [(0, 1), (1, 2)]"
     try:

@@ -28,6 +28,7 @@ class Coupling:
         positions: Those points, shape `(S, M, d)`.
         potentials: One `(P_m,)` for each slot. A tuple's reduced cost is its cost less the
             potentials of its points. Their means add up to `cost - gap`.
+        shares: The weights `(M,)` of the cost, if it is a `costs.Barycenter` that was given any.
     """
 
     cost: float
@@ -40,6 +41,7 @@ class Coupling:
     weights: Tensor = field(repr=False)
     positions: Tensor = field(repr=False)
     potentials: tuple[Tensor, ...] = field(repr=False)
+    shares: Tensor | None = field(default=None, repr=False)
 
     symmetric: ClassVar[bool] = False  # As a plan for `measures`, it keeps its slots apart.
 
@@ -57,6 +59,7 @@ class Coupling:
         """Write an `.npz` file that plain `numpy.load` opens. A failed write changes nothing."""
         tensors = COUPLING_TENSORS.of(self)
         tensors |= {f"potentials/{slot}": each for slot, each in enumerate(self.potentials)}
+        tensors |= {} if self.shares is None else {"shares": self.shares}
         COUPLING.save(path, self.summary() | {k: v.numpy(force=True) for k, v in tensors.items()})
 
     @classmethod
@@ -70,6 +73,7 @@ class Coupling:
         try:
             values = COUPLING_SCALARS.checked({n: arrays[n].item() for n in COUPLING_SCALARS.types})
             values |= {name: torch.from_numpy(arrays[name]) for name in COUPLING_TENSORS.types}
+            values["shares"] = torch.from_numpy(arrays["shares"]) if "shares" in arrays else None
             count, size, _ = arrays["positions"].shape
             if np.shape(arrays["indices"]) != (count, size) or arrays["weights"].shape != (count,):
                 raise ValueError("its indices, positions and weights do not fit together")

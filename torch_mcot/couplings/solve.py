@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch_mcot._support.errors import ConvergenceWarning
 from torch_mcot._support.precision import float64_home, without_autocast
 from torch_mcot._support.streams import as_seed
+from torch_mcot.costs.slots import shares_of
 from torch_mcot.couplings.clouds import Clouds, as_samples
 from torch_mcot.couplings.options import Options
 from torch_mcot.couplings.plans import Plan
@@ -77,6 +79,7 @@ def solve_clouds(
         record, status, cost = within_walls(Evaluator(clouds, device), options, watch, warm)
     status, plan = "interrupted" if watch.signals else status, clouds.restore(record.plan)
     coupling = _result(record, plan, cost, status, device)
+    coupling = replace(coupling, shares=shares_of(options.cost, clouds.num_slots))
     if watch.signals:
         raise Interrupted(coupling)
     if not coupling.converged:

@@ -31,7 +31,8 @@ def barycenter(
 
     Args:
         plan: A `Coupling`, a `Result`, a `ParticlePlan`, a `Measure`, or positions `(K, M, d)`.
-        shares: The weights `(M,)` of the slots, or the `Barycenter` cost itself. Equal by default.
+        shares: The weights `(M,)` of the slots, or the `Barycenter` cost itself. By default those of
+            the plan's cost, and else equal ones.
         axes: One or two coordinates, counted from 0. By default the first two.
         labels: A name for each slot. The legend lists up to ten.
     """
@@ -43,6 +44,7 @@ def barycenter(
     names = [f"slot {slot}" for slot in range(size)] if labels is None else list(labels)
     if len(names) != size:
         raise ValueError(f"There are {len(names)} labels for {size} slots.")
+    shares = getattr(plan, "shares", None) if shares is None else shares
     cost = shares if isinstance(shares, Barycenter) else Barycenter(shares)
     positions, masses = measure.positions[..., chosen], measure.weights.numpy()
 

@@ -13,6 +13,7 @@ from torch_mcot._support.shards import Shards
 from torch_mcot._support.streams import as_seed
 from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.constraints.weights import Weights, weight_function
+from torch_mcot.costs.slots import shares_of
 from torch_mcot.manifold.constraint import ParameterConstraint
 from torch_mcot.problems import starts
 from torch_mcot.problems.base import BaseProblem, require_problem
@@ -99,6 +100,11 @@ class ParticlePlan(Versioned, nn.Module):
     def symmetric(self) -> bool:
         """Whether the plan stands for its average over all orders of the points."""
         return self.problem.symmetric
+
+    @property
+    def shares(self) -> Tensor | None:
+        """The weights `(M,)` of the cost, if it is a `costs.Barycenter` that was given any."""
+        return shares_of(self.problem.cost, self.problem.num_marginals)
 
     @property
     def residual(self) -> float:

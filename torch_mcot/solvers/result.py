@@ -38,6 +38,7 @@ class Result:
         slot_sizes: For a `GeneralProblem`, how many of the N moments each slot has.
         constraint_multipliers: For each of its constraints, the derivative `(R,)` of the optimal
             cost by the target or bound. It is 0 for a slack bound, and for a row that others imply.
+        shares: The weights `(M,)` of the cost, if it is a `costs.Barycenter` that was given any.
     """
 
     cost: float
@@ -60,6 +61,7 @@ class Result:
     bases: tuple[Basis | None, ...] = field(default=(), repr=False)
     slot_sizes: tuple[int, ...] = field(default=(), repr=False)
     constraint_multipliers: tuple[Tensor, ...] = field(default=(), repr=False)
+    shares: Tensor | None = field(default=None, repr=False)
 
     @property
     def symmetric(self) -> bool:
@@ -116,6 +118,8 @@ class Result:
             arrays |= archives.prefixed(f"bases/{slot}/", stored.to_arrays(basis))
         for index, multipliers in enumerate(self.constraint_multipliers):
             arrays[f"constraint_multipliers/{index}"] = multipliers.numpy(force=True)
+        if self.shares is not None:
+            arrays["shares"] = self.shares.numpy(force=True)
         RESULT.save(path, arrays)
 
     @classmethod
@@ -144,6 +148,7 @@ class Result:
                 raise ValueError("its slots and multipliers do not fit together")
             places = [f"bases/{slot}/" for slot in range(len(sizes))] or ["basis/"]
             bases = [stored.from_arrays(archives.under(place, arrays)) for place in places]
+            values["shares"] = torch.from_numpy(arrays["shares"]) if "shares" in arrays else None
             own = archives.under("constraint_multipliers/", arrays)
             more = tuple(torch.from_numpy(own[str(index)]) for index in range(len(own)))
         except (KeyError, TypeError, ValueError, IndexError, RuntimeError) as error:

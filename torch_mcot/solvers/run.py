@@ -16,6 +16,7 @@ from torch_mcot._support.errors import ConvergenceWarning, ProjectionError
 from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks import Callback, Monitor
 from torch_mcot.constraints.confinement import CONFINEMENT
+from torch_mcot.costs.slots import shares_of
 from torch_mcot.problems.plan import require_fit
 from torch_mcot.solvers.auto.method import Auto
 from torch_mcot.solvers.auto.sharpening import Sharpening
@@ -191,6 +192,7 @@ def _judge(
         target=problem.target.to(outcome.point, copy=True),
         history=history,
         settings=_described(task),
+        shares=shares_of(problem.cost, problem.num_marginals),
         **problem.result_fields(derivatives),
     )
     return result, Geometry(survey.multipliers, landscape.layout.whole(survey.metric))
