@@ -3,6 +3,7 @@
 import functools
 import statistics
 import sys
+import warnings
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1]))
@@ -24,6 +25,7 @@ SYSTEMS = {
 
 def main() -> None:
     describe_machine()
+    warnings.filterwarnings("ignore", "With .* a net charge")
     mcot.chem.KohnSham(gto.M(atom="H 0 0 0; H 0 0 1", verbose=0), "fast").run()
     print(
         "| System | Basis | Energy | Estimate | Highest orbital | Cycles | Seconds | Over `sce` |"
