@@ -57,7 +57,9 @@ class Potential(Versioned):
         cells = Cells.of(law.points.numpy(), law.weights.numpy(), law.nuclei.numpy())
         own = torch.from_numpy(cells.radii_beyond(_TAIL[1] / size))
         shares = (2 * own / far).clamp(1e-9, 1)
-        self._near, self._far = shares * near, shares * far
+        # A nucleus without electrons lies in the tail, with no body of its own.
+        self._near = torch.where(own > 0, shares * near, -far)
+        self._far = torch.where(own > 0, shares * far, 0)
 
     def __call__(self, points: Tensor) -> Tensor:
         nuclei, depth = self._law.nuclei, points.new_ones(len(points))

@@ -31,8 +31,8 @@ def barycenter(
 
     Args:
         plan: A `Coupling`, a `Result`, a `ParticlePlan`, a `Measure`, or positions `(K, M, d)`.
-        shares: The weights `(M,)` of the slots, or the `Barycenter` cost itself. By default those of
-            the plan's cost, and else equal ones.
+        shares: The weights `(M,)` of the slots, or the `Barycenter` cost itself. By default those
+            of the plan's cost, and else equal ones.
         axes: One or two coordinates, counted from 0. By default the first two.
         labels: A name for each slot. The legend lists up to ten.
     """

@@ -1,8 +1,9 @@
 import copy
 import pickle
 
+import numpy as np
 import pytest
-from pyscf import gto
+from pyscf import gto, lo
 
 import torch_mcot as mcot
 from torch_mcot.chem import interpolate
@@ -56,6 +57,33 @@ def test_every_kind_of_hartree_fock():
     assert open_shells[0] == pytest.approx(open_shells[1], abs=1e-5) and open_shells[0] < -1e-4
 
 
+def test_second_order_depends_on_the_determinant_alone():
+    field = molecule("Li 0 0 0; H 0 0 3").RHF().run(conv_tol=1e-12)
+    shifted = field.mol.RHF().run(level_shift=0.5, conv_check=False, conv_tol=1e-12)
+    local = np.c_[lo.cholesky_mos(field.mo_coeff[:, :2]), field.mo_coeff[:, 2:]]
+    backwards = {n: getattr(field, n)[..., ::-1] for n in ("mo_coeff", "mo_occ", "mo_energy")}
+    for other in shifted, field.copy().set(mo_coeff=local), field.copy().set(**backwards):
+        assert interpolate(other, limit="pc").e_mp2 == pytest.approx(field.MP2().kernel()[0], 1e-5)
+
+
+def test_a_restricted_open_shell_gains_from_single_excitations():
+    radical = molecule("O 0 0 0; H 0 0 1.83", spin=1)
+    restricted, free = (interpolate(f.run(), limit="pc") for f in (radical.ROHF(), radical.UHF()))
+    # The singles recover what the restriction had cost.
+    left = restricted.e_hf + restricted.e_mp2 - free.e_hf - free.e_mp2
+    assert abs(left) < 0.3 * (restricted.e_hf - free.e_hf)
+
+
+@pytest.mark.filterwarnings("ignore:With 2 electrons")
+def test_a_bare_proton_is_a_fragment(helium):
+    whole = molecule("He 0 0 0; H 0 0 30", "cc-pvtz", charge=1).RHF().run()
+    proton = molecule("H", charge=1).RHF().run()
+    result = interpolate(whole, fragments=[helium[0], proton], accuracy="fast")
+    assert result.converged and abs(result.e_int) < 1e-5
+    assert result.sce.vee == pytest.approx(helium[1].sce.vee, abs=2e-4)
+    assert result.sce.potential([[0, 0, 30]]).item() == pytest.approx(1 / 30, rel=0.03)
+
+
 @pytest.mark.parametrize(("atom", "basis", "spin"), [("H", "6-31g", 1), ("He", "sto-3g", 0)])
 def test_nothing_to_correlate(atom, basis, spin):
     assert interpolate(molecule(atom, basis, spin=spin).HF().run(), accuracy="fast").e_corr == 0
@@ -73,6 +101,9 @@ def test_bad_input_is_named(helium):
         ((field,), {"accuracy": -1}, ValueError, "accuracy"),
         ((other,), {"limit": isi.sce}, ValueError, "another density"),
         ((other,), {"fragments": [field, field]}, ValueError, "each of its parts once"),
+        ((field,), {"fragments": [molecule("He").RHF().run()]}, ValueError, "another basis set"),
+        ((other.mol.RHF().smearing(0.1).run(),), {}, ValueError, "partly filled"),
+        ((other.mol.GHF().x2c().run(),), {}, ValueError, "complex orbitals"),
     ]:
         with pytest.raises(kind, match=message):
             interpolate(*arguments, **options)

@@ -177,6 +177,7 @@ def test_what_is_not_there_raises(call, helium):
 def test_conversions_give_other_methods_their_own_answers(helium):
     assert helium.to_uhf().kernel() == pytest.approx(scf.RHF(helium.mol).kernel())
     assert helium.to_rks("pbe").kernel() == pytest.approx(dft.RKS(helium.mol, "pbe").kernel())
+    assert helium.x2c().to_hf().kernel() == pytest.approx(scf.RHF(helium.mol).x2c().kernel(), 1e-9)
     with pytest.raises((TypeError, ValueError), match="Hartree-Fock"):
         mcot.chem.interpolate(helium)
 

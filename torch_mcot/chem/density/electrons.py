@@ -145,7 +145,8 @@ def count_electrons(
             "missing, and all energies are those of the others alone."
         )
     if charge:
-        notes.append(f"With {number} electrons the system has a net charge of {charge:+d}.")
+        electrons = "1 electron" if number == 1 else f"{number} electrons"
+        notes.append(f"With {electrons} the system has a net charge of {charge:+d}.")
     return ElectronCount(number, integrated, cores, tuple(notes))
 
 

@@ -117,8 +117,8 @@ def interpolate(
 
     Raises:
         TypeError: An object is no Hartree-Fock calculation.
-        ValueError: It has not been run, the `limit` or the `fragments` are another system's, or
-            the model has no curve between the two ends.
+        ValueError: It has not been run or is not one real determinant, the `limit` or the
+            `fragments` are another system's, or the model has no curve between the two ends.
 
     Warns:
         ConvergenceWarning: Hartree-Fock or `sce` did not converge.
@@ -140,6 +140,11 @@ def interpolate(
             ConvergenceWarning,
             stacklevel=2,
         )
+
+    if not np.hstack(mean_field.mo_occ).any():  # A bare nucleus, as in a proton affinity.
+        nothing = Ends(0.0, 0.0, 0.0, 0.0)._asdict()
+        e_hf = float(mean_field.e_tot)
+        return Interpolation(model=model, e_hf=e_hf, converged=True, sce=None, **nothing)
 
     e_x = hartree_fock.exchange_energy(mean_field)
     strong = sce(mean_field, accuracy=accuracy, seed=seed) if limit == "sce" else limit
@@ -175,7 +180,8 @@ def _checked_model(model: Any) -> str:
 
 
 def _require_parts(whole: Any, parts: list[Any]) -> None:
-    """Raise unless the molecules `parts` have the nuclei and the electrons of the `whole`."""
+    """Raise unless the molecules `parts` have the nuclei, electrons and basis of the `whole`."""
+    from torch_mcot.chem.interpolation.hartree_fock import atoms_of
 
     def contents(molecules: list[Any]) -> tuple[list[int], int]:
         charges = np.concatenate([each.atom_charges() for each in molecules])
@@ -187,3 +193,12 @@ def _require_parts(whole: Any, parts: list[Any]) -> None:
             f"The fragments have {own_count} electrons and the nuclear charges {own_nuclei}, but "
             f"the system has {count} and {nuclei}. Give each of its parts once."
         )
+    missing = atoms_of(whole)
+    # A bare nucleus has the same energy in any basis set.
+    for atom in (atom for part in parts if part.nelectron for atom in atoms_of(part)):
+        if atom not in missing:
+            raise ValueError(
+                f"A fragment's nucleus of charge {atom[0]} has another basis set than in the "
+                "system, and the difference would count as interaction. Give them the same."
+            )
+        missing.remove(atom)

@@ -36,8 +36,15 @@ class NotHartreeFock(hf.SCF):
         return self
 
     def to_hf(self) -> hf.SCF:
-        """A Hartree-Fock object that has these orbitals, but has not been run."""
+        """A Hartree-Fock object that has these orbitals, but has not been run.
+
+        Like that of PySCF's Kohn-Sham objects, it keeps X2C, but no solvent or point charges.
+        """
         plain = next(kind for kind in type(self).__mro__ if kind in _PLAIN)(self.mol)
+        if relativity := getattr(self, "with_x2c", None):
+            plain = plain.x2c().set(with_x2c=relativity.copy())
+        if isinstance(self, uhf.UHF) and tuple(self.nelec) != self.mol.nelec:
+            plain.nelec = self.nelec
         return plain.set(mo_coeff=self.mo_coeff, mo_occ=self.mo_occ, mo_energy=self.mo_energy)
 
     def to_rhf(self) -> hf.SCF:

@@ -30,6 +30,7 @@ class Centre(NamedTuple):
         width: That of their test functions.
         hole: The radius of an atom's empty middle, and `reach` the distance to the density's end.
         minor: Whether it is like a bound hydrogen: less than a pair of electrons, loosely held.
+        bare: Whether it has too few electrons to hold test functions, like a distant proton.
         spacing: That of the density's voxels, if it has any.
     """
 
@@ -38,6 +39,7 @@ class Centre(NamedTuple):
     reach: float
     electrons: float
     minor: bool
+    bare: bool
     spacing: float
 
     def frequency(self, order: int, degree: int) -> float:
@@ -51,6 +53,8 @@ class Centre(NamedTuple):
 
     def num_degrees(self, order: int, rung: int) -> int:
         """The most radial functions that the density supports."""
+        if self.bare:
+            return 0
         # On a uniform grid, finer functions would resolve the voxels and not the density.
         voxels = 3 * self.width / self.spacing + 2 + 1e-9 if self.spacing else math.inf
         most = min(voxels, _TAIL_PHASE / (2 * math.atan2(self.width, self.reach)))
@@ -77,10 +81,12 @@ def centres(density: Density, group: Group) -> list[Centre]:
     attractions = populations / radii
     minor = (populations < 2 - _SLIVER) & (attractions < attractions.max() / 2)
     widths[minor] *= _MINOR_WIDTH
+    bare = populations < _SLIVER * min(1, populations.max())
     alone = (Cells.of(density.points, density.masses, group.nuclei[o[:1]]) for o in group.orbits)
     reaches = [each.radius_holding(1 - _EMPTY / density.num_electrons) for each in alone]
-    rows = zip(widths.tolist(), holes, reaches, populations, minor, strict=True)
-    return [Centre(*row, spacing) for row in rows]
+    spacings = [spacing] * len(widths)
+    rows = zip(widths.tolist(), holes, reaches, populations, minor, bare, spacings, strict=True)
+    return list(map(Centre._make, rows))
 
 
 def require_room(atoms: Atoms, num_electrons: int) -> None:

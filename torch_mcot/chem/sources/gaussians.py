@@ -103,6 +103,8 @@ def build_basis(centres: np.ndarray, shells: Sequence[Shell], *, cartesian: bool
 def _check_trace(trace: float, stated: int | None) -> None:
     if not np.isfinite(trace):
         raise ValueError("The density matrix is not finite. Run the calculation again.")
+    if stated == 0:
+        raise ValueError("The molecule has no electrons, and so no density. Check its charge.")
     expected = stated or max(1, round(trace))
     if abs(trace - expected) > 0.05:
         raise ValueError(
