@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import erf
 
-from torch_mcot.kernels.interpreter import NOTHING
+from torch_mcot.kernels.programs.interpreter import NOTHING
 from torch_mcot.tracing.assembly import Signature, assemble
 from torch_mcot.tracing.graph import Graph
 

@@ -21,6 +21,7 @@ from torch_mcot.kernels.simd import (
     splat,
     store,
 )
+from torch_mcot.kernels.teams import native, share
 
 _TINY = float(np.finfo(np.float64).tiny)
 LEAST_SHIFT = 1e-70  # With a smaller `eps`, `ShiftedInverse` would overflow at coincident points.
@@ -98,6 +99,7 @@ def _choose_law(law: Any, squared: Lanes) -> Any:
     return laws[law.instance_class]
 
 
+@native
 @optimised_kernel
 def values_and_gradients(
     law: Any,
@@ -114,6 +116,8 @@ def values_and_gradients(
     `axes` is any tuple of length d: its length is known to the compiler. The first three
     coordinates of a point stay in registers.
     """
+    if start < 0:
+        return share(start)
     dim = len(axes)
     num_points = positions.shape[1]
     size = num_points * dim

@@ -20,6 +20,7 @@ from torch_mcot.kernels.simd import (
     store,
     write,
 )
+from torch_mcot.kernels.teams import native, share, share_sum
 
 Array = np.ndarray
 
@@ -105,23 +106,27 @@ def _derivatives(
     fill_products(products, dim * degree, node)
 
 
+@native
 def moments(
     tables: Tables, points: Array, weights: Array, total: Array, start: int, stop: int
 ) -> None:
     """Add `sum_p weights[p] * phi_n(points[p])` to `total (N,)`."""
-    evaluate(tables, points, weights, total, True, start, stop)
+    evaluate(tables, points, weights, True, total, start, stop)
 
 
+@native
 def values(tables: Tables, points: Array, out: Array, start: int, stop: int) -> None:
     """Fill `out (N, P)` with `phi_n(points[p])`."""
-    evaluate(tables, points, np.empty(0), out.ravel(), False, start, stop)
+    evaluate(tables, points, np.empty(0), False, out.ravel(), start, stop)
 
 
 @kernel
 def evaluate(
-    tables: Tables, points: Array, weights: Array, out: Array, summed: bool, start: int, stop: int
+    tables: Tables, points: Array, weights: Array, summed: bool, out: Array, start: int, stop: int
 ) -> None:
     """Both in one, which halves their compilation."""
+    if start < 0:
+        return share_sum(start)
     center, scale, recurrence, products, nodes, _ = tables
     num_factors = recurrence.shape[0] * recurrence.shape[1]
     node, partial = scratch(num_factors + len(products)), scratch(len(nodes))
@@ -144,6 +149,7 @@ def evaluate(
     release(partial)
 
 
+@native
 @kernel
 def potential(
     tables: Tables,
@@ -156,6 +162,8 @@ def potential(
     stop: int,
 ) -> None:
     """Fill `values (P,)` and `gradients (P, d)` of `coefficients . phi`, or `. phi ** 2`."""
+    if start < 0:
+        return share(start)
     center, scale, recurrence, products, nodes, _ = tables
     dim, degree, _ = recurrence.shape
     num_factors = dim * degree
@@ -172,18 +180,18 @@ def potential(
         fill_products(products, num_factors, node)
         value = splat(0.0)
         for row in range(num_nodes):
-            share = load(node, row) * load(by_node, row) if squared else load(by_node, row)
-            value += load(node, row) * share
-            store(adjoint, row, share + share if squared else share)
+            part = load(node, row) * load(by_node, row) if squared else load(by_node, row)
+            value += load(node, row) * part
+            store(adjoint, row, part + part if squared else part)
         scatter(values, first, 1, count, value)
         for q in range(len(products) - 1, -1, -1):
-            left, right, share = (
+            left, right, part = (
                 at(products, 2 * q),
                 at(products, 2 * q + 1),
                 load(adjoint, num_factors + q),
             )
-            accumulate(adjoint, left, share * load(node, right))
-            accumulate(adjoint, right, share * load(node, left))
+            accumulate(adjoint, left, part * load(node, right))
+            accumulate(adjoint, right, part * load(node, left))
         for axis in range(dim):
             slope = splat(0.0)
             for row in range(axis * degree, (axis + 1) * degree):

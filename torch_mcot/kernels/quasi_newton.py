@@ -15,15 +15,19 @@ from torch_mcot.kernels.simd import (
     splat,
     store,
 )
+from torch_mcot.kernels.teams import native, share, share_sum
 
 Array = np.ndarray
 
 _STRETCH = 256  # Vectors that stay in the first cache while every row passes.
 
 
+@native
 @kernel
 def combine(rows: Array, mix: Array, out: Array, start: int, stop: int) -> None:
     """Fill `out` with `mix @ rows`. Rows and range are whole numbers of vectors."""
+    if start < 0:
+        return share(start)
     length = rows.shape[1] // LANES
     for first in range(start // LANES, stop // LANES, _STRETCH):
         last = min(first + _STRETCH, stop // LANES)
@@ -36,6 +40,7 @@ def combine(rows: Array, mix: Array, out: Array, start: int, stop: int) -> None:
                 accumulate(out, k, step * a + change * b)
 
 
+@native
 @kernel
 def record(
     rows: Array,
@@ -51,6 +56,8 @@ def record(
 
     Add to `total` the products of the rows in use with `gradient`, and last `y . y`.
     """
+    if start < 0:
+        return share_sum(start)
     length, last_row, sums = rows.shape[1] // LANES, len(total) - 1, scratch(len(total))
     for first in range(start // LANES, stop // LANES, _STRETCH):
         last, one, two = min(first + _STRETCH, stop // LANES), splat(0.0), splat(0.0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from torch_mcot.kernels.compiling import inline, kernel
 from torch_mcot.kernels.simd import at, put
+from torch_mcot.kernels.teams import native, share
 
 Array = np.ndarray
 
@@ -18,6 +19,7 @@ def _clamp(x: float, low: float, high: float) -> float:
     return low if x < low else high if x > high else x
 
 
+@native
 @kernel
 def advance(
     trial: Array,
@@ -41,6 +43,8 @@ def advance(
         region: For each slot, the low corner, high corner and center `(3, M, d)` of the box and
             ball to stay in. The balls have `radii (M,)`.
     """
+    if start < 0:
+        return share(start)
     size, dim = trial.shape[1], region.shape[2]
     for b in range(start, stop):
         own, row, value = 4 * size * b, size * b, at(values, b)

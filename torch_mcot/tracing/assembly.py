@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_mcot.kernels.instructions import FIRST, FIXED, OPCODES, SECOND, TILE, UNIFORM
-from torch_mcot.kernels.interpreter import ROWS, SUMS, Layout, Program
+from torch_mcot.kernels.programs.instructions import FIRST, FIXED, OPCODES, SECOND, TILE, UNIFORM
+from torch_mcot.kernels.programs.interpreter import ROWS, SUMS, Layout, Program
 from torch_mcot.kernels.simd import LANES
 from torch_mcot.tracing.graph import ALIASES, Node, ancestors
 

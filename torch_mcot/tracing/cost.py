@@ -10,7 +10,7 @@ from torch_mcot._support.autodiff import call_like
 from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
 from torch_mcot.costs.base import Cost, OnArrays
 from torch_mcot.costs.custom import CustomPair
-from torch_mcot.kernels.interpreter import NOTHING, Array
+from torch_mcot.kernels.programs.interpreter import NOTHING, Array
 from torch_mcot.kernels.threads import launch
 from torch_mcot.tracing.assembly import Signature, assemble
 from torch_mcot.tracing.derivatives import gradient

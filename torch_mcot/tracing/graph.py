@@ -33,7 +33,7 @@ def _operators(op: str) -> tuple[Callable[..., "Node"], Callable[..., "Node"]]:
 
 
 class Node:
-    """An instruction of `kernels.instructions` on earlier nodes, an alias, or a leaf.
+    """An instruction of `kernels.programs.instructions` on earlier nodes, an alias, or a leaf.
 
     Attributes:
         value: The number of a constant; None for any other node.

@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import NamedTuple
 
-from torch_mcot.kernels.interpreter import COLUMNS, NOTHING, SUMS, Array, Program
+from torch_mcot.kernels.programs.interpreter import COLUMNS, NOTHING, SUMS, Array, Program
 from torch_mcot.tracing.assembly import Signature, assemble
 from torch_mcot.tracing.derivatives import gradient, tangents
 from torch_mcot.tracing.graph import Node, total

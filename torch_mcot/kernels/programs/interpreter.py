@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torch_mcot.kernels.compiling import optimised_kernel
-from torch_mcot.kernels.instructions import TILE, execute
+from torch_mcot.kernels.programs.instructions import TILE, execute
 from torch_mcot.kernels.simd import LANES
 
 Array = np.ndarray
