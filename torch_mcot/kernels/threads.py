@@ -88,8 +88,8 @@ def _orders(size: int, num_slices: int, num_threads: int, stride: int) -> tuple[
 class _Team:
     """Runs native kernels. When other programs hold the cores, it leaves the workers out a while.
 
-    Every launch would otherwise wait for a turn of the scheduler. The slices stay the same, and so
-    do the results.
+    Every short launch would otherwise wait for a turn of the scheduler, which a long one hardly
+    notices. The slices stay the same, and so do the results.
     """
 
     def __init__(self) -> None:
@@ -98,12 +98,12 @@ class _Team:
     def __call__(
         self, function: Callable[..., T], arguments: tuple, division: _Division, stride: int = 0
     ) -> T:
-        began = time.perf_counter_ns()
-        num_threads = 1 if began < self._rests_until else division.num_threads
+        began, is_short = time.perf_counter_ns(), division.work < _STALL
+        num_threads = 1 if is_short and began < self._rests_until else division.num_threads
         _kept, start = _orders(division.size, division.num_slices, num_threads, stride)
         result = function(*arguments, start, 0)
         ended = time.perf_counter_ns()
-        if num_threads > 1 and ended - began > _STALL + 4 * division.work:
+        if is_short and num_threads > 1 and ended - began > _STALL + 4 * division.work:
             self._rests_until = ended + min(_REST * (ended - began), _LONGEST_REST)
         return result
 

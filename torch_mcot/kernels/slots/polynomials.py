@@ -44,7 +44,7 @@ def moments(
         own, summed = points[start], start < stop
         _take(positions, first + slot, own)
         polynomials.evaluate(
-            _of_slot(tables, slot), own, weights, sums[slot], summed, plain(0), len(weights)
+            _of_slot(tables, slot), own, weights, summed, sums[slot], plain(0), len(weights)
         )
 
 
