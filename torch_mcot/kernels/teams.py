@@ -71,7 +71,8 @@ def _worker(kernel: Any, frame_type: Any, summed: bool) -> Any:
     index = builder.atomic_rmw("add", _field(builder, frame, 0), _WORD(1), "monotonic")
     builder.cbranch(builder.icmp_signed("<", index, _order(builder, table, _SLICES)), work, done)
     builder.position_at_end(work)
-    given += [_order(builder, table, _EDGES + side, index) for side in range(_RANGE)]
+    for side, own in enumerate(kernel.args[-_RANGE:]):
+        given.append(builder.trunc(_order(builder, table, _EDGES + side, index), own.type))
     if summed:
         offset = builder.mul(index, _order(builder, table, _STRIDE))
         given[_TOTAL] = builder.gep(given[_TOTAL], [offset])
