@@ -4,7 +4,6 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -78,8 +77,8 @@ def solve_clouds(
     with torch.no_grad(), without_autocast(device), watch.running():
         record, status, cost = within_walls(Evaluator(clouds, device), options, watch, warm)
     status, plan = "interrupted" if watch.signals else status, clouds.restore(record.plan)
-    coupling = _result(record, plan, cost, status, device)
-    coupling = replace(coupling, shares=shares_of(options.cost, clouds.num_slots))
+    shares = shares_of(options.cost, clouds.num_slots)
+    coupling = _result(record, plan, cost, status, shares, device)
     if watch.signals:
         raise Interrupted(coupling)
     if not coupling.converged:
@@ -97,7 +96,14 @@ def _shortfall(coupling: Coupling) -> str:
     )
 
 
-def _result(record: Record, plan: Plan, cost: float, status: str, device: torch.device) -> Coupling:
+def _result(
+    record: Record,
+    plan: Plan,
+    cost: float,
+    status: str,
+    shares: Tensor | None,
+    device: torch.device,
+) -> Coupling:
     clouds, unpaid = record.clouds, cost - record.cost
     # A plan that was cut short may hold tuples that cost more than they were charged.
     unpaid = unpaid if status != "converged" and unpaid > 1e-9 * abs(record.cost) else 0.0
@@ -116,4 +122,5 @@ def _result(record: Record, plan: Plan, cost: float, status: str, device: torch.
         weights=torch.from_numpy(masses / masses.sum()).to(device),
         positions=torch.stack(points, 1).to(device),
         potentials=tuple(torch.from_numpy(potentials[homes]).to(device) for homes in clouds.homes),
+        shares=shares,
     )

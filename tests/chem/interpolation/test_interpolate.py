@@ -82,6 +82,8 @@ def test_a_bare_proton_is_a_fragment(helium):
     assert result.converged and abs(result.e_int) < 1e-5
     assert result.sce.vee == pytest.approx(helium[1].sce.vee, abs=2e-4)
     assert result.sce.potential([[0, 0, 30]]).item() == pytest.approx(1 / 30, rel=0.03)
+    with pytest.raises(ValueError, match="no electrons"):
+        mcot.chem.sce(proton)
 
 
 @pytest.mark.parametrize(("atom", "basis", "spin"), [("H", "6-31g", 1), ("He", "sto-3g", 0)])
