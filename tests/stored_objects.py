@@ -14,6 +14,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import stored_uses
 import torch
 
 import torch_mcot as mcot
@@ -38,7 +39,12 @@ _METHODS = {
     "nn.Moments": "forward",
     "nn.MomentProjection": "forward attempt",
     "nn.MCOTLoss": "forward",
-    "chem.SCE": "potential write_cube summary",
+    "nn.CouplingLoss": "forward",
+    "GeneralProblem": "constraint_functions",
+    "Coupling": "summary save load",
+    "costs.Barycenter": "center",
+    "chem.SCE": "potential potential_matrix write_cube summary",
+    "chem.Interpolation": "with_model",
     "chem.Density": "from_points",
     "callbacks.Callback": "on_start on_step on_end",
     "callbacks.Monitor": "update",
@@ -156,7 +162,7 @@ def write(folder):
         costs[name] = mcot.solve(problem(), **options | {"steps": 300}).cost
     facts = {
         "arguments": {name: arguments(name) for name in names},
-        "flags": {command: flags(command) for command in ("solve", "sce", "plot")},
+        "flags": {command: flags(command) for command in ("solve", "couple", "sce", "plot")},
         "keys": {"solve": solve_keys(), "sce": list(values["sce"].summary())},
         "exercise": exercise(parts),
         "values": describe(values),
@@ -168,3 +174,4 @@ def write(folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     write(Path(sys.argv[1]))
+    stored_uses.write(Path(sys.argv[1]))

@@ -109,8 +109,9 @@ def test_a_run_that_cannot_go_on_step_for_step_says_so_once(tmp_path, recwarn):
 
 
 @pytest.mark.filterwarnings("ignore:The energy did not converge")  # The grid is tiny.
-def test_an_sce_checkpoint_in_other_test_functions_gives_its_plans(release, tmp_path):
-    path, earlier = shutil.copy(release / "sce.npz", tmp_path), stored.gaussian_density()
+def test_an_sce_checkpoint_in_other_test_functions_gives_its_plans(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "fixtures" / "release-1" / "sce.npz", tmp_path)
+    earlier = stored.gaussian_density()
     with pytest.raises(ValueError, match="another problem"):
         mcot.chem.sce(stored.gaussian_density(0.9), accuracy="fast", checkpoint=path)
     with pytest.warns(UserWarning, match="goes on from the stored plan"):
@@ -118,3 +119,11 @@ def test_an_sce_checkpoint_in_other_test_functions_gives_its_plans(release, tmp_
     assert first.vee == pytest.approx(0.44415, abs=2e-3)
     assert first.ladder[0].settings["start"] == "given"
     assert mcot.chem.sce(earlier, accuracy="fast", checkpoint=path).vee == first.vee
+
+
+@pytest.mark.filterwarnings("ignore:The energy did not converge")  # The grid is tiny.
+def test_an_sce_checkpoint_resumes_to_the_energy_that_it_gave(release, tmp_path):
+    path = shutil.copy(release / "sce.npz", tmp_path)
+    stored_sce = torch.load(release / "values.pt", weights_only=False)["sce"]
+    resumed = mcot.chem.sce(stored.gaussian_density(), accuracy="fast", checkpoint=path)
+    assert resumed.vee == pytest.approx(stored_sce.vee, abs=2e-3)
