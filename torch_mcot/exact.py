@@ -13,18 +13,18 @@ from torch import Tensor
 
 from torch_mcot._support import checks
 from torch_mcot.costs import Cost
-from torch_mcot.marginals import Marginal, Samples
-from torch_mcot.marginals.base import require_marginal
+from torch_mcot.marginals import Samples
+from torch_mcot.marginals.inputs import as_law
 
 __all__ = ["configurations", "cost"]
 
 
-def configurations(marginal: Marginal, num_marginals: int, levels: Any) -> Tensor:
+def configurations(marginal: Any, num_marginals: int, levels: Any) -> Tensor:
     """The optimal configurations `(..., M, 1)`, in rising order, at `levels (...)` in `(0, 1)`.
 
     Uniform levels give the optimal plan. The cyclic map sends each point to the next in its row.
     """
-    require_marginal(marginal)
+    marginal = as_law(marginal)
     if marginal.dim != 1:
         raise ValueError(f"The exact solution is known in 1D only, not in {marginal.dim}D.")
     size = checks.whole_number("num_marginals", num_marginals, 2)
@@ -36,8 +36,9 @@ def configurations(marginal: Marginal, num_marginals: int, levels: Any) -> Tenso
 
 
 @torch.no_grad()
-def cost(marginal: Marginal, num_marginals: int, cost: Cost) -> float:
+def cost(marginal: Any, num_marginals: int, cost: Cost) -> float:
     """The cost of the cyclic plan: the optimal transport cost, which bounds MCOT from above."""
+    marginal = as_law(marginal)
 
     def integrand(levels: np.ndarray) -> np.ndarray:
         return cost(configurations(marginal, num_marginals, levels[:, 0])).numpy()

@@ -17,7 +17,7 @@ from torch import Tensor
 
 import torch_mcot as mcot
 from torch_mcot.manifold.projection import Directions, project
-from torch_mcot.solvers.landscape import Landscape
+from torch_mcot.solvers.objective import PlanObjective
 
 
 class Race:
@@ -27,7 +27,7 @@ class Race:
     """
 
     def __init__(self, problem: mcot.Problem, count: int, target: float, limit: float) -> None:
-        self.landscape = Landscape(problem.cost, problem.constraint(count), 1.0)
+        self.objective = PlanObjective(problem.cost, problem.constraint(count), 1.0)
         self.target, self.limit = target, limit
         self.seconds, self.best, self._since = 0.0, float("inf"), 0.0
         self._diverged = False
@@ -37,12 +37,12 @@ class Race:
 
     def is_on_target(self, iterate: Tensor | np.ndarray) -> bool:
         point = torch.as_tensor(iterate).detach().flatten()
-        cost, _, residual = self.landscape.measure(point)
+        cost, _, residual = self.objective.measure(point)
         self._diverged = not cost.isfinite()
         if residual.abs().max() < 0.05 and cost < 1.01 * self.target:
             with contextlib.suppress(mcot.ProjectionError):
-                point = project(point, Directions(self.landscape.constraint, point)).point
-                self.best = min(self.best, float(self.landscape.measure(point)[0]))
+                point = project(point, Directions(self.objective.constraint, point)).point
+                self.best = min(self.best, float(self.objective.measure(point)[0]))
         return self.best <= self.target
 
     def is_over(self, iterate: Tensor | np.ndarray) -> bool:

@@ -11,7 +11,7 @@ import torch_mcot as mcot
 from torch_mcot.chem import accuracy, ladder, sce
 from torch_mcot.chem.sources.load import load_density
 from torch_mcot.chem.symmetry.detection import trivial_group
-from torch_mcot.solvers.sequence import Sequence
+from torch_mcot.solvers.warm_starts import WarmStartedSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(renormalised|net charge)")
 
@@ -60,7 +60,7 @@ def test_symmetry_changes_only_the_work(monkeypatch):
 
 
 def test_moments_that_few_particles_miss_get_more_also_on_resuming(monkeypatch, tmp_path):
-    helium, solve = density("He", "6-31g"), Sequence.with_new_basis
+    helium, solve = density("He", "6-31g"), WarmStartedSolver.with_new_basis
 
     def needing_many(sequence, problem, count):
         if count < 150:
@@ -68,6 +68,6 @@ def test_moments_that_few_particles_miss_get_more_also_on_resuming(monkeypatch, 
             raise mcot.InfeasibleError("Too few.", 1.0)
         return solve(sequence, problem, count)
 
-    monkeypatch.setattr(Sequence, "with_new_basis", needing_many)
+    monkeypatch.setattr(WarmStartedSolver, "with_new_basis", needing_many)
     first, again = (sce(helium, accuracy="fast", checkpoint=tmp_path / "s") for _ in range(2))
     assert first.converged and again.vee == first.vee

@@ -11,7 +11,7 @@ import torch
 from common import ROOT, solve_briefly
 
 import torch_mcot as mcot
-from torch_mcot._formats import migrations
+from torch_mcot._formats import old_paths
 
 
 @pytest.fixture(params=sorted((ROOT / "tests" / "fixtures").iterdir()), ids=lambda path: path.name)
@@ -80,11 +80,11 @@ def test_checkpoints_resume(name, facts, release, tmp_path):
     assert 0.999 < result.cost / facts["costs"][name] < 1 + 1e-5
 
 
-@pytest.mark.parametrize("old", migrations.MOVED)
+@pytest.mark.parametrize("old", old_paths.MOVED)
 def test_each_old_path_leads_to_todays_object(old):
     module, name = old.split(":")
     found = pickle.loads(f"ctorch_mcot.{module}\n{name}\n.".encode())
-    assert found is migrations.locate(migrations.MOVED[old]) and name in found.__name__
+    assert found is old_paths.locate(old_paths.MOVED[old]) and name in found.__name__
 
 
 def test_other_missing_modules_stay_missing():

@@ -15,7 +15,7 @@ PROBLEM = preset_problem("cosine-1d", 3, 6)
 
 @pytest.fixture(autouse=True)
 def no_grace(monkeypatch):
-    monkeypatch.setattr("torch_mcot._support.deadline._GRACE", 0)
+    monkeypatch.setattr("torch_mcot.running.budget._GRACE", 0)
 
 
 class Counted:

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 import torch_mcot as mcot
 from torch_mcot.constraints.weights import weight_function
 from torch_mcot.manifold.linear import MultiplierSystem
-from torch_mcot.solvers.landscape import Landscape
+from torch_mcot.solvers.objective import PlanObjective
 
 
 class Strays(TorchDispatchMode):
@@ -48,9 +48,9 @@ def test_the_pytorch_path_stays_on_the_device(weights, multipoles):
     with Strays() as strays:
         plan().backward()
         constraint = problem.constraint(12, weight_function(weights))
-        landscape = Landscape(problem.cost, constraint, 1.0)
+        objective = PlanObjective(problem.cost, constraint, 1.0)
         point = torch.cat([p.detach().flatten() for p in plan.parameters()])
-        cost, gradient, residual = landscape.measure(point)
+        cost, gradient, residual = objective.measure(point)
         change = MultiplierSystem(constraint.gram(point, point, gradient), 1).solve(residual)
         outputs = [
             plan.positions.grad,
@@ -59,7 +59,7 @@ def test_the_pytorch_path_stays_on_the_device(weights, multipoles):
             constraint.pull(point, change),
             constraint.bordered_gram(point, point, gradient),
             constraint.violation(residual, change),
-            *landscape.curvature(constraint.layout.positions(point), change),
+            *objective.curvature(constraint.layout.positions(point), change),
         ]
     assert all(output.is_meta for output in outputs) and strays.count > 100
     assert not strays.found
@@ -83,7 +83,7 @@ def test_a_whole_solve_stays_on_its_device(method, weights, tmp_path):
 
 @pytest.mark.parametrize("weights", ["fixed", "squared"])
 def test_exchanges_and_newton_steps_stay_on_the_device(weights, monkeypatch):
-    monkeypatch.setattr("torch_mcot.solvers.auto.newton.price", lambda landscape: 0.0)
+    monkeypatch.setattr("torch_mcot.solvers.auto.newton.price", lambda objective: 0.0)
     problem = preset_problem("gaussian-3d", 2)
     with elsewhere():
         result = mcot.solve(problem, 12, weights=weights, tolerance=1e-9, device=DEVICE)

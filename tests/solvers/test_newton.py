@@ -9,14 +9,14 @@ from common import moment_error, preset_problem, randn, solve_briefly
 import torch_mcot as mcot
 from torch_mcot.constraints.block import Block
 from torch_mcot.solvers.auto import newton
-from torch_mcot.solvers.landscape import Landscape
+from torch_mcot.solvers.objective import PlanObjective
 
 
 @pytest.fixture
 def newton_steps(monkeypatch):
     """Makes Newton steps look free, and lists those that are taken."""
     taken, step = [], newton.step
-    monkeypatch.setattr(newton, "price", lambda landscape: 0.0)
+    monkeypatch.setattr(newton, "price", lambda objective: 0.0)
     monkeypatch.setattr(newton, "step", lambda *given: taken.append(step(*given)) or taken[-1])
     return taken
 
@@ -31,8 +31,8 @@ def test_the_blocks_are_the_hessians_of_the_reduced_costs(mixed, monkeypatch):
     problem, one = preset_problem("two-gaussians-3d", 3, 3), torch.ones(1).double()
     blocks = problem.blocks(False, None) + [Mixed("mixed", one, one)] * mixed
     monkeypatch.setattr(problem, "blocks", lambda *_: blocks)
-    landscape, x = Landscape(problem.cost, problem.constraint(4), 1.0), randn(4, 3, 3)
-    multipliers = randn(len(landscape.stack))
+    objective, x = PlanObjective(problem.cost, problem.constraint(4), 1.0), randn(4, 3, 3)
+    multipliers = randn(len(objective.stack))
 
     def reduced(flat):
         y = flat.view(1, 3, 3)
@@ -40,7 +40,7 @@ def test_the_blocks_are_the_hessians_of_the_reduced_costs(mixed, monkeypatch):
         return (problem.cost.evaluate(y) - features @ multipliers)[0]
 
     expected = torch.stack([torch.autograd.functional.hessian(reduced, y) for y in x.flatten(1)])
-    found = newton.hessians(landscape, x, multipliers)
+    found = newton.hessians(objective, x, multipliers)
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-5)
 
 

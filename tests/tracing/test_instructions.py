@@ -6,14 +6,14 @@ from scipy.special import erf
 
 from torch_mcot.kernels.programs.interpreter import NOTHING
 from torch_mcot.tracing.assembly import Signature, assemble
-from torch_mcot.tracing.graph import Graph
+from torch_mcot.tracing.graph import ExpressionGraph
 
 EDGES = [0, 1, 2, 3, 0.5, 707.9, 709.7, 710, 745, 747, 5e-324, 1e-310, 1.7e308, np.inf, np.nan]
 SIZES = [EDGES, np.logspace(-307, 308, 999), np.logspace(-9, 7, 4000), np.arange(99) * np.pi / 2]
 
 
 def interpreted(name, *operands):
-    inputs = Graph().variables(len(operands))
+    inputs = ExpressionGraph().variables(len(operands))
     program = assemble(Signature(inputs, values=[inputs[0].apply(name, *inputs[1:])]))
     out = np.empty(len(operands[0]))
     program.run(NOTHING, np.stack(operands, 1).ravel(), NOTHING, out, NOTHING, 0, len(out))

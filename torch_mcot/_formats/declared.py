@@ -58,13 +58,15 @@ CHECKPOINT = Format("checkpoint", (migrations.checkpoint_from_1,))
 columns; and its method's state, with tensors as "n/state/NAME" and the rest in "n/scalars" as JSON.
 A point is the flat positions of all ranks, and then any weight parameters."""
 
-PACE = Fields(penalty=float, length=int, infeasibility=float, rigid=bool, strayed=bool)
-HEADWAY = Fields(legs=int, closest=float, first_error=float, first_step=int, may_use_newton=bool)
-TALLY = Fields(rounds=int, setbacks=int, misses=int, to_beat=float, bold=bool, may_be_bold=bool)
+PENALTY_SCHEDULE = Fields(penalty=float, length=int, infeasibility=float, rigid=bool, strayed=bool)
+PROGRESS = Fields(legs=int, closest=float, first_error=float, first_step=int, may_use_newton=bool)
+EXCHANGE_COUNTS = Fields(
+    rounds=int, setbacks=int, misses=int, to_beat=float, bold=bool, may_be_bold=bool
+)
 AUTO_STATE = Fields(
-    **PACE.types,
-    **HEADWAY.types,
-    **TALLY.types,
+    **PENALTY_SCHEDULE.types,
+    **PROGRESS.types,
+    **EXCHANGE_COUNTS.types,
     phase=str,
     steps=int,
     migrated=bool,
@@ -78,7 +80,7 @@ AUTO_STATE = Fields(
     best_multipliers=_Optional,
     best_cost=float,
 )
-SHARPENING_STATE = Fields(**AUTO_STATE.types, level=int)
+CONTINUATION_STATE = Fields(**AUTO_STATE.types, level=int)
 CONTROL = Fields(
     factor=float,
     growth=float,
@@ -108,7 +110,3 @@ MODULE = Format("saved module")
 POLYNOMIALS_MODULE = Format("saved basis", (migrations.polynomials_from_1,))
 
 LOSS_MODULE = Format("saved MCOTLoss", (migrations.loss_module_from_1,))
-
-SCE = Format("saved SCE", (migrations.sce_from_1,))
-POTENTIAL = Format("saved SCE potential", (migrations.potential_from_1,))
-INTERPOLATION = Format("saved interpolation")

@@ -1,4 +1,4 @@
-"""From each version of a format to the next, and from the old paths of classes to today's.
+"""From each version of a format to the next.
 
 Pickles name classes of the rooms above this one. Those are reached by name, through `locate`, and
 only once an old pickle is opened.
@@ -7,39 +7,9 @@ only once an old pickle is opened.
 import json
 import math
 from abc import ABC
-from pkgutil import resolve_name
 from typing import Any
 
-MOVED = {
-    "_dispatch:plain_pytorch": "_support.dispatch:plain_pytorch",
-    "_shards:Shards": "_support.shards:Shards",
-    "confinement:Confinement": "constraints.confinement:Confinement",
-    "confinement:MeanSquare": "constraints.confinement:MeanSquare",
-    "confinement:_UsersTheta": "constraints.confinement:_UsersTheta",
-    "errors:ConvergenceWarning": "_support.errors:ConvergenceWarning",
-    "errors:InfeasibleError": "_support.errors:InfeasibleError",
-    "errors:ProjectionError": "_support.errors:ProjectionError",
-    "manifold.moments:Bound": "constraints.confinement:Bound",
-    "manifold.moments:Conditions": "_formats.migrations:_Conditions",
-    "manifold.moments:MomentConstraint": "_formats.migrations:_MomentConstraint",
-    "manifold.weights:Squared": "constraints.weights:Squared",
-    "manifold.weights:WeightFunction": "constraints.weights:WeightFunction",
-    "manifold.weights:_decay": "constraints.weights:_decay",
-    "plan:ParticlePlan": "problems.plan:ParticlePlan",
-    "plots._coupling:coupling": "plots:coupling",
-    "plots._curves:convergence": "plots:convergence",
-    "plots._curves:history": "plots:history",
-    "plots._potential:potential": "plots:potential",
-    "problem:Problem": "problems.problem:Problem",
-    "report:Report": "callbacks.report:Report",
-    "starts:Start": "problems.starts:Start",
-}
-"""Names in modules that a release had and that are gone, with what stands for each today."""
-
-
-def locate(path: str) -> Any:
-    """The object at a `path` of `MOVED`."""
-    return resolve_name(f"torch_mcot.{path}")
+from torch_mcot._formats.old_paths import locate
 
 
 class _Conditions:
@@ -101,27 +71,6 @@ def warm_starts_from_1(content: dict[str, Any]) -> dict[str, Any]:
 def loss_module_from_1(content: dict[str, Any]) -> dict[str, Any]:
     """Version 1 kept that list as `_plans`."""
     rest = dict(content)
-    warm = locate("solvers.sequence:WarmStart")
+    warm = locate("solvers.warm_starts:WarmStart")
     rest["_warm"] = [warm(**plan) for plan in rest.pop("_plans")]
     return rest
-
-
-def sce_from_1(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 aimed at no accuracy and used no symmetry. Its plans give the zero-point term."""
-    share = content["error_estimate"] / (content["density"].hartree - content["vee"])
-    zero_point = locate("chem.zero_point:ZeroPoint").of(content["ladder"], abs(share))
-    new = {"w_prime_inf": zero_point.value, "w_prime_error_estimate": zero_point.error}
-    return content | new | {"accuracy": math.inf, "point_group": "C1"}
-
-
-def potential_from_1(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 kept a whole constraint, and ions that faced one way."""
-    rest = dict(content)
-    stack, ions = rest.pop("_constraint").stack, rest.pop("_ions")
-    derivatives = stack.by_block(rest.pop("_multipliers") / stack.num_marginals)
-    terms = [(stack.blocks[name].basis, own) for name, own in derivatives.items()]
-    none = ions.new_zeros(0, 3)
-    tail = locate("chem.outskirts.tail:Tail")(
-        ions, rest.pop("_excitations"), ions.new_zeros(3), none, none
-    )
-    return rest | {"_terms": terms, "_tail": tail, "_middle": None}

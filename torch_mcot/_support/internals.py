@@ -105,7 +105,7 @@ def has_forward_hooks(module: nn.Module) -> bool:
     return bool(own.get("_forward_hooks", True) or own.get("_forward_pre_hooks", True))
 
 
-class Operation(NamedTuple):
+class OperatorCall(NamedTuple):
     """One call of an operator, below autograd.
 
     Attributes:
@@ -124,7 +124,7 @@ class Operation(NamedTuple):
     call: Callable[[dict[str, Any]], Any]
 
 
-def _operation(operator: Any, args: tuple, kwargs: dict[str, Any]) -> Operation:
+def _operation(operator: Any, args: tuple, kwargs: dict[str, Any]) -> OperatorCall:
     declared, tags = operator._schema.arguments, operator.tags
     name = operator._schema.name.removeprefix("aten::")
     names = [each.name for each in declared[: len(args)]]
@@ -139,11 +139,11 @@ def _operation(operator: Any, args: tuple, kwargs: dict[str, Any]) -> Operation:
         return operator(*(given[key] for key in names), **{key: given[key] for key in kwargs})
 
     is_random = torch.Tag.nondeterministic_seeded in tags
-    return Operation(name, arguments, written, is_view, is_random, call)
+    return OperatorCall(name, arguments, written, is_view, is_random, call)
 
 
 @contextlib.contextmanager
-def intercepting(handler: Callable[[Operation], Any]) -> Iterator[None]:
+def intercepting(handler: Callable[[OperatorCall], Any]) -> Iterator[None]:
     """Inside this context, `handler` carries out every operator of this thread.
 
     Raises:

@@ -68,7 +68,7 @@ def without_autocast(device: torch.device) -> contextlib.AbstractContextManager:
     return contextlib.nullcontext()
 
 
-class Exact(nn.Module):
+class Float64Buffers(nn.Module):
     """A module whose own float64 buffers define it, and so are never rounded. List it first.
 
     They follow it to any device that has float64, but not to another dtype, and a `state_dict`
@@ -129,12 +129,12 @@ class Exact(nn.Module):
 
 @internals.constant_in_graphs
 def undo_casts(module: nn.Module) -> None:
-    """Make the `Exact` parts of `module` whole, if their buffers were cast behind their backs.
+    """Restore the float64 buffers in `module` whose `.data` was cast, bypassing `Module.to`.
 
     Sharding wrappers with mixed precision do that.
     """
     for part in module.modules():
-        if isinstance(part, Exact):
+        if isinstance(part, Float64Buffers):
             part._undo_casts()
 
 

@@ -13,7 +13,7 @@ from torch_mcot._support.dispatch import (
     is_called_plainly,
     is_unchanged,
 )
-from torch_mcot._support.precision import Exact
+from torch_mcot._support.precision import Float64Buffers
 from torch_mcot.bases.base import Basis, Side
 from torch_mcot.kernels import gram
 from torch_mcot.kernels.threads import launch, launch_sum
@@ -45,7 +45,7 @@ class OnArrays(NamedTuple):
         return outputs
 
 
-class CompiledBasis(Exact, Basis):
+class CompiledBasis(Float64Buffers, Basis):
     """Sends CPU tensors to `kernels.values`, `.moments`, `.potential` and `.jacobian`.
 
     Each takes `_tables()` as its first argument. So does `kernels.hessians`, if there is one.

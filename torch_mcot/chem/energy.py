@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot._formats import declared
+from torch_mcot._formats import electrons as formats
 from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import archives, checks
 from torch_mcot.chem.density.cloud import Density
@@ -39,7 +39,7 @@ class SCE(Versioned):
         configurations: The electrons' positions `(K, M, 3)`, with `weights (K,)`.
     """
 
-    _format = declared.SCE
+    _format = formats.SCE
     vee: float
     error_estimate: float
     converged: bool

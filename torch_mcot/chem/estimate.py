@@ -1,14 +1,15 @@
 """The error estimate of a strictly correlated energy, and the verdict on it."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from torch_mcot._support.errors import ConvergenceWarning
+from torch_mcot._support.errors import (
+    warn_unconverged,
+)
 from torch_mcot.chem.accuracy import Accuracy
 from torch_mcot.chem.density.cloud import Density
 from torch_mcot.chem.density.grids import find_grid
@@ -117,10 +118,9 @@ class Estimate:
                 "Give the density on a finer and wider grid, or as a wavefunction.",
             ),
         )
-        warnings.warn(
+        warn_unconverged(
             f"The energy did not converge: its error estimate is {self.total:.2g} hartree, and "
             f"{self.target:.2g} was asked for. The largest part, {size:.2g}, is {part}. {cure}",
-            ConvergenceWarning,
             stacklevel=3,
         )
 

@@ -30,7 +30,7 @@ class FrozenBasis:
     """
 
     def __init__(self, ladder: Ladder) -> None:
-        self._ladder, self._settings, rungs = ladder, ladder.sequence.settings, ladder.rungs
+        self._ladder, self._settings, rungs = ladder, ladder.solver.settings, ladder.rungs
         self.estimate, self._zero_point = ladder.estimate(), ladder.zero_point()
         self.result = assemble(
             ladder.density, ladder.law, rungs, self.estimate, self._zero_point, ladder.group.name
@@ -68,7 +68,7 @@ class FrozenBasis:
         return self.result
 
     def _solve(self, law: ElectronLaw, tolerance: float, search: bool) -> Rung:
-        sequence, (old, top) = self._ladder.sequence, self._ladder.rungs[-1]
+        sequence, (old, top) = self._ladder.solver, self._ladder.rungs[-1]
         sequence.settings = replace(self._settings, tolerance=tolerance)
         if search and (warm := sequence.warm):
             sequence.warm = replace(warm, searched=torch.full_like(warm.searched, math.inf))

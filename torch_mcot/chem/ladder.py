@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torch_mcot._support.archives import PathLike
 from torch_mcot._support.errors import InfeasibleError
@@ -21,10 +20,10 @@ from torch_mcot.chem.symmetry.detection import find_group, trivial_group
 from torch_mcot.chem.symmetry.group import Group
 from torch_mcot.chem.symmetry.invariants import Invariants
 from torch_mcot.chem.zero_point import ZeroPoint
+from torch_mcot.running.budget import Budget
 from torch_mcot.solvers.result import Interrupted, Result
-from torch_mcot.solvers.sequence import Sequence
 from torch_mcot.solvers.settings import Settings
-from torch_mcot.solvers.supervision import interrupts
+from torch_mcot.solvers.warm_starts import WarmStartedSolver
 
 _FUTILE_GROWTH, _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1.1, 1.5, 2.2, 3.0  # Of N, in a rung.
 _MARGIN = 1.25
@@ -44,7 +43,7 @@ class Ladder:
     """The solves for one density.
 
     Attributes:
-        sequence: It keeps the top rung's plan, multipliers and metric, to start other solves from.
+        solver: It keeps the top rung's plan, multipliers and metric, to start other solves from.
         group: The symmetry that the rungs use.
         rungs: Those solved so far, also after an interruption.
     """
@@ -58,7 +57,7 @@ class Ladder:
         checkpoint: PathLike | None = None,
     ) -> None:
         self.density, self.law, self.accuracy = density, ElectronLaw(density), accuracy
-        self.sequence = Sequence(settings, callbacks, checkpoint, own_bases=True)
+        self.solver = WarmStartedSolver(settings, callbacks, checkpoint, own_bases=True)
         self._shards = settings.shards
         self.group = self._shards.on_first(self._symmetry)
         self.rungs: list[Rung] = []
@@ -101,11 +100,11 @@ class Ladder:
                 return  # These functions ask more of the density's outskirts than particles give.
 
     def _next_problem(self, shells: Shells) -> Electrons | None:
-        signals: list[float] = []
-        with interrupts.deferred(signals):
+        budget = Budget()
+        with budget.in_force():
             basis = self._shards.on_first(lambda: self._next_basis(shells))
             problem = Electrons(self.law, self.density.num_electrons, basis) if basis else None
-        if self._shards.max(torch.tensor(len(signals), device=self.sequence.settings.device)):
+        if budget.was_signalled(self._shards, self.solver.settings.device):
             raise Interrupted(None)
         return problem
 
@@ -132,15 +131,15 @@ class Ladder:
         return float(np.clip(growth, _LEAST_GROWTH, min(room, _MOST_GROWTH)))
 
     def _solve(self, problem: Electrons) -> None:
-        size, sequence = problem.num_marginals, self.sequence
+        size, solver = problem.num_marginals, self.solver
         count = self.accuracy.num_particles(problem.num_constraints, size)
-        sequence.settings = self.accuracy.settings(sequence.settings, size, len(self.rungs) + 1)
-        problem, result = problem.to(sequence.settings.device), None
+        solver.settings = self.accuracy.settings(solver.settings, size, len(self.rungs) + 1)
+        problem, result = problem.to(solver.settings.device), None
         try:
-            if sequence.stored_particles() != _CROWD * count:
+            if solver.stored_particles() != _CROWD * count:
                 with contextlib.suppress(InfeasibleError):
-                    result = sequence.with_new_basis(problem, count)
-            result = result or sequence.with_new_basis(problem, _CROWD * count)
+                    result = solver.with_new_basis(problem, count)
+            result = result or solver.with_new_basis(problem, _CROWD * count)
         except Interrupted as interruption:
             if interruption.result:
                 self.rungs.append(Rung(problem.cpu(), interruption.result))

@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_mcot._formats import declared
+from torch_mcot._formats import electrons as formats
 from torch_mcot._formats.objects import Versioned
 from torch_mcot.bases import Basis
+from torch_mcot.chem.asymptotics.pair import Pair, find_peak
+from torch_mcot.chem.asymptotics.tail import Ions
 from torch_mcot.chem.density.extent import Cells
 from torch_mcot.chem.energy_norm import without_net_force
 from torch_mcot.chem.law import ElectronLaw
-from torch_mcot.chem.outskirts.pair import Pair, find_peak
-from torch_mcot.chem.outskirts.tail import Ions
 from torch_mcot.chem.problem import Electrons
 from torch_mcot.solvers.result import Result
 
@@ -26,7 +26,7 @@ class Potential(Versioned):
     out, where those know nothing, it passes over to a `Tail` that falls as (M - 1) / r.
     """
 
-    _format = declared.POTENTIAL
+    _format = formats.POTENTIAL
 
     def __init__(self, law: ElectronLaw, problem: Electrons, result: Result) -> None:
         basis, size = problem.basis, problem.num_marginals

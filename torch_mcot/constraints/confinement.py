@@ -13,7 +13,7 @@ from torch_mcot._support import checks
 from torch_mcot._support.arrays import dot
 from torch_mcot._support.autodiff import call_like, checked_output
 from torch_mcot._support.dispatch import as_array
-from torch_mcot._support.precision import Exact
+from torch_mcot._support.precision import Float64Buffers
 from torch_mcot.bases import Basis
 from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.marginals import Marginal
@@ -82,7 +82,7 @@ class _UsersTheta(Basis):
         return checked_output("theta", values, points, points.shape[:-1])[..., None]
 
 
-class MeanSquare(Exact, Basis):
+class MeanSquare(Float64Buffers, Basis):
     """The default `theta`.
 
     A particle of weight `w` that carries a share `c` of a moment has `theta` near `(c / w) ** 2`,

@@ -35,11 +35,11 @@ class SlotBounds(Block):
         return {name: value for name, value in vars(self).items() if name != "_fused"}
 
     @cached_property
-    def _fused(self) -> "_Fused | None":
+    def _fused(self) -> "_SummedThetas | None":
         squares = [theta for theta in self._thetas if isinstance(theta, MeanSquare)]
         kinds = {kind_of(theta.basis) for theta in squares}
         alike = len(squares) == len(self._thetas) and len(kinds) == 1 and None not in kinds
-        return _Fused(squares, np.array(self._shares)) if alike else None
+        return _SummedThetas(squares, np.array(self._shares)) if alike else None
 
     def _each(self, positions: Tensor) -> Iterator[tuple[Any, float, Tensor]]:
         return zip(self._thetas, self._shares, positions.unbind(1), strict=True)
@@ -66,7 +66,7 @@ class SlotBounds(Block):
         return (gradients * columns.root * columns.weights[:, None, None]).permute(2, 0, 1)[None]
 
 
-class _Fused:
+class _SummedThetas:
     """The sum of `thetas` times `factors (M,)`, on arrays."""
 
     def __init__(self, thetas: Sequence[MeanSquare], factors: np.ndarray) -> None:

@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
-from torch_mcot._support.precision import Exact
+from torch_mcot._support.precision import Float64Buffers
 from torch_mcot.costs.base import Cost, OnArrays
 
 
-class CompiledCost(Exact, Cost):
+class CompiledCost(Float64Buffers, Cost):
     """A cost whose values and gradients on the CPU come from `_launch`."""
 
     _numbers: tuple[str, ...] = ()  # The attributes that may need gradients.
@@ -70,10 +70,10 @@ class CompiledCost(Exact, Cost):
     def _batch(self, positions: Tensor) -> Tensor:
         if not self._needs_only_first_order(positions):
             return super()._batch(positions)
-        return _Fused.apply(positions, self)
+        return _KernelCost.apply(positions, self)
 
 
-class _Fused(torch.autograd.Function):
+class _KernelCost(torch.autograd.Function):
     """The kernel's costs, with the gradient that it computed on the way."""
 
     @staticmethod

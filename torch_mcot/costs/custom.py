@@ -34,3 +34,12 @@ class CustomPair(_FromFunction):
         first, second = pair_up(positions)
         values = call_like(self.function, first, second)
         return checked_output("the pair function", values, first, first.shape[:-1]).sum(1)
+
+
+def as_cost(given: Cost | Callable[[Tensor], Tensor]) -> Cost:
+    """A user's `Cost`, or the `Custom` cost of their function of configurations."""
+    if isinstance(given, Cost):
+        return given
+    if not callable(given) or isinstance(given, type):
+        raise TypeError(f"cost must be a Cost or a function of configurations, not {given!r}.")
+    return Custom(given)

@@ -2,14 +2,15 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_mcot._support.errors import ConvergenceWarning
+from torch_mcot._support.errors import (
+    warn_unconverged,
+)
 from torch_mcot._support.precision import float64_home, without_autocast
 from torch_mcot._support.streams import as_seed
 from torch_mcot.costs.slots import shares_of
@@ -82,7 +83,7 @@ def solve_clouds(
     if watch.signals:
         raise Interrupted(coupling)
     if not coupling.converged:
-        warnings.warn(_shortfall(coupling), ConvergenceWarning, stacklevel=3)
+        warn_unconverged(_shortfall(coupling), stacklevel=3)
     weights = [law.weights.numpy() for law in clouds.laws]
     return coupling, WarmStart(plan, weights, [record.potentials[own] for own in clouds.homes])
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from tqdm import tqdm
 
-from torch_mcot.solvers.supervision.interrupts import deferred
+from torch_mcot.running.budget import Budget
 
 _REFRESH = 0.1  # Seconds.
 
@@ -25,7 +25,8 @@ class Watch:
 
     def __init__(self, time_limit: float | None, progress: bool) -> None:
         self.began, self.is_patient = time.monotonic(), time_limit is not None
-        self.signals: list[float] = []
+        self._budget = Budget()
+        self.signals = self._budget.signals
         self._end = math.inf if time_limit is None else self.began + time_limit
         self._progress = progress
         self._bar: tqdm | None = None
@@ -34,7 +35,7 @@ class Watch:
     def running(self) -> Iterator[None]:
         """Inside this context signals are put off, and a terminal shows what is told."""
         with contextlib.ExitStack() as stack:
-            stack.enter_context(deferred(self.signals))
+            stack.enter_context(self._budget.in_force())
             if self._progress:
                 look = {"bar_format": "couple [{elapsed}] {desc}", "dynamic_ncols": True}
                 bar = tqdm(disable=None, leave=False, miniters=1, mininterval=_REFRESH, **look)

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from torch_mcot._support.deadline import is_overdue
 from torch_mcot._support.errors import OutOfTime, ProjectionError
 from torch_mcot.manifold.constraint import Constraint
 from torch_mcot.manifold.linear import MultiplierSystem
 from torch_mcot.manifold.projection import Directions, project
+from torch_mcot.running.budget import is_overdue
 
 Flow = Iterator[tuple[Tensor, float]]
 """Iterates, each with its largest constraint error. A flow ends when it can gain no more."""

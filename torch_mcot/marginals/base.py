@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
@@ -11,7 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support import checks, memory
-from torch_mcot._support.errors import ConvergenceWarning
+from torch_mcot._support.errors import (
+    warn_unconverged,
+)
 
 _LARGEST_RULE = 2**21
 _LARGEST_SAMPLE = 2**15
@@ -139,10 +140,9 @@ class Marginal(ABC):
             halves = [weighted_sum(self.sample(size, generator), weights) for _ in range(2)]
             estimates, change = [(halves[0] + halves[1]) / 2], _relative_change(*halves)
         if change > _WORTH_A_WARNING:
-            warnings.warn(
+            warn_unconverged(
                 f"Integrals over the marginal are accurate to only about {change:.0e}. If you know "
                 "the moments, give them as Problem(..., target=...).",
-                ConvergenceWarning,
                 stacklevel=2,
             )
         return estimates[-1]

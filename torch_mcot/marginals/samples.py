@@ -40,6 +40,7 @@ class Samples(Marginal):
         weights = checks.probabilities("weights", as_numbers("weights", weights), len(points))
         self.points = points.reshape(len(points), -1)[weights > 0]
         self.weights = weights[weights > 0]
+        self.rows = (weights > 0).nonzero()[:, 0]
         self.dim = self.points.shape[1]
 
     @classmethod

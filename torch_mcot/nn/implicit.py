@@ -23,11 +23,11 @@ from torch_mcot.nn.operators import (
     pullback,
     pushforward,
 )
-from torch_mcot.nn.state import State, state_of
+from torch_mcot.nn.state import ModuleState, state_of
 
 
 def _slopes(
-    state: State, status: Tensor, y: Tensor, c: Tensor, weights: Tensor, constants: Tensor
+    state: ModuleState, status: Tensor, y: Tensor, c: Tensor, weights: Tensor, constants: Tensor
 ) -> Tensors:
     """The gradients of the potential by `y` and by `c`; zero for elements that failed."""
     # The test functions may be NaN on a failed cloud, and a factor of zero would not remove that.
@@ -45,7 +45,7 @@ def _slopes(
     return forces.where(solved[..., None, None], 0), sums(y)[0].where(solved[..., None], 0)
 
 
-def _bend(state: State, status: Tensor, *tensors: Tensor) -> Tensors:
+def _bend(state: ModuleState, status: Tensor, *tensors: Tensor) -> Tensors:
     """The potential's Hessian in `y` and `c`, times a move and a change: the last two tensors."""
     slopes = functools.partial(_slopes, state, status)
     return pullback(slopes, tensors[:4], tensors[4:], (True, True, False, False))[:2]

@@ -1,6 +1,5 @@
 """The optimal cost as a differentiable function of the target moments."""
 
-import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,13 +10,13 @@ from torch import Tensor, nn
 from torch_mcot._formats import declared
 from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks
-from torch_mcot._support.errors import ConvergenceWarning, InfeasibleError
+from torch_mcot._support.errors import InfeasibleError, without_convergence_warnings
 from torch_mcot._support.precision import built_on_cpu, returned, undo_casts, widened
 from torch_mcot.bases import Basis
 from torch_mcot.bases.base import require_basis
 from torch_mcot.constraints.weights import Weights, weight_function
 from torch_mcot.costs import Cost
-from torch_mcot.marginals import Gaussian, Marginal
+from torch_mcot.marginals import Gaussian
 from torch_mcot.marginals.base import weighted_frame
 from torch_mcot.nn.batches import check_floating
 from torch_mcot.nn.moments import unrounded
@@ -28,8 +27,8 @@ from torch_mcot.nn.optimum.warm_starts import Rows
 from torch_mcot.nn.state import pack
 from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.result import Result
-from torch_mcot.solvers.sequence import Sequence, WarmStart
 from torch_mcot.solvers.settings import Settings
+from torch_mcot.solvers.warm_starts import WarmStart, WarmStartedSolver
 
 
 class MCOTLoss(Versioned, nn.Module):
@@ -67,19 +66,19 @@ class MCOTLoss(Versioned, nn.Module):
         num_marginals: int,
         num_particles: int,
         *,
-        marginal: Marginal | None = None,
+        marginal: Any = None,
         weights: Weights = "fixed",
         tolerance: float = 2e-5,
         seed: int = 0,
     ) -> None:
         super().__init__()
         require_basis(basis)
-        with warnings.catch_warnings():
+        with without_convergence_warnings():
             # The marginal's own moments are not used, so their accuracy does not matter.
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            law = marginal or basis.marginal or Gaussian(torch.zeros(basis.dim))
+            law = basis.marginal if marginal is None else marginal
+            law = Gaussian(torch.zeros(basis.dim)) if law is None else law
             problem = Problem(law, num_marginals, basis, cost)
-        self.basis, self.cost = basis, cost
+        self.basis, self.cost = basis, problem.cost
         # Not a submodule, which would list the basis and the cost twice in `state_dict`.
         object.__setattr__(self, "_problem", problem)
         self.num_particles = checks.whole_number("num_particles", num_particles)
@@ -168,20 +167,20 @@ class MCOTLoss(Versioned, nn.Module):
         framed = self._framer(target, precision)
         warm = self._warm[index] if index < len(self._warm) else None
         settings = Settings.of(**self._options, device=device)
-        sequence = Sequence(settings, warm=warm and _aligned(warm, framed), in_loop=True)
+        solver = WarmStartedSolver(settings, warm=warm and _aligned(warm, framed), in_loop=True)
         try:
-            result = sequence.with_new_target(framed.problem, self.num_particles)
+            result = solver.with_new_target(framed.problem, self.num_particles)
         except InfeasibleError:
             other = with_fitting_law(framed.problem, self._shape[0] * self._shape[1])
             if other is None:
                 raise
-            result = sequence.with_new_target(other, self.num_particles)
+            result = solver.with_new_target(other, self.num_particles)
         if framed.matrix is not None:
             multipliers = result.multipliers @ framed.matrix.to(device)
             given = target.to(device)
             result = replace(result, multipliers=multipliers, target=given, basis=self.basis)
-        assert sequence.warm is not None
-        return result, sequence.warm
+        assert solver.warm is not None
+        return result, solver.warm
 
 
 def _aligned(warm: WarmStart, framed: Framed) -> WarmStart:

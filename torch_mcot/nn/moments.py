@@ -98,11 +98,11 @@ def _definition(basis: Basis, points: Tensor, weights: Tensor) -> Tensor:
 @internals.not_compiled
 def _fused(basis: Basis, points: Tensor, weights: Tensor) -> Tensor:
     packed, batch = pack(basis, points.device), weights.shape[:-1]
-    moments = _Fused.apply(packed, *flat_batch(batch, points, weights), packed.constants)
+    moments = _KernelMoments.apply(packed, *flat_batch(batch, points, weights), packed.constants)
     return moments.view(*batch, basis.num_functions)
 
 
-class _Fused(torch.autograd.Function):
+class _KernelMoments(torch.autograd.Function):
     """The moments `(B, N)` of `points (B, P, d)`, keeping only the inputs for the backward pass."""
 
     @staticmethod

@@ -10,7 +10,7 @@ from torch_mcot._formats import declared
 from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks, internals
 from torch_mcot._support.precision import (
-    Exact,
+    Float64Buffers,
     built_on_cpu,
     float64_home,
     returned,
@@ -19,7 +19,7 @@ from torch_mcot._support.precision import (
 )
 from torch_mcot.bases.base import Basis, require_basis
 from torch_mcot.bases.frames import frame_of_moments
-from torch_mcot.marginals import Marginal
+from torch_mcot.marginals.inputs import as_law
 from torch_mcot.nn.batches import as_clouds, broadcast, check_tensor
 from torch_mcot.nn.implicit import nearest
 from torch_mcot.nn.moments import has_closed_form
@@ -43,7 +43,7 @@ class Attempt(NamedTuple):
     residual: Tensor
 
 
-class MomentProjection(Versioned, Exact):
+class MomentProjection(Versioned, Float64Buffers):
     """Moves a cloud, by the least Euclidean distance, to one whose moments are exactly a target.
 
     The result is a local minimum of the distance, computed in float64 and rounded to the dtype of
@@ -63,15 +63,15 @@ class MomentProjection(Versioned, Exact):
     target: Tensor | None
 
     @built_on_cpu
-    def __init__(
-        self, basis: Basis, marginal: Marginal | None = None, *, plans: bool = False
-    ) -> None:
+    def __init__(self, basis: Basis, marginal: Any = None, *, plans: bool = False) -> None:
         super().__init__()
         require_basis(basis)
         self.basis, self.plans = basis, plans
         target = None
         if marginal is not None:
-            checks.instance("marginal", marginal, Marginal, "Give moments in the call instead.")
+            if getattr(marginal, "shape", None) == (basis.num_functions,):
+                raise TypeError("marginal must be a law. Give moments in the call instead.")
+            marginal = as_law(marginal)
             require_basis(basis, marginal)
             target = checks.finite_tensor("The marginal's moments", basis.means(marginal))
         self.register_buffer("target", target)

@@ -23,8 +23,8 @@ from torch_mcot.nn.closures import Closed, closure_of, is_followed, rebuilt
 
 _POLYNOMIALS = "polynomials "
 _DEFINITION = ("center", "scale", "recurrence")
-_STATES: weakref.WeakValueDictionary[str, "State"] = weakref.WeakValueDictionary()
-_IN_GRAPHS: dict[tuple, "State"] = {}  # A graph holds only the handle.
+_STATES: weakref.WeakValueDictionary[str, "ModuleState"] = weakref.WeakValueDictionary()
+_IN_GRAPHS: dict[tuple, "ModuleState"] = {}  # A graph holds only the handle.
 
 
 def tensors_of(module: nn.Module) -> dict[str, Tensor]:
@@ -38,7 +38,7 @@ def _real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
 
-class State:
+class ModuleState:
     """`module` as a function of its tensors `names`, and of `closed` ones from outside it."""
 
     def __init__(
@@ -74,7 +74,7 @@ class State:
         return Closed(module, values) if values else module
 
 
-class _Spelled(State):
+class _Spelled(ModuleState):
     """A polynomial basis. It is built anew until its tables are real, and not a tracer's."""
 
     def __init__(self, handle: str) -> None:
@@ -95,7 +95,7 @@ class _Spelled(State):
 _polynomials = functools.lru_cache(maxsize=64)(_Spelled)
 
 
-def state_of(handle: str) -> State:
+def state_of(handle: str) -> ModuleState:
     """What `pack` gave this handle."""
     state = _polynomials(handle) if handle.startswith(_POLYNOMIALS) else _STATES.get(handle)
     if state is None:
@@ -112,7 +112,7 @@ class Packed(NamedTuple):
 
     constants: Tensor
     handle: str
-    state: State | None = None
+    state: ModuleState | None = None
 
 
 def _may_close_over(module: nn.Module) -> bool:
@@ -135,7 +135,9 @@ def _lasting(module: nn.Module) -> tuple[str, ...]:
     own = tensors_of(module).items()
     learned = {name for name, _ in module.named_parameters(remove_duplicate=False)}
     names = tuple(k for k, v in own if k in learned or v.requires_grad or v.dtype is torch.float64)
-    state = State(module, names)  # Each time, since a trace must not differ from the one before.
+    state = ModuleState(
+        module, names
+    )  # Each time, since a trace must not differ from the one before.
     return _IN_GRAPHS.setdefault((id(module), names, *state.forms), state).handle, *names
 
 
@@ -155,7 +157,7 @@ def pack(module: nn.Module, device: torch.device) -> Packed:
         if isinstance(module, Basis):
             closed = closure_of(module, device) if _may_close_over(module) else ()
             module = rebuilt(module, {})
-        state = State(module, tuple(names), closed)
+        state = ModuleState(module, tuple(names), closed)
         handle = state.handle
     tensors = [*(own[name] for name in names), *closed]
     parts = [widened(_real(each).reshape(-1)).to(device) for each in tensors]

@@ -27,7 +27,7 @@ from torch_mcot.manifold.extended import Extended
 from torch_mcot.optim.step import (
     MOST_NEWTON_ITERATIONS,
     Control,
-    Group,
+    ParameterGroup,
     Proposal,
     check_noise,
     take_step,
@@ -258,6 +258,6 @@ def _joined(tensors: Sequence[Tensor | None], parameters: list[Tensor]) -> Tenso
     return flatten([each.to(parameters[0].device, dtype) for each in dense])
 
 
-def _group(settings: dict[str, Any], size: int = 0, moves: bool = True) -> Group:
+def _group(settings: dict[str, Any], size: int = 0, moves: bool = True) -> ParameterGroup:
     lr, noise = float(settings["lr"]) * moves, float(settings["noise"])
-    return Group(size, lr, noise, settings["noise_decay"])
+    return ParameterGroup(size, lr, noise, settings["noise_decay"])

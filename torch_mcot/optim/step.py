@@ -36,7 +36,7 @@ def check_noise(noise: float, decay: str) -> float:
     return checks.non_negative("noise", noise)
 
 
-class Group(NamedTuple):
+class ParameterGroup(NamedTuple):
     """`size` neighbouring coordinates, with their learning rate and their first noise level."""
 
     size: int
@@ -72,7 +72,7 @@ class Control:
     rejected_steps: int = 0
     newton_iterations: int = 0
 
-    def describe(self, report: Report, group: Group) -> Report:
+    def describe(self, report: Report, group: ParameterGroup) -> Report:
         """`report`, with the figures of the step that this control follows."""
         return replace(
             report,
@@ -96,7 +96,7 @@ class Proposal:
     point: Tensor
     gradient: Tensor
     last_move: Tensor
-    groups: list[Group]
+    groups: list[ParameterGroup]
     seed: int | None
 
     @property

@@ -1,6 +1,5 @@
 """What plans and solvers ask of a problem, whether or not its slots share one law."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
@@ -9,8 +8,8 @@ from torch import Tensor
 
 from torch_mcot._formats import declared
 from torch_mcot._formats.objects import Versioned
-from torch_mcot._support.errors import ConvergenceWarning
-from torch_mcot._support.precision import Exact
+from torch_mcot._support.errors import warn_unconverged
+from torch_mcot._support.precision import Float64Buffers
 from torch_mcot._support.shards import WHOLE, Shards
 from torch_mcot.constraints.block import Block
 from torch_mcot.constraints.layout import Layout, Measure
@@ -20,7 +19,7 @@ from torch_mcot.constraints.weights import WeightFunction
 from torch_mcot.costs import Cost
 
 
-class BaseProblem(Versioned, Exact):
+class BaseProblem(Versioned, Float64Buffers):
     """Minimise the mean of `cost` over laws of `num_marginals` points, under `blocks`.
 
     Attributes:
@@ -93,7 +92,7 @@ class BaseProblem(Versioned, Exact):
     def warn_of_outliers(self) -> None:
         """Warn the caller's caller if a few outliers set the moments."""
         if self._outlier_advice:
-            warnings.warn(self._outlier_advice, ConvergenceWarning, stacklevel=3)
+            warn_unconverged(self._outlier_advice, stacklevel=3)
 
     def stack(self, adaptive: bool, device: torch.device | None = None) -> Stack:
         """The `blocks`, stacked."""

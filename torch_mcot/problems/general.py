@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from typing import Any, cast
 
 import torch
@@ -19,8 +18,10 @@ from torch_mcot.constraints.layout import Measure
 from torch_mcot.constraints.mass import TotalMass
 from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.constraints.slot_bounds import SlotBounds
-from torch_mcot.costs import Cost, Custom
-from torch_mcot.marginals import Marginal, Samples
+from torch_mcot.costs import Cost
+from torch_mcot.costs.custom import as_cost
+from torch_mcot.marginals import Marginal
+from torch_mcot.marginals.inputs import as_laws, in_slot
 from torch_mcot.problems import rules
 from torch_mcot.problems.base import BaseProblem
 from torch_mcot.problems.conditions import Conditions
@@ -65,18 +66,20 @@ class GeneralProblem(BaseProblem):
         confinement: Confinement | None = None,
     ) -> None:
         super().__init__()
-        self.marginals = laws = as_marginals(marginals)
+        self.marginals = laws = as_laws(marginals)
+        if len(laws) < 2:
+            raise ValueError(f"There must be at least 2 marginals, not {len(laws)}.")
         chosen = _as_bases(bases, laws)
         self.num_marginals, self._sizes = len(laws), [each.num_functions for each in chosen]
         self.bases: Sequence[Basis] = cast(Any, nn.ModuleList(chosen))
-        self.cost = cost if isinstance(cost, Cost) else _as_cost(cost)
+        self.cost = as_cost(cost)
         if confinement is not None:
             checks.instance("confinement", confinement, Confinement, "Use Confinement(bound=...).")
         self.confinement = confinement
         slots, seen = [], {}
         for slot, pair in enumerate(zip(laws, chosen, strict=True)):
             key = tuple(map(id, pair))
-            with _in_slot(slot):
+            with in_slot(slot):
                 if key not in seen:
                     seen[key] = _describe(*pair, confinement)
             slots.append(seen[key])
@@ -203,37 +206,6 @@ def _slot_name(slot: int) -> str:
     return f"slot {slot}"
 
 
-@contextmanager
-def _in_slot(slot: int) -> Iterator[None]:
-    """Name the slot in a complaint about its law or basis."""
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        if type(error) not in (TypeError, ValueError):
-            raise
-        raise type(error)(f"Slot {slot}: {error}") from error
-
-
-def as_marginals(given: Iterable[Any]) -> tuple[Marginal, ...]:
-    """A user's list of laws or arrays of points, which must have one dimension."""
-    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
-        raise TypeError(
-            f"marginals must be a list with a law for each slot, not {type(given).__name__}."
-        )
-    laws = []
-    for slot, each in enumerate(given):
-        with _in_slot(slot):
-            laws.append(each if isinstance(each, Marginal) else Samples(each))
-        if laws[-1].dim != laws[0].dim:
-            raise ValueError(
-                f"Slot {slot} is {laws[-1].dim}D but slot 0 is {laws[0].dim}D. All slots must have "
-                "one dimension."
-            )
-    if len(laws) < 2:
-        raise ValueError(f"There must be at least 2 marginals, not {len(laws)}.")
-    return tuple(laws)
-
-
 def _as_bases(given: Bases, laws: Sequence[Marginal]) -> list[Basis]:
     if isinstance(given, Basis):
         return [given] * len(laws)
@@ -249,22 +221,16 @@ def _as_bases(given: Bases, laws: Sequence[Marginal]) -> list[Basis]:
     made: dict[int, Basis] = {}
     for slot, law in enumerate(laws):
         if id(law) not in made:
-            with _in_slot(slot):
+            with in_slot(slot):
                 basis = given(law)
             made[id(law)] = _checked_basis(slot, basis, law)
     return [made[id(law)] for law in laws]
 
 
 def _checked_basis(slot: int, basis: Basis, law: Marginal) -> Basis:
-    with _in_slot(slot):
+    with in_slot(slot):
         require_basis(basis, law)
     return basis
-
-
-def _as_cost(function: Callable[[Tensor], Tensor]) -> Cost:
-    if not callable(function) or isinstance(function, type):
-        raise TypeError(f"cost must be a Cost or a function of configurations, not {function!r}.")
-    return Custom(function)
 
 
 def _describe(law: Marginal, basis: Basis, confinement: Confinement | None) -> tuple[Any, ...]:

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -19,8 +19,10 @@ from torch_mcot.constraints.confinement import Confinement, MeanSquare, resolve
 from torch_mcot.constraints.mass import TotalMass
 from torch_mcot.constraints.moments import MOMENTS, MomentBlock
 from torch_mcot.costs import Cost
+from torch_mcot.costs.custom import as_cost
 from torch_mcot.marginals import Marginal, Samples
-from torch_mcot.marginals.base import quantile_table, require_marginal
+from torch_mcot.marginals.base import quantile_table
+from torch_mcot.marginals.inputs import as_law
 from torch_mcot.problems.base import BaseProblem
 from torch_mcot.problems.soundness import outlier_advice
 
@@ -29,6 +31,9 @@ class Problem(BaseProblem):
     """Minimise the mean of `cost` over laws of M points whose marginal has the moments `target`.
 
     Args:
+        marginal: Any law, or an array `(P, d)` that stands for its `Samples`.
+        cost: A `Cost`, or a differentiable function from `(K, M, d)` to `(K,)`. It must not depend
+            on the order of the points.
         confinement: With adaptive weights the default is `Confinement()`; with fixed ones, none.
         target: The moments `(N,)`. The default is the means of `basis` under `marginal`.
 
@@ -44,18 +49,18 @@ class Problem(BaseProblem):
     @built_on_cpu
     def __init__(
         self,
-        marginal: Marginal,
+        marginal: Any,
         num_marginals: int,
         basis: Basis,
-        cost: Cost,
+        cost: Cost | Callable[[Tensor], Tensor],
         *,
         confinement: Confinement | None = None,
         target: Any = None,
     ) -> None:
         super().__init__()
-        require_marginal(marginal)
+        marginal = as_law(marginal)
         require_basis(basis, marginal)
-        checks.instance("cost", cost, Cost, "Wrap a function in costs.Custom or costs.CustomPair.")
+        cost = as_cost(cost)
         if confinement is not None:
             checks.instance("confinement", confinement, Confinement, "Use Confinement(bound=...).")
         self.marginal, self.basis, self.cost = marginal, basis, cost

@@ -5,8 +5,8 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from torch_mcot._support.deadline import is_overdue
 from torch_mcot._support.shards import Shards
+from torch_mcot.running.budget import is_overdue
 
 
 def sparse_masses(features: Tensor, target: Tensor, shards: Shards, device: torch.device) -> Tensor:

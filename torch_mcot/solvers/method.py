@@ -8,40 +8,40 @@ from torch import Tensor
 
 from torch_mcot._formats.format import Fields
 from torch_mcot.callbacks.report import Report
-from torch_mcot.solvers.landscape import Landscape
+from torch_mcot.solvers.objective import PlanObjective
 from torch_mcot.solvers.task import Task
 
-State = TypeVar("State")
+StateT = TypeVar("StateT")
 
-Watch = Callable[[Report], bool]
+OnIterate = Callable[[Report], bool]
 """Told of every iterate; it answers whether to stop."""
 
-Record = dict[str, Any]
+StoredState = dict[str, Any]
 """A state as it is stored: tensors for all ranks together, numbers, strings and None."""
 
 
-class Step(NamedTuple, Generic[State]):
+class Step(NamedTuple, Generic[StateT]):
     """The next `state`. Unless the step is `whole`, it counts for the outcome but is not saved."""
 
-    state: State
+    state: StateT
     whole: bool = True
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The best feasible plan, with multipliers that are near enough to survey it.
+    """The best feasible plan, with multipliers that are near enough to estimate its curvature.
 
     Attributes:
-        width: By which the landscape rounds the kinks of the cost.
+        width: By which the objective rounds the kinks of the cost.
     """
 
-    landscape: Landscape
+    objective: PlanObjective
     point: Tensor
     multipliers: Tensor | None
     width: float = 0.0
 
 
-class Method(Protocol[State]):
+class Method(Protocol[StateT]):
     """A solver whose states are immutable, and hold all that its next step depends on.
 
     Attributes:
@@ -54,20 +54,20 @@ class Method(Protocol[State]):
 
     def __init__(self, task: Task) -> None: ...
 
-    def init(self) -> State:
+    def init(self) -> StateT:
         """The first state."""
 
-    def step(self, state: State, watch: Watch) -> Step[State]:
-        """One unit of work, which `watch` may cut short."""
+    def step(self, state: StateT, on_iterate: OnIterate) -> Step[StateT]:
+        """One unit of work, which `on_iterate` may cut short."""
 
-    def is_finished(self, state: State) -> bool:
+    def is_finished(self, state: StateT) -> bool:
         """Whether no work is left."""
 
-    def outcome(self, state: State) -> Outcome:
+    def outcome(self, state: StateT) -> Outcome:
         """The plan to return."""
 
-    def to_record(self, state: State) -> Record:
+    def to_record(self, state: StateT) -> StoredState:
         """What a checkpoint holds. Every rank must call this."""
 
-    def from_record(self, record: Record) -> State:
+    def from_record(self, record: StoredState) -> StateT:
         """The state to go on from."""

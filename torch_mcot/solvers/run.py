@@ -2,8 +2,6 @@
 
 import contextlib
 import math
-import time
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -11,22 +9,24 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_mcot._support.deadline import Deadline
-from torch_mcot._support.errors import ConvergenceWarning, ProjectionError
+from torch_mcot._support.errors import (
+    ProjectionError,
+    warn_unconverged,
+)
 from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks import Callback, Monitor
 from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.costs.slots import shares_of
 from torch_mcot.problems.plan import require_fit
+from torch_mcot.running.budget import Budget
+from torch_mcot.solvers.auto.continuation import SmoothingContinuation
 from torch_mcot.solvers.auto.method import Auto
-from torch_mcot.solvers.auto.sharpening import Sharpening
-from torch_mcot.solvers.landscape import Survey
 from torch_mcot.solvers.langevin import Langevin
 from torch_mcot.solvers.method import Method, Outcome
+from torch_mcot.solvers.objective import KKTEstimate
 from torch_mcot.solvers.result import Interrupted, Result
 from torch_mcot.solvers.search.candidates import search
-from torch_mcot.solvers.search.gains import Disturbance, estimate_gap
-from torch_mcot.solvers.supervision import interrupts
+from torch_mcot.solvers.search.gains import RestorationPrice, estimate_gap
 from torch_mcot.solvers.supervision.checkpoint import Checkpoint, Section
 from torch_mcot.solvers.supervision.supervisor import Supervisor
 from torch_mcot.solvers.task import Geometry, Task
@@ -64,29 +64,28 @@ def run(
     )
     checkpoint = Checkpoint(section, task) if section else None
     monitor = Monitor(callbacks if shards.rank == 0 else (), _described(task), settings.steps)
-    limit = math.inf if settings.time_limit is None else settings.time_limit
-    deadline, result = Deadline(time.monotonic() + limit), None
+    budget = Budget(settings.time_limit)
+    result = None
     try:
         with (
             torch.no_grad(),
             torch.autocast("cuda" if task.device.type == "cuda" else "cpu", enabled=False),
             np.errstate(all="ignore"),
-            interrupts.deferred(deadline.signals),
-            deadline.in_force(),
+            budget.in_force(),
             contextlib.ExitStack() as stack,
         ):
             shards.on_first(lambda: stack.enter_context(monitor) and None)
-            result, geometry = _solve(task, checkpoint, monitor, deadline)
+            result, geometry = _solve(task, checkpoint, monitor, budget)
     except ProjectionError as error:  # Every rank fails alike.
-        if _was_signalled(task, deadline):
+        if budget.was_signalled(shards, task.device):
             raise Interrupted(result) from error
         raise
     except Exception as error:
-        if deadline.signals:
+        if budget.signals:
             raise Interrupted(result) from error
         raise
     # Only now, with the usual handlers back in charge, can no further signal be put off.
-    if _was_signalled(task, deadline):
+    if budget.was_signalled(shards, task.device):
         raise Interrupted(result)
     return result, geometry
 
@@ -95,38 +94,38 @@ def _solve(
     task: Task,
     checkpoint: Checkpoint | None,
     monitor: Monitor,
-    deadline: Deadline,
+    budget: Budget,
     may_round: bool = True,
 ) -> tuple[Result, Geometry]:
     is_kinked = task.settings.method == "auto" and may_round and task.kinks
-    method = Sharpening(task) if is_kinked else _METHODS[task.settings.method](task)
+    method = SmoothingContinuation(task) if is_kinked else _METHODS[task.settings.method](task)
     supervisor = Supervisor(task, method, checkpoint)
-    outcome = supervisor.run(monitor, deadline)
-    survey, bias = outcome.landscape.survey(outcome.point, outcome.multipliers), 0.0
+    outcome = supervisor.run(monitor, budget)
+    kkt, bias = outcome.objective.kkt_estimate(outcome.point, outcome.multipliers), 0.0
 
-    def survey_of(other: Task) -> Survey:
-        weight_function = outcome.landscape.layout.weight_function
-        landscape = other.landscape(task.num_particles, weight_function)
-        return landscape.survey(outcome.point, outcome.multipliers)
+    def kkt_of(other: Task) -> KKTEstimate:
+        weight_function = outcome.objective.layout.weight_function
+        objective = other.objective(task.num_particles, weight_function)
+        return objective.kkt_estimate(outcome.point, outcome.multipliers)
 
     plain = replace(task, may_trace=False)
-    if outcome.width or task.stand_ins:
+    if outcome.width or task.traced_parts:
         # The verdict is on the user's own functions. They may have changed since they were traced,
         # or be NaN where a simplified trace is not.
-        traced, survey = survey, survey_of(replace(plain, width=outcome.width))
+        traced, kkt = kkt, kkt_of(replace(plain, width=outcome.width))
         slack = _SAME * (abs(traced.cost) + traced.size)
         if task.may_trace and not (
-            abs(survey.cost - traced.cost) <= slack
-            and survey.infeasibility <= traced.infeasibility + _SAME
+            abs(kkt.cost - traced.cost) <= slack
+            and kkt.infeasibility <= traced.infeasibility + _SAME
         ):
-            return _solve(plain, None, monitor, deadline, may_round)
+            return _solve(plain, None, monitor, budget, may_round)
     if outcome.width:
         # On a kink only the rounded cost can be stationary, and its multipliers are the right ones.
-        sharp = survey_of(plain)
+        sharp = kkt_of(plain)
         if not math.isfinite(sharp.cost):
-            return _solve(task, None, monitor, deadline, may_round=False)
-        bias, survey = abs(survey.cost - sharp.cost), replace(survey, cost=sharp.cost)
-    result, geometry = _judge(task, outcome, survey, supervisor)
+            return _solve(task, None, monitor, budget, may_round=False)
+        bias, kkt = abs(kkt.cost - sharp.cost), replace(kkt, cost=sharp.cost)
+    result, geometry = _judge(task, outcome, kkt, supervisor)
     return replace(result, gap=result.gap + bias), geometry
 
 
@@ -138,51 +137,46 @@ def _described(task: Task) -> dict[str, Any]:
     return task.describe() | {"tolerance": task.settings.tolerance}
 
 
-def _was_signalled(task: Task, deadline: Deadline) -> bool:
-    return bool(task.settings.shards.max(torch.tensor(len(deadline.signals), device=task.device)))
-
-
 def warn_unless_converged(result: Result) -> None:
     """Tell the caller's caller why a solve stopped short, if it did."""
     if not result.converged:
-        warnings.warn(
+        warn_unconverged(
             f"The solve did not converge ({result.status} after {result.steps} steps): "
             f"stationarity is {result.stationarity:.1e} against a tolerance of "
             f"{result.settings['tolerance']:.1e}, and the residual {result.residual:.1e}. The best "
             "feasible plan is returned. " + _ADVICE[result.status],
-            ConvergenceWarning,
             stacklevel=3,
         )
 
 
 def _judge(
-    task: Task, outcome: Outcome, survey: Survey, supervisor: Supervisor
+    task: Task, outcome: Outcome, kkt: KKTEstimate, supervisor: Supervisor
 ) -> tuple[Result, Geometry]:
     """Judge the method's best plan on its own merits, and estimate its gap."""
-    problem, settings, landscape = task.problem, task.settings, outcome.landscape
-    plan, gap = landscape.layout.gather(outcome.point), math.inf
+    problem, settings, objective = task.problem, task.settings, outcome.objective
+    plan, gap = objective.layout.gather(outcome.point), math.inf
     if settings.search_rounds != 0:
-        generator, precision = generator_for(settings.seed, 0, 0), task.resolution * survey.size
-        found = search(problem, landscape, outcome.point, survey, precision, generator)
-        gap = estimate_gap(found, Disturbance(landscape.constraint, survey)) if found else gap
-    residual = float(landscape.constraint.violation(survey.residual).max())
+        generator, precision = generator_for(settings.seed, 0, 0), task.resolution * kkt.size
+        found = search(problem, objective, outcome.point, kkt, precision, generator)
+        gap = estimate_gap(found, RestorationPrice(objective.constraint, kkt)) if found else gap
+    residual = float(objective.constraint.violation(kkt.residual).max())
     residual = max(residual, problem.implied_error(plan))
     ran_its_course = supervisor.stop is None or (
         supervisor.stop == "step limit" and settings.method == "langevin"
     )
     converged = (
         ran_its_course
-        and survey.stationarity <= settings.tolerance
+        and kkt.stationarity <= settings.tolerance
         and residual <= _FEASIBLE[settings.dtype]
-        and not landscape.has_escaped(plan)
+        and not objective.has_escaped(plan)
     )
-    history, derivatives = supervisor.history, landscape.stack.by_block(survey.multipliers)
+    history, derivatives = supervisor.history, objective.stack.by_block(kkt.multipliers)
     result = Result(
-        cost=survey.cost,
+        cost=kkt.cost,
         converged=converged,
         status="converged" if converged else supervisor.stop or "stalled",
         residual=residual,
-        stationarity=survey.stationarity,
+        stationarity=kkt.stationarity,
         gap=gap,
         confinement_multiplier=float(derivatives.get(CONFINEMENT, 0.0)),
         steps=len(history["step"]),
@@ -195,4 +189,4 @@ def _judge(
         shares=shares_of(problem.cost, problem.num_marginals),
         **problem.result_fields(derivatives),
     )
-    return result, Geometry(survey.multipliers, landscape.layout.whole(survey.metric))
+    return result, Geometry(kkt.multipliers, objective.layout.whole(kkt.metric))

@@ -13,6 +13,7 @@ from torch_mcot._support.streams import as_seed
 from torch_mcot.constraints.weights import WeightFunction, Weights, weight_function
 from torch_mcot.optim.step import check_noise
 from torch_mcot.problems.starts import Start, as_start
+from torch_mcot.running.budget import checked_time_limit
 
 _TOLERANCE = {torch.float64: 1e-4, torch.float32: 2e-3}
 
@@ -46,7 +47,7 @@ class Settings:
         if given.method != "langevin" and noise:
             raise ValueError('noise belongs to method="langevin". The default solver uses none.')
         dtype = checks.floating_dtype("dtype", given.dtype)
-        steps, rounds, limit = given.steps, given.search_rounds, given.time_limit
+        steps, rounds = given.steps, given.search_rounds
         return replace(
             given,
             start=as_start(given.start),
@@ -55,7 +56,7 @@ class Settings:
                 "tolerance", _TOLERANCE[dtype] if tolerance is None else tolerance
             ),
             steps=None if steps is None else checks.whole_number("steps", steps, 0),
-            time_limit=None if limit is None else checks.non_negative("time_limit", limit),
+            time_limit=checked_time_limit(given.time_limit),
             search_rounds=rounds and checks.whole_number("search_rounds", rounds, 0),
             lr=checks.positive("lr", given.lr),
             noise=noise,

@@ -8,13 +8,14 @@ from torch_mcot._support import checks
 from torch_mcot.bases import Basis, HyperbolicCross
 from torch_mcot.constraints.conditions.joint import Condition
 from torch_mcot.marginals import Marginal
+from torch_mcot.marginals.inputs import as_laws
 from torch_mcot.problems.base import BaseProblem
-from torch_mcot.problems.general import GeneralProblem, as_marginals
+from torch_mcot.problems.general import GeneralProblem
 from torch_mcot.problems.problem import Problem
 from torch_mcot.solvers.result import Result
-from torch_mcot.solvers.sequence import Sequence
 from torch_mcot.solvers.settings import Settings
 from torch_mcot.solvers.solve import count_particles
+from torch_mcot.solvers.warm_starts import WarmStartedSolver
 
 Constraints = Condition | Iterable[Condition]
 
@@ -62,7 +63,7 @@ def convergence_study(
     """
     degrees = tuple(checks.whole_number("Each degree", degree) for degree in degrees)
     if not isinstance(marginal, Marginal) and isinstance(marginal, Iterable):
-        marginal = as_marginals(marginal)
+        marginal = as_laws(marginal)
         if num_marginals not in (None, len(marginal)):
             raise ValueError(
                 f"There are {len(marginal)} marginals, but num_marginals is {num_marginals!r}. "
@@ -83,7 +84,7 @@ def convergence_study(
     problems = [problem_of(degree) for degree in degrees]
     count = count_particles(problems[-1], num_particles)
     watchers = options.pop("callbacks", ()), options.pop("checkpoint", None)
-    sequence = Sequence(Settings.of(**options), *watchers)
-    problems[-1].require_room(count, sequence.settings.adaptive)
+    solver = WarmStartedSolver(Settings.of(**options), *watchers)
+    problems[-1].require_room(count, solver.settings.adaptive)
     problems[-1].warn_of_outliers()
-    return Study(degrees, tuple(sequence.with_new_basis(each, count) for each in problems))
+    return Study(degrees, tuple(solver.with_new_basis(each, count) for each in problems))

@@ -16,9 +16,9 @@ from torch_mcot.constraints.weights import Squared, WeightFunction
 from torch_mcot.costs.kinks import Rounded, kink_scales
 from torch_mcot.problems import starts
 from torch_mcot.problems.base import BaseProblem
-from torch_mcot.solvers.landscape import Landscape
+from torch_mcot.solvers.objective import PlanObjective
 from torch_mcot.solvers.settings import Settings
-from torch_mcot.solvers.stand_ins import Parts, traced
+from torch_mcot.solvers.traced_parts import Parts, traced
 
 _FINEST_SEARCH = 1e-4
 _PROBES = 128
@@ -55,7 +55,7 @@ class Task:
 
     @property
     def resolution(self) -> float:
-        """The least gain that is worth a search, in units of `Survey.size`.
+        """The least gain that is worth a search, in units of `KKTEstimate.size`.
 
         A tight tolerance asks for exact multipliers, not for every local minimum to be visited.
         """
@@ -82,21 +82,23 @@ class Task:
         return Parts(cost, self.problem.blocks(self.settings.adaptive, self.device))
 
     @cached_property
-    def stand_ins(self) -> Parts | None:
+    def traced_parts(self) -> Parts | None:
         """The problem's parts, if tracing has made any of them faster."""
         may = self.may_trace and self._on_cpu_kernels
         return traced(self.problem, self._own_parts) if may else None
 
-    def landscape(self, num_particles: int, weight_function: WeightFunction | None) -> Landscape:
+    def objective(
+        self, num_particles: int, weight_function: WeightFunction | None
+    ) -> PlanObjective:
         """The problem for plans of `num_particles`."""
-        problem, (cost, blocks) = self.problem, self.stand_ins or self._own_parts
+        problem, (cost, blocks) = self.problem, self.traced_parts or self._own_parts
         shape = num_particles, problem.num_marginals, problem.dim
         layout = Layout(shape, weight_function, self.settings.shards)
         constraint = PlanConstraint(Stack(blocks, problem.num_marginals), layout)
         known = weight_function is None or isinstance(weight_function, Squared)
         constraint.on_arrays = known and self._on_cpu_kernels
         lengths = None if problem.symmetric else problem.scale
-        return Landscape(cost, constraint, float(problem.scale.mean()), lengths)
+        return PlanObjective(cost, constraint, float(problem.scale.mean()), lengths)
 
     def first_point(self, constraint: PlanConstraint) -> Tensor:
         """A feasible start."""

@@ -6,15 +6,15 @@ from itertools import islice
 import numpy as np
 
 from torch_mcot.tables.columns import Column
-from torch_mcot.tables.layout import Layout, content_lines, split_cells
 from torch_mcot.tables.numbers import is_label
+from torch_mcot.tables.text_layout import TextLayout, content_lines, split_cells
 
 # Larger blocks outlive the garbage collector's young generation, and each full collection that
 # they cause walks every line of the file.
 _ROWS_PER_BLOCK = 128
 
 
-def read_columns(lines: Sequence[str], layout: Layout) -> tuple[list[Column], np.ndarray]:
+def read_columns(lines: Sequence[str], layout: TextLayout) -> tuple[list[Column], np.ndarray]:
     """Return the columns, and the line `(P,)` that each row came from, counted from 1.
 
     Raises:
@@ -50,7 +50,7 @@ def read_columns(lines: Sequence[str], layout: Layout) -> tuple[list[Column], np
     return columns, np.concatenate(row_numbers)
 
 
-def _rows(lines: Sequence[str], layout: Layout) -> Iterator[tuple[int, list[str]]]:
+def _rows(lines: Sequence[str], layout: TextLayout) -> Iterator[tuple[int, list[str]]]:
     for number, line in content_lines(lines, layout.first_row):
         cells = split_cells(line, layout.separator)
         missing = layout.width - len(cells)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from torch_mcot.tables.columns import Column, find_column, find_coordinates, find_weight
-from torch_mcot.tables.layout import find_layout
 from torch_mcot.tables.numbers import is_number
 from torch_mcot.tables.rows import read_columns
 from torch_mcot.tables.text import read_text
+from torch_mcot.tables.text_layout import find_layout
 
 
 def read_samples(

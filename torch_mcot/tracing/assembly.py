@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_mcot.kernels.programs.instructions import FIRST, FIXED, OPCODES, SECOND, TILE, UNIFORM
-from torch_mcot.kernels.programs.interpreter import ROWS, SUMS, Layout, Program
+from torch_mcot.kernels.programs.interpreter import ROWS, SUMS, Program, ProgramLayout
 from torch_mcot.kernels.simd import LANES
 from torch_mcot.tracing.graph import ALIASES, Node, ancestors
 
@@ -32,7 +32,7 @@ def assemble(signature: Signature, arrangement: int = ROWS, pairs_of: int = 0) -
     With `pairs_of`, the signature is that of one pair, and the program sums it over the pairs of
     so many points.
     """
-    layout = Layout(*map(len, signature))._replace(arrangement=arrangement)
+    layout = ProgramLayout(*map(len, signature))._replace(arrangement=arrangement)
     if pairs_of:
         dim = layout.points // 2
         layout = layout._replace(points=pairs_of * dim, gradients=pairs_of * dim, pair_dim=dim)
@@ -56,7 +56,7 @@ def assemble(signature: Signature, arrangement: int = ROWS, pairs_of: int = 0) -
     return Program(np.array(code, dtype=np.int32).reshape(-1, 5), numbers, layout, size)
 
 
-def _operands(layout: Layout) -> list[list[int]]:
+def _operands(layout: ProgramLayout) -> list[list[int]]:
     """The operands for the points, factors, values and gradients."""
     blocks, first = [], 0
     for width, moves in zip(layout[:4], (True, False, False, True), strict=True):

@@ -44,7 +44,7 @@ class Node:
 
     __slots__ = ("args", "depth", "graph", "has_slope", "index", "is_gated", "op", "value")
 
-    def __init__(self, graph: "Graph", op: str, args: tuple["Node", ...] = ()) -> None:
+    def __init__(self, graph: "ExpressionGraph", op: str, args: tuple["Node", ...] = ()) -> None:
         self.graph, self.op, self.args, self.index = graph, op, args, len(graph.nodes)
         self.value: float | None = None
         depth, is_gated, has_slope = 0, op in _GATES, op == "variable"
@@ -76,7 +76,7 @@ class Node:
     __le__, __ge__ = _operators("less_equal")
 
 
-class Graph:
+class ExpressionGraph:
     """Nodes in the order of their making, which is one in which they can be evaluated.
 
     Simplifications leave every finite result as it was, but for the sign of a zero.

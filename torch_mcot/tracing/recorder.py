@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
-from torch_mcot._support.internals import Operation, intercepting
+from torch_mcot._support.internals import OperatorCall, intercepting
 from torch_mcot.tracing import elementwise, reductions, symbols
-from torch_mcot.tracing.graph import COMPARISONS, Graph, Node
+from torch_mcot.tracing.graph import COMPARISONS, ExpressionGraph, Node
 from torch_mcot.tracing.symbols import ITEM_BITS, ITEM_MASK, Array, Untraceable
 
 # Operators that only move the elements of their arguments `_DATA`, or fill in zeros.
@@ -40,7 +40,7 @@ _UNKNOWN = -1
 class Trace(NamedTuple):
     """The outputs for one item, as expressions in its inputs. Both are flat."""
 
-    graph: Graph
+    graph: ExpressionGraph
     inputs: list[Node]
     outputs: list[Node]
 
@@ -101,7 +101,7 @@ class _Recorder:
     """The shadows of one run. It keeps their tensors alive, so that no address is used twice."""
 
     def __init__(self) -> None:
-        self.graph = Graph()
+        self.graph = ExpressionGraph()
         self.has_failed = False
         self._temporaries: dict[int, Tensor] = {}
         self._shadows: dict[int, tuple[Tensor, Array]] = {}
@@ -143,7 +143,7 @@ class _Recorder:
             self._shadows[_address(tensor)] = tensor, shadow
         self._view(tensor)[...] = result
 
-    def run(self, operation: Operation) -> Any:
+    def run(self, operation: OperatorCall) -> Any:
         """Carry out one of the function's operations, on the tensors and on their shadows."""
         try:
             return self._run(operation)
@@ -151,7 +151,7 @@ class _Recorder:
             self.has_failed = True
             raise
 
-    def _run(self, operation: Operation) -> Any:
+    def _run(self, operation: OperatorCall) -> Any:
         name, arguments = operation.name, operation.arguments
         given = _tensors(list(arguments.values()))
         if operation.is_random:
@@ -186,7 +186,7 @@ class _Recorder:
         ):
             raise Untraceable(f"A result is in {tensor.dtype}.")
 
-    def _symbolic(self, operation: Operation) -> Array:
+    def _symbolic(self, operation: OperatorCall) -> Array:
         name, arguments = operation.name.removesuffix("_"), operation.arguments
         first, options = next(iter(arguments.values())), dict(list(arguments.items())[1:])
         if name == "_to_copy":
@@ -209,7 +209,7 @@ class _Recorder:
         operands = [first, *(options[key] for key in keys)]
         return symbols.each_element(self.graph, rule, *map(self.read, operands))
 
-    def _move(self, operation: Operation) -> Array:
+    def _move(self, operation: OperatorCall) -> Array:
         """Apply the operator to the symbols themselves."""
         arguments = dict(operation.arguments)
         if arguments.get("accumulate") or arguments.get("value"):

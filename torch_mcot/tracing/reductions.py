@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from torch_mcot.tracing.elementwise import maximum, norm, power
-from torch_mcot.tracing.graph import Graph, Node, total
+from torch_mcot.tracing.graph import ExpressionGraph, Node, total
 from torch_mcot.tracing.symbols import Array, along_last, each_element, require_small
 
 _Terms = list[Node]
@@ -22,7 +22,7 @@ _Terms = list[Node]
 
 def _reduction(rule: Callable[..., Node]) -> Callable[..., Array]:
     def reduce(
-        graph: Graph, x: Array, dim: Any = None, keepdim: bool = False, **options: Any
+        graph: ExpressionGraph, x: Array, dim: Any = None, keepdim: bool = False, **options: Any
     ) -> Array:
         options.pop("dtype", None)  # The recorder checks that of every result.
         axes = (dim,) if isinstance(dim, int) else tuple(dim or range(x.ndim))
@@ -35,7 +35,9 @@ def _reduction(rule: Callable[..., Node]) -> Callable[..., Array]:
 
 
 def _scan(rule: Callable[[_Terms], Any]) -> Callable[..., Array]:
-    def scan(graph: Graph, x: Array, dim: int, dtype: Any = None, half_to_float: Any = 0) -> Array:
+    def scan(
+        graph: ExpressionGraph, x: Array, dim: int, dtype: Any = None, half_to_float: Any = 0
+    ) -> Array:
         return along_last(graph, rule, x.swapaxes(dim, -1)).swapaxes(dim, -1)
 
     return scan
@@ -123,7 +125,7 @@ def _pairs(terms: _Terms) -> list[tuple[Node, Node]]:
     return list(zip(terms[: len(terms) // 2], terms[len(terms) // 2 :], strict=True))
 
 
-def _dot(graph: Graph, x: Array, y: Array) -> Array:
+def _dot(graph: ExpressionGraph, x: Array, y: Array) -> Array:
     def rule(terms: _Terms) -> Node:
         graph.work += len(terms)  # From about 1,500 such products, BLAS is as quick.
         return total(a * b for a, b in _pairs(terms))
@@ -132,15 +134,19 @@ def _dot(graph: Graph, x: Array, y: Array) -> Array:
     return along_last(graph, rule, x, y)
 
 
-def _matmul(graph: Graph, x: Array, mat2: Array) -> Array:
+def _matmul(graph: ExpressionGraph, x: Array, mat2: Array) -> Array:
     return _dot(graph, x[..., None, :], mat2.swapaxes(-1, -2)[..., None, :, :])
 
 
-def _addmm(graph: Graph, x: Array, mat1: Array, mat2: Array, beta: float, alpha: float) -> Array:
+def _addmm(
+    graph: ExpressionGraph, x: Array, mat1: Array, mat2: Array, beta: float, alpha: float
+) -> Array:
     return each_element(graph, lambda a, b: a * beta + b * alpha, x, _matmul(graph, mat1, mat2))
 
 
-def _cdist(graph: Graph, x: Array, x2: Array, p: float = 2, compute_mode: Any = None) -> Array:
+def _cdist(
+    graph: ExpressionGraph, x: Array, x2: Array, p: float = 2, compute_mode: Any = None
+) -> Array:
     def distance(terms: _Terms) -> Node:
         # In a fixed order, so that the two halves of a symmetric matrix share their nodes.
         return _norm([a - b if a.index < b.index else b - a for a, b in _pairs(terms)], p)
@@ -150,7 +156,7 @@ def _cdist(graph: Graph, x: Array, x2: Array, p: float = 2, compute_mode: Any = 
     return along_last(graph, distance, x[..., None, :], x2[..., None, :, :])
 
 
-def _cross(graph: Graph, x: Array, other: Array, dim: int) -> Array:
+def _cross(graph: ExpressionGraph, x: Array, other: Array, dim: int) -> Array:
     def rule(terms: _Terms) -> _Terms:
         a, b = terms[:3], terms[3:]
         return [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]

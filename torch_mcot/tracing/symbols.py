@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_mcot.tracing.graph import Graph, Node
+from torch_mcot.tracing.graph import ExpressionGraph, Node
 
 Array = np.ndarray
 
@@ -17,7 +17,7 @@ ITEM_BITS = 4
 ITEM_MASK = 2**ITEM_BITS - 1
 
 MAX_WORK = 6000
-"""Beyond this `Graph.work`, tracing is no longer brief."""
+"""Beyond this `ExpressionGraph.work`, tracing is no longer brief."""
 
 
 class Untraceable(Exception):
@@ -30,7 +30,7 @@ def require_small(size: int) -> None:
         raise Untraceable("The graph is too large.")
 
 
-def constants(graph: Graph, numbers: Any) -> Array:
+def constants(graph: ExpressionGraph, numbers: Any) -> Array:
     """The symbols of an array of numbers. That of zero is 0."""
     numbers = np.asarray(numbers)
     require_small(numbers.size)
@@ -39,12 +39,14 @@ def constants(graph: Graph, numbers: Any) -> Array:
     return np.array(indices, dtype=np.int64).reshape(numbers.shape)
 
 
-def nodes_of(graph: Graph, symbols: Array) -> list[Node]:
+def nodes_of(graph: ExpressionGraph, symbols: Array) -> list[Node]:
     """The nodes of `symbols`, flat."""
     return [graph.nodes[each] for each in (symbols >> ITEM_BITS).ravel().tolist()]
 
 
-def along_last(graph: Graph, rule: Callable[[list[Node]], Any], *operands: Array) -> Array:
+def along_last(
+    graph: ExpressionGraph, rule: Callable[[list[Node]], Any], *operands: Array
+) -> Array:
     """Apply `rule` to the operands' joined last axes, and broadcast over the others.
 
     If the rule gives a list of nodes, not one, they form a last axis of the result.
@@ -67,6 +69,6 @@ def along_last(graph: Graph, rule: Callable[[list[Node]], Any], *operands: Array
     return (indices.T | items.ravel()).T.reshape(shape + indices.shape[1:])
 
 
-def each_element(graph: Graph, rule: Callable[..., Node], *operands: Array) -> Array:
+def each_element(graph: ExpressionGraph, rule: Callable[..., Node], *operands: Array) -> Array:
     """Apply `rule` to the elements of the operands, broadcast together."""
     return along_last(graph, lambda nodes: rule(*nodes), *(each[..., None] for each in operands))

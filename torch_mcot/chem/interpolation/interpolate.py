@@ -1,17 +1,18 @@
 """`interpolate`: from a Hartree-Fock calculation to a correlation energy."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from torch_mcot._formats import declared
+from torch_mcot._formats import electrons as formats
 from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks
-from torch_mcot._support.errors import ConvergenceWarning
+from torch_mcot._support.errors import (
+    warn_unconverged,
+)
 from torch_mcot.chem.accuracy import Accuracy
 from torch_mcot.chem.calculation import sce
 from torch_mcot.chem.energy import SCE
@@ -32,7 +33,7 @@ class Interpolation(Versioned):
         fragments: Those that `e_corr` is size consistent for.
     """
 
-    _format = declared.INTERPOLATION
+    _format = formats.INTERPOLATION
     model: str
     e_hf: float
     e_x: float
@@ -135,9 +136,8 @@ def interpolate(
     if parts:
         _require_parts(mean_field.mol, [part.mol for part in parts])
     if not mean_field.converged:
-        warnings.warn(
+        warn_unconverged(
             "The Hartree-Fock calculation did not converge; its last orbitals were used.",
-            ConvergenceWarning,
             stacklevel=2,
         )
 

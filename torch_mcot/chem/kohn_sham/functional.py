@@ -1,12 +1,11 @@
 """`V_ee` and its derivative, as functions of a molecule's density matrix."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from pyscf import gto
 
-from torch_mcot._support.errors import ConvergenceWarning
+from torch_mcot._support.errors import without_convergence_warnings
 from torch_mcot.chem.accuracy import Accuracy
 from torch_mcot.chem.density.cloud import Density
 from torch_mcot.chem.density.electrons import Atoms
@@ -96,11 +95,11 @@ class Functional:
 
     def _climb(self, density: Density) -> None:
         ladder = Ladder(density, self._accuracy, self._settings)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with without_convergence_warnings():
             ladder.climb()
         self._frozen, self._usual_tolerance = (
             FrozenBasis(ladder),
-            ladder.sequence.settings.tolerance,
+            ladder.solver.settings.tolerance,
         )
         # Where even new test functions fall short, others would too.
         estimate = self._frozen.estimate
@@ -110,7 +109,7 @@ class Functional:
         assert self._frozen
         tolerance = min(self.tolerance, self._usual_tolerance)
         # Only the last solve of a run is the user's concern, and its result says how it ended.
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with without_convergence_warnings():
             self._frozen.solve(density, tolerance, search)
         return self._frozen
 

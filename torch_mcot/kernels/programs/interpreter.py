@@ -23,7 +23,7 @@ NOTHING = np.empty(0)
 _BLOCK = 256 * TILE  # Summing in two levels keeps the rounding of long sums near one ulp.
 
 
-class Layout(NamedTuple):
+class ProgramLayout(NamedTuple):
     """The widths of a program's arrays, in numbers for each item.
 
     The work array holds a tile for each of those numbers in this order, then a vector for each
@@ -47,7 +47,9 @@ class Layout(NamedTuple):
 class Program:
     """Code for `instructions.execute`, with what it needs to run."""
 
-    def __init__(self, code: Array, constants: Array, layout: Layout, work_size: int) -> None:
+    def __init__(
+        self, code: Array, constants: Array, layout: ProgramLayout, work_size: int
+    ) -> None:
         self.code = code
         self._fixed = (code, np.array(layout, dtype=np.int64), constants)
         self._work_size = work_size + LANES

@@ -22,12 +22,12 @@ from torch_mcot.bases.frames import frame_of_moments
 from torch_mcot.bases.polynomial import is_polynomial
 from torch_mcot.marginals.base import weighted_frame
 from torch_mcot.nn.nearest import affine, outcomes
+from torch_mcot.nn.nearest.batched_newton import settle
 from torch_mcot.nn.nearest.compiled import passes_of
 from torch_mcot.nn.nearest.descent import NoMinimumError, descend, uncrossed
 from torch_mcot.nn.nearest.model import Model
 from torch_mcot.nn.nearest.passes import Passes
 from torch_mcot.nn.nearest.starts import fixes_spread, reframed
-from torch_mcot.nn.nearest.together import settle
 
 _TOLERANCE = 256 * torch.finfo(torch.float64).eps
 _NEARBY = 0.5  # The residual up to which a cloud is its own best start.

@@ -11,10 +11,10 @@ from torch_mcot.bases.base import Basis
 from torch_mcot.manifold.arrow import as_dense
 from torch_mcot.manifold.linear import MultiplierSystem
 from torch_mcot.manifold.projection import Directions, Projection, project
+from torch_mcot.nn.nearest.batched_newton import spread_of
 from torch_mcot.nn.nearest.cloud import Cloud
 from torch_mcot.nn.nearest.curvature import Curved
 from torch_mcot.nn.nearest.starts import feasible_cloud
-from torch_mcot.nn.nearest.together import spread_of
 
 _EPS = torch.finfo(torch.float64).eps
 _MAX_ITERATIONS = 1000

@@ -4,14 +4,13 @@ On a narrow cloud, polynomials that were made for a wide law are all but depende
 polynomials in coordinates that fit the cloud span the same functions, and are well conditioned.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot._support.errors import ConvergenceWarning, InfeasibleError, ProjectionError
+from torch_mcot._support.errors import InfeasibleError, ProjectionError, warn_unconverged
 from torch_mcot.bases.frames import frame_of_moments
 from torch_mcot.bases.polynomial import Polynomials, is_polynomial
 from torch_mcot.marginals import Samples
@@ -177,11 +176,10 @@ def _num_resolved(basis: Polynomials, doubts: Tensor, dtype: torch.dtype) -> int
     if not len(spoilt):
         return len(degrees)
     highest = (spoilt.min() - 1) // 2 * 2
-    warnings.warn(
+    warn_unconverged(
         f"The target's cloud is so narrow or so far from the basis's law that {dtype} does not "
         f"hold its moments above degree {highest}. They are left out, which lowers the cost. "
         + _CURE,
-        ConvergenceWarning,
         stacklevel=2,
     )
     return int((degrees <= highest).sum())

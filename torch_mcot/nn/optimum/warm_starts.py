@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_mcot._formats.declared import WARM_START_ROW, WARM_STARTS
 from torch_mcot._support.precision import widened
-from torch_mcot.solvers.sequence import WarmStart
+from torch_mcot.solvers.warm_starts import WarmStart
 
 _SOURCE = "This state_dict"
 

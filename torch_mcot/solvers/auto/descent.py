@@ -17,7 +17,7 @@ from torch_mcot.manifold.feasibility import gauss_newton, reach
 from torch_mcot.manifold.linear import MultiplierSystem
 from torch_mcot.manifold.projection import Directions, project
 from torch_mcot.solvers.auto import lbfgs
-from torch_mcot.solvers.landscape import Landscape, Survey
+from torch_mcot.solvers.objective import KKTEstimate, PlanObjective
 
 _REDUCTION = 0.1
 _RELAXED = 2e-2
@@ -31,7 +31,7 @@ _MOST_PENALTY = 1e6
 
 
 @dataclass(frozen=True)
-class Pace:
+class PenaltySchedule:
     """How the next leg of a descent runs.
 
     Attributes:
@@ -48,12 +48,12 @@ class Pace:
     rigid: bool = False
     strayed: bool = False
 
-    def following(self, survey: Survey) -> "Pace":
-        """The pace for a leg that starts at `survey`."""
+    def following(self, kkt: KKTEstimate) -> "PenaltySchedule":
+        """The schedule for a leg that starts at `kkt`."""
         penalty = self.penalty
-        if self.strayed or survey.infeasibility > max(self.infeasibility / 2, survey.stationarity):
+        if self.strayed or kkt.infeasibility > max(self.infeasibility / 2, kkt.stationarity):
             penalty = min(3 * penalty, _MOST_PENALTY)
-        elif survey.infeasibility < survey.stationarity / 30:
+        elif kkt.infeasibility < kkt.stationarity / 30:
             penalty = max(penalty / 2, _LEAST_PENALTY)
         length = self.length if self.infeasibility == math.inf else 3 * self.length // 2
         return replace(
@@ -61,34 +61,36 @@ class Pace:
             penalty=penalty,
             strayed=False,
             length=min(length, _LONGEST_LEG),
-            infeasibility=survey.infeasibility,
-            rigid=self.rigid and survey.stationarity > _RELAXED,
+            infeasibility=kkt.infeasibility,
+            rigid=self.rigid and kkt.stationarity > _RELAXED,
         )
 
 
 def leg(
-    landscape: Landscape, point: Tensor, survey: Survey, pace: Pace, tolerance: float
+    objective: PlanObjective,
+    point: Tensor,
+    kkt: KKTEstimate,
+    schedule: PenaltySchedule,
+    tolerance: float,
 ) -> Iterator[tuple[lbfgs.Iterate, bool]]:
     """The iterates of one minimisation at fixed multipliers, metric and Gram matrix.
 
     With each comes whether it has strayed too far from the constraints, which ends the leg.
     """
-    constraint = landscape.constraint
-    penalty = MultiplierSystem(survey.gram / pace.penalty, constraint.num_inequalities)
+    constraint = objective.constraint
+    penalty = MultiplierSystem(kkt.gram / schedule.penalty, constraint.num_inequalities)
     iterates = lbfgs.minimise(
-        lambda trial: landscape.augmented(trial, survey.multipliers, penalty),
+        lambda trial: objective.augmented(trial, kkt.multipliers, penalty),
         point,
-        survey.metric,
+        kkt.metric,
         constraint.shards,
     )
-    reduced, arrived = _REDUCTION * next(iterates).slope, tolerance / 2 * math.sqrt(survey.size)
+    reduced, arrived = _REDUCTION * next(iterates).slope, tolerance / 2 * math.sqrt(kkt.size)
     # Too weak a penalty lets the iterates slide off the constraints and into another basin. A
     # single runaway point shows in the plain residual only, since its gradient is as huge.
-    leash = (
-        pace.penalty * survey.size * (_LEASH * max(survey.stationarity, survey.infeasibility)) ** 2
-    )
-    worst = max(_WORST, _LEASH * float(constraint.violation(survey.residual).max()))
-    for count, iterate in zip(range(1, pace.length + 1), iterates, strict=False):
+    leash = schedule.penalty * kkt.size * (_LEASH * max(kkt.stationarity, kkt.infeasibility)) ** 2
+    worst = max(_WORST, _LEASH * float(constraint.violation(kkt.residual).max()))
+    for count, iterate in zip(range(1, schedule.length + 1), iterates, strict=False):
         found = iterate.evaluation
         strayed = found.strain > leash or found.worst > worst
         yield iterate, strayed
@@ -99,16 +101,18 @@ def leg(
             return
 
 
-def settle(landscape: Landscape, point: Tensor, survey: Survey, far: bool = False) -> Tensor | None:
+def settle(
+    objective: PlanObjective, point: Tensor, kkt: KKTEstimate, far: bool = False
+) -> Tensor | None:
     """A feasible point near `point`, if Newton's method or, from `far`, Gauss-Newton finds one."""
-    constraint = landscape.constraint
-    system = MultiplierSystem(survey.gram, constraint.num_inequalities)
-    directions = Directions(constraint, point, survey.metric)
+    constraint = objective.constraint
+    system = MultiplierSystem(kkt.gram, constraint.num_inequalities)
+    directions = Directions(constraint, point, kkt.metric)
     with contextlib.suppress(ProjectionError):
         return project(
-            point, directions, max_iterations=4, system=system, pressing=survey.multipliers
+            point, directions, max_iterations=4, system=system, pressing=kkt.multipliers
         ).point
     if far:
         with contextlib.suppress(ProjectionError):
-            return reach(constraint, gauss_newton(constraint, point, survey.metric), survey.metric)
+            return reach(constraint, gauss_newton(constraint, point, kkt.metric), kkt.metric)
     return None

@@ -15,7 +15,7 @@ from torch_mcot._support.shards import Shards
 from torch_mcot.kernels import quasi_newton
 from torch_mcot.kernels.simd import LANES
 from torch_mcot.kernels.threads import launch, launch_sum
-from torch_mcot.solvers.landscape import Evaluation
+from torch_mcot.solvers.objective import AugmentedValue
 
 MEMORY = 6
 
@@ -28,7 +28,7 @@ _FLATTENING = 0.9
 class Iterate:
     """An accepted point. `slope` is the gradient's norm in the metric."""
 
-    evaluation: Evaluation
+    evaluation: AugmentedValue
     slope: float
 
 
@@ -100,7 +100,7 @@ class _History:
         return total.numpy(force=True).astype(np.float64)
 
     def add(self, length: float, curvature: float) -> None:
-        """Record the step of `length` along the direction, whose `s . y` is `curvature`."""
+        """StoredState the step of `length` along the direction, whose `s . y` is `curvature`."""
         slot, known = self._count % MEMORY, len(self.with_gradient)
         self._count += 1
         products = self._record(slot, length, 1 + 2 * min(self._count, MEMORY))
@@ -113,7 +113,7 @@ class _History:
 
 
 def minimise(
-    evaluate: Callable[[Tensor], Evaluation], point: Tensor, metric: Tensor, shards: Shards
+    evaluate: Callable[[Tensor], AugmentedValue], point: Tensor, metric: Tensor, shards: Shards
 ) -> Iterator[Iterate]:
     """The start, then each iterate, for as long as a line search finds a better point."""
     root, current = metric.sqrt(), evaluate(point)

@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from torch_mcot._formats.declared import HEADWAY, PACE, TALLY
+from torch_mcot._formats.declared import EXCHANGE_COUNTS, PENALTY_SCHEDULE, PROGRESS
 from torch_mcot.constraints.layout import Layout
-from torch_mcot.solvers.auto.descent import Pace
-from torch_mcot.solvers.method import Record
+from torch_mcot.solvers.auto.descent import PenaltySchedule
+from torch_mcot.solvers.method import StoredState
 
 
 @dataclass(frozen=True)
-class Plan:
+class PrimalDual:
     """A point of `count` particles, with multipliers that fit it and its cost if it is feasible."""
 
     count: int
@@ -24,7 +24,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Tally:
+class ExchangeCounts:
     """The exchanges at one number of particles.
 
     Attributes:
@@ -43,7 +43,7 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Headway:
+class Progress:
     """How a descent has gone.
 
     Attributes:
@@ -60,48 +60,50 @@ class Headway:
 
 
 @dataclass(frozen=True)
-class State:
+class AutoState:
     """What every stage has."""
 
-    current: Plan
-    best: Plan
-    pace: Pace
+    current: PrimalDual
+    best: PrimalDual
+    schedule: PenaltySchedule
     steps: int = 0
-    headway: Headway = field(default_factory=Headway)
-    tally: Tally = field(default_factory=Tally)
+    progress: Progress = field(default_factory=Progress)
+    exchanges: ExchangeCounts = field(default_factory=ExchangeCounts)
 
     def becoming(self, stage: type["Stage"], **changes: Any) -> "Stage":
         """The same, in another `stage`."""
-        return stage(**{each.name: getattr(self, each.name) for each in fields(State)} | changes)
+        return stage(
+            **{each.name: getattr(self, each.name) for each in fields(AutoState)} | changes
+        )
 
 
-Stage = TypeVar("Stage", bound=State)
+Stage = TypeVar("Stage", bound=AutoState)
 
 
-class Descending(State):
+class Descending(AutoState):
     """Descending roughly, far enough to compare plans."""
 
 
-class Exchanging(State):
+class Exchanging(AutoState):
     """At the best plan, about to seek better particles."""
 
 
-class Polishing(State):
+class Polishing(AutoState):
     """Descending to the tolerance."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Finishing(State):
+class Finishing(AutoState):
     """Polishing by Newton's method, with a `damping (K,)` for each of this rank's particles."""
 
     damping: Tensor
 
 
-class Finished(State):
+class Finished(AutoState):
     """The polish on all particles has ended."""
 
 
-_PHASES: dict[str, type[State]] = {
+_PHASES: dict[str, type[AutoState]] = {
     "descend": Descending,
     "exchange": Exchanging,
     "polish": Polishing,
@@ -110,11 +112,15 @@ _PHASES: dict[str, type[State]] = {
 }
 
 
-def to_record(state: State, layout_of: Callable[[int], Layout]) -> Record:
+def to_record(state: AutoState, layout_of: Callable[[int], Layout]) -> StoredState:
     """`state` as `declared.AUTO_STATE`."""
     phase = next(name for name, kind in _PHASES.items() if isinstance(state, kind))
-    record: Record = {"phase": phase, "steps": state.steps, "damping": None, "migrated": False}
-    record |= PACE.of(state.pace) | HEADWAY.of(state.headway) | TALLY.of(state.tally)
+    record: StoredState = {"phase": phase, "steps": state.steps, "damping": None, "migrated": False}
+    record |= (
+        PENALTY_SCHEDULE.of(state.schedule)
+        | PROGRESS.of(state.progress)
+        | EXCHANGE_COUNTS.of(state.exchanges)
+    )
     for name, plan in (("current", state.current), ("best", state.best)):
         record[f"{name}_count"], record[f"{name}_cost"] = plan.count, plan.cost
         record[f"{name}_point"] = layout_of(plan.count).whole(plan.point)
@@ -125,17 +131,20 @@ def to_record(state: State, layout_of: Callable[[int], Layout]) -> Record:
     return record
 
 
-def from_record(record: Record, layout_of: Callable[[int], Layout]) -> State:
+def from_record(record: StoredState, layout_of: Callable[[int], Layout]) -> AutoState:
     """The inverse of `to_record`."""
 
-    def plan(name: str) -> Plan:
+    def plan(name: str) -> PrimalDual:
         count = record[f"{name}_count"]
         point = layout_of(count).share(record[f"{name}_point"])
-        return Plan(count, point, record[f"{name}_multipliers"], record[f"{name}_cost"])
+        return PrimalDual(count, point, record[f"{name}_multipliers"], record[f"{name}_cost"])
 
-    pace, tally = Pace(**PACE.checked(record)), Tally(**TALLY.checked(record))
-    headway = Headway(**HEADWAY.checked(record))
-    state = State(plan("current"), plan("best"), pace, record["steps"], headway, tally)
+    schedule, exchanges = (
+        PenaltySchedule(**PENALTY_SCHEDULE.checked(record)),
+        ExchangeCounts(**EXCHANGE_COUNTS.checked(record)),
+    )
+    progress = Progress(**PROGRESS.checked(record))
+    state = AutoState(plan("current"), plan("best"), schedule, record["steps"], progress, exchanges)
     stage = _PHASES[record["phase"]]
     if stage is Finishing:
         rows = layout_of(state.current.count).rows

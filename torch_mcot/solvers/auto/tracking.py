@@ -20,7 +20,7 @@ from torch_mcot.constraints.block import Columns
 from torch_mcot.kernels.clouds.elimination import eliminate, substitute
 from torch_mcot.problems.starts import Start
 from torch_mcot.solvers.auto import newton
-from torch_mcot.solvers.landscape import Landscape
+from torch_mcot.solvers.objective import PlanObjective
 from torch_mcot.solvers.task import Geometry, Task
 
 Array = np.ndarray
@@ -45,9 +45,9 @@ class _Model:
     """
 
     def __init__(self, path: "_Path", point: Tensor, multipliers: Tensor) -> None:
-        landscape, self._path, self._point = path.landscape, path, point
-        self._multipliers, layout = multipliers, landscape.layout
-        self._reduced, self._gradients = landscape.reduced(layout.positions(point), multipliers)
+        objective, self._path, self._point = path.objective, path, point
+        self._multipliers, layout = multipliers, objective.layout
+        self._reduced, self._gradients = objective.reduced(layout.positions(point), multipliers)
         gradient = layout.chain(point, layout.weigh(point, self._gradients), self._reduced)
         self.shares = (self._reduced * layout.weights(point)).numpy()
         self.force = -path.columns(gradient) * path.root
@@ -55,13 +55,13 @@ class _Model:
     def factorise(self, shift: Array) -> None:
         """With each particle's block damped by `shift (K,)`."""
         path, point = self._path, self._point
-        landscape, (size, count) = path.landscape, self.force.shape
-        layout, stack = landscape.layout, landscape.stack
+        objective, (size, count) = path.objective, self.force.shape
+        layout, stack = objective.layout, objective.stack
         positions, weights = layout.positions(point), layout.weights(point)
         width = positions[0].numel()
         self._rows = rows = np.empty((size, size + int(path.active.sum()) + 1, count))
         blocks, columns = rows[:, :size], rows[:, size:-1]
-        hessians = newton.hessians(landscape, positions, self._multipliers).numpy()
+        hessians = newton.hessians(objective, positions, self._multipliers).numpy()
         np.multiply(hessians.transpose(1, 2, 0), path.weighed(weights), out=blocks[:width, :width])
         jacobian = stack.jacobian(Columns(positions, weights, path.position_roots)).numpy()
         own = jacobian if path.active.all() else jacobian[path.active]
@@ -104,28 +104,28 @@ class _Model:
 class _Path:
     """The iterates from a plan and its `geometry`."""
 
-    def __init__(self, landscape: Landscape, point: Tensor, geometry: Geometry) -> None:
-        self.landscape, self.point = landscape, point
+    def __init__(self, objective: PlanObjective, point: Tensor, geometry: Geometry) -> None:
+        self.objective, self.point = objective, point
         self.multipliers = geometry.multipliers.to(point)
         # An inequality keeps its state.
-        self.active = landscape.constraint.active(self.multipliers).numpy()
+        self.active = objective.constraint.active(self.multipliers).numpy()
         self.root = np.sqrt(self.columns(geometry.metric.to(point)))
-        self.position_roots = landscape.layout.positions(geometry.metric.to(point).sqrt())
-        self._size = np.square(self.columns(landscape.measure(point)[1]) * self.root).sum()
-        self._unit = math.sqrt(self._size / landscape.layout.num_particles)
+        self.position_roots = objective.layout.positions(geometry.metric.to(point).sqrt())
+        self._size = np.square(self.columns(objective.measure(point)[1]) * self.root).sum()
+        self._unit = math.sqrt(self._size / objective.layout.num_particles)
         self._weighed: Array | None = None
-        self._damping = np.full(landscape.layout.num_particles, _FIRST_DAMPING)
+        self._damping = np.full(objective.layout.num_particles, _FIRST_DAMPING)
 
     def weighed(self, weights: Tensor) -> Array:
         """The factors `(M d, M d, K)` that take Hessians of reduced costs to the model's blocks."""
-        if self._weighed is None or self.landscape.layout.weight_function is not None:
-            root = self.root[: math.prod(self.landscape.layout.shape[1:])]
+        if self._weighed is None or self.objective.layout.weight_function is not None:
+            root = self.root[: math.prod(self.objective.layout.shape[1:])]
             self._weighed = root[:, None] * (root * weights.numpy())
         return self._weighed
 
     def columns(self, vector: Tensor) -> Array:
         """A flat vector as an array `(n, K)`."""
-        count, size, dim = self.landscape.layout.shape
+        count, size, dim = self.objective.layout.shape
         flat, width = vector.numpy(), size * dim
         return np.vstack(
             [
@@ -135,11 +135,11 @@ class _Path:
         )
 
     def _moved(self, move: Array) -> Tensor:
-        width, step = math.prod(self.landscape.layout.shape[1:]), move * self.root
+        width, step = math.prod(self.objective.layout.shape[1:]), move * self.root
         return self.point + torch.from_numpy(np.append(step[:width].T, step[width:]))
 
     def _residual(self, point: Tensor) -> Array:
-        return self.landscape.constraint.residual(point).numpy()[self.active]
+        return self.objective.constraint.residual(point).numpy()[self.active]
 
     def _with_change(self, change: Array) -> Tensor:
         multipliers = self.multipliers.clone()
@@ -149,9 +149,9 @@ class _Path:
     def _tamed(self, model: _Model, move: Array, curvature: Array) -> Array:
         """`move`, shortened for the particles that the model misjudges. Their damping follows."""
         part = np.minimum(1, _LONGEST_MOVE * self._unit / np.linalg.norm(move, axis=0))
-        move, curvature, layout = move * part, curvature * part**2, self.landscape.layout
+        move, curvature, layout = move * part, curvature * part**2, self.objective.layout
         trial, slope = self._moved(move), (move * model.force).sum(0)
-        reduced = self.landscape.reduced(layout.positions(trial), self.multipliers)[0]
+        reduced = self.objective.reduced(layout.positions(trial), self.multipliers)[0]
         surprise = (reduced * layout.weights(trial)).numpy() - model.shares + slope - curvature
         surprise -= 1e-14 * (np.abs(model.shares) + self._unit**2)
         size = np.maximum(np.abs(curvature), np.abs(slope) / 2)
@@ -185,17 +185,17 @@ class _Path:
         self.point = self._moved(min(_SHAKE * drift, _MOST_SHAKE) * self._unit * noise.numpy())
 
 
-def tracked(task: Task, landscape: Landscape) -> Task:
+def tracked(task: Task, objective: PlanObjective) -> Task:
     """`task`; or another with a nearly optimal start, if Newton's method suits it and finds one."""
     settings, start = task.settings, task.settings.start
     if not task.may_track or task.geometry is None or start.positions is None:
         return task
-    suits = landscape.constraint.on_arrays and settings.shards.count == 1
-    if not suits or newton.price(landscape) > _HIGHEST_PRICE:
+    suits = objective.constraint.on_arrays and settings.shards.count == 1
+    if not suits or newton.price(objective) > _HIGHEST_PRICE:
         return task
     with torch.no_grad(), np.errstate(all="ignore"):
-        point = landscape.layout.join(start.positions.cpu().double(), start.weights)
-        path, best, least = _Path(landscape, point, task.geometry), None, _USEFUL
+        point = objective.layout.join(start.positions.cpu().double(), start.weights)
+        path, best, least = _Path(objective, point, task.geometry), None, _USEFUL
         path.shake(settings.seed)
         for error in itertools.islice(path.errors(), _MOST_STEPS):
             if error < least:
@@ -204,7 +204,7 @@ def tracked(task: Task, landscape: Landscape) -> Task:
                 break
     if best is None:
         return task
-    plan = landscape.layout.gather(best[0])
+    plan = objective.layout.gather(best[0])
     start = Start(positions=plan.positions, weights=plan.weights if settings.adaptive else None)
     geometry = Geometry(best[1], task.geometry.metric)
     return replace(task, settings=replace(settings, start=start), geometry=geometry)

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot._support.deadline import is_overdue
 from torch_mcot._support.dispatch import as_array
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.kernels import relaxation
 from torch_mcot.kernels.threads import launch
 from torch_mcot.marginals.base import draw_indices
 from torch_mcot.problems.base import BaseProblem
-from torch_mcot.solvers.landscape import Landscape, Survey
+from torch_mcot.running.budget import is_overdue
+from torch_mcot.solvers.objective import KKTEstimate, PlanObjective
 
 _REFRESHES = (10, 30, 40)  # Descent steps between one measurement of the stiffness and the next.
 _WIDER = 1.5
@@ -27,7 +27,7 @@ _WORK = 7e6  # Point-point and point-function products in one evaluation of the 
 
 
 @dataclass(frozen=True)
-class Findings(Measure):
+class SearchResult(Measure):
     """Local minima of the reduced cost, beside the whole plan that they were sought for.
 
     Attributes:
@@ -82,32 +82,32 @@ class Region:
 
 def search(
     problem: BaseProblem,
-    landscape: Landscape,
+    objective: PlanObjective,
     point: Tensor,
-    survey: Survey,
+    kkt: KKTEstimate,
     precision: float,
     generator: torch.Generator,
-) -> Findings | None:
+) -> SearchResult | None:
     """Descend the reduced cost from variations of the plan, to about `precision`.
 
     With equal weights it keeps to the region that the plan occupies; light particles go further.
     A search that the solve's deadline cuts short finds nothing.
     """
-    layout, shards = landscape.layout, landscape.constraint.shards
-    plan, multipliers = layout.gather(point), survey.multipliers
+    layout, shards = objective.layout, objective.constraint.shards
+    plan, multipliers = layout.gather(point), kkt.multipliers
     region = Region(replace(plan, symmetric=problem.symmetric))
     if layout.weight_function is not None:
         region.widen(problem.scale.to(point))
-    reduced = landscape.reduced(layout.positions(point), multipliers)[0]
+    reduced = objective.reduced(layout.positions(point), multipliers)[0]
     size = problem.num_marginals
-    affordable = int(_WORK / (size * (size + 8 * landscape.stack.rows_per_slot)))
+    affordable = int(_WORK / (size * (size + 8 * objective.stack.rows_per_slot)))
     count = max(16, 4 * shards.count, min(256, affordable, max(96, 3 * layout.num_particles)))
     guesses = _vary(problem, plan, count // 4, generator)
     share = guesses[shards.part(len(guesses))]
-    candidates, values = relax(landscape, share, multipliers, region, precision)
+    candidates, values = relax(objective, share, multipliers, region, precision)
     if is_overdue(shards, point.device):
         return None
-    return Findings(
+    return SearchResult(
         plan.positions,
         plan.weights,
         shards.gather(reduced, layout.num_particles),
@@ -148,7 +148,7 @@ def _vary(problem: BaseProblem, plan: Measure, count: int, generator: torch.Gene
 
 
 def relax(
-    landscape: Landscape,
+    objective: PlanObjective,
     positions: Tensor,
     multipliers: Tensor,
     region: Region,
@@ -159,18 +159,18 @@ def relax(
     It takes projected gradient steps, until nine in ten configurations gain less than `precision`
     in a few of them. There are few configurations, so the CPU keeps their accounts.
     """
-    shards, corners = landscape.constraint.shards, as_array(region.corners)
+    shards, corners = objective.constraint.shards, as_array(region.corners)
     radii = as_array(region.radii)
     positions = region.nearest(positions)
     for steps in _REFRESHES:
-        softness = as_array(landscape.curvature(positions, multipliers)[1].reciprocal_().flatten(1))
+        softness = as_array(objective.curvature(positions, multipliers)[1].reciprocal_().flatten(1))
         trial = as_array(positions.flatten(1)).copy()
         vectors = np.stack([trial, np.zeros_like(trial), trial, softness], axis=1)
         scalars = np.tile([np.inf, np.inf, np.inf, 1.0], (len(trial), 1))
         shown, lowest = torch.from_numpy(trial).view(positions.shape), scalars[:, relaxation.LOWEST]
         before, done = lowest.copy(), False
         for step in range(steps + 1):
-            values, gradients = landscape.reduced(shown.to(positions), multipliers)
+            values, gradients = objective.reduced(shown.to(positions), multipliers)
             arguments = trial, as_array(values), as_array(gradients), vectors, scalars, corners
             launch(relaxation.advance, (*arguments, radii), len(trial), 5 * trial.shape[1])
             if step % _CHECK_EVERY == 0:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_mcot.constraints.layout import Measure
-from torch_mcot.solvers.search.candidates import Findings
-from torch_mcot.solvers.search.gains import Disturbance
+from torch_mcot.solvers.search.candidates import SearchResult
+from torch_mcot.solvers.search.gains import RestorationPrice
 
 BOLD_ATTEMPTS = 3
 
@@ -31,7 +31,7 @@ class Exchange(Measure):
 class Swaps:
     """The exchanges open to a plan of equal weights."""
 
-    def __init__(self, findings: Findings, disturbance: Disturbance) -> None:
+    def __init__(self, findings: SearchResult, price: RestorationPrice) -> None:
         self._findings, positions, count = findings, findings.positions, len(findings.positions)
         order = findings.reduced.argsort(descending=True, stable=True)
         stride = max(1, 2 * count // _SHORTLIST)
@@ -42,8 +42,8 @@ class Swaps:
         self._pool = torch.cat([findings.candidates[usable], positions[good]])
         values = torch.cat([findings.values[usable], findings.reduced[good]])
         self._gains = (findings.reduced[self._leaving, None] - values) / count
-        self._old = disturbance(positions[self._leaving]) / count
-        self._new = disturbance(self._pool) / count
+        self._old = price(positions[self._leaving]) / count
+        self._new = price(self._pool) / count
         self._prices = torch.cdist(self._old, self._new).square_()
 
     def _exchange(self, slots: list[int], picks: list[int], gain: float) -> Exchange:
@@ -52,7 +52,7 @@ class Swaps:
         return Exchange(changed, self._findings.weights, gain)
 
     def gentle(self, caution: float) -> Exchange:
-        """Many greedy swaps, of which later ones can undo earlier ones' disturbance."""
+        """Many greedy swaps, of which later ones can undo what earlier ones did to the moments."""
         old, new, twice = self._old, self._new, 2 * caution
         table = (caution * self._prices - self._gains).nan_to_num_(torch.inf).numpy(force=True)
         across, among_old, among_new = (
@@ -87,7 +87,7 @@ class Swaps:
         return self._exchange([i], [j], float(hopes[i, j]))
 
 
-def insert(findings: Findings, disturbance: Disturbance, setbacks: int) -> Exchange:
+def insert(findings: SearchResult, price: RestorationPrice, setbacks: int) -> Exchange:
     """With adaptive weights: the most promising candidates take the least needed places.
 
     After `setbacks`, they are fewer and lighter.
@@ -95,12 +95,12 @@ def insert(findings: Findings, disturbance: Disturbance, setbacks: int) -> Excha
     positions, weights = findings.positions.clone(), findings.weights.clone()
     most = max(1, min(_MOST_SWAPS, len(weights) // 2) // (4 * 3**setbacks))
     advantage = (weights @ findings.reduced - findings.values).clamp_min(0)
-    stiffness = 0.3 * 3**setbacks * disturbance(findings.candidates).square().sum(1)
+    stiffness = 0.3 * 3**setbacks * price(findings.candidates).square().sum(1)
     masses = (advantage / (2 * stiffness)).nan_to_num(0).clamp_max(1 / len(weights))
     gains = (masses * (advantage - masses * stiffness)).nan_to_num(0)
     picks = gains.argsort(descending=True, stable=True)[:most]
     picks = picks[gains[picks] > 0]
-    need: Tensor = weights * disturbance(positions).norm(dim=1)
+    need: Tensor = weights * price(positions).norm(dim=1)
     slots = need.argsort(stable=True)[: len(picks)]
     positions[slots], weights[slots] = findings.candidates[picks], masses[picks]
     return Exchange(positions, weights / weights.sum(), float(gains[picks].sum()))

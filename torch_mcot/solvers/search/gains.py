@@ -14,19 +14,19 @@ from torch import Tensor
 from torch_mcot._support.dispatch import as_array
 from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.manifold.arrow import whitening
-from torch_mcot.solvers.landscape import Survey
-from torch_mcot.solvers.search.candidates import Findings
+from torch_mcot.solvers.objective import KKTEstimate
+from torch_mcot.solvers.search.candidates import SearchResult
 
 _CAUTION = 0.2
 _GROUPS = 96
 
 
-class Disturbance:
+class RestorationPrice:
     """Maps configurations `(B, M, d)` to vectors whose squared norm is the price of unit weight."""
 
-    def __init__(self, constraint: PlanConstraint, survey: Survey) -> None:
-        self._stack, self._rows = constraint.stack, constraint.active(survey.multipliers)
-        gram, rows = survey.gram, self._rows
+    def __init__(self, constraint: PlanConstraint, kkt: KKTEstimate) -> None:
+        self._stack, self._rows = constraint.stack, constraint.active(kkt.multipliers)
+        gram, rows = kkt.gram, self._rows
         if isinstance(gram, Tensor):
             self._whiten = whitening(gram[rows][:, rows])
         else:
@@ -37,7 +37,7 @@ class Disturbance:
         return self._whiten(features[:, self._rows]) * 0.5**0.5
 
 
-def estimate_gap(findings: Findings, disturbance: Disturbance) -> float:
+def estimate_gap(findings: SearchResult, price: RestorationPrice) -> float:
     """The most that any weights on the particles and the candidates would gain, by this model.
 
     Without the price it would be the duality gap at the present multipliers. But those fit only
@@ -52,12 +52,10 @@ def estimate_gap(findings: Findings, disturbance: Disturbance) -> float:
     groups = (
         ((groups - groups[0]) * _GROUPS / (1 - 2 * groups[0])).long().unique(return_inverse=True)[1]
     )
-    table = torch.cat([reduced[:, None], disturbance(findings.positions[alive])[order]], dim=1)
+    table = torch.cat([reduced[:, None], price(findings.positions[alive])[order]], dim=1)
     table = torch.cat([table, torch.ones_like(table[:, :1])], dim=1) * weights[:, None]
     sums = table.new_zeros(int(groups[-1]) + 1, table.shape[1]).index_add_(0, groups, table)
-    new = torch.cat(
-        [findings.values[usable, None], disturbance(findings.candidates[usable])], dim=1
-    )
+    new = torch.cat([findings.values[usable, None], price(findings.candidates[usable])], dim=1)
     mean = sums[:, :-1].sum(0) / sums[:, -1].sum()
     pool = as_array(torch.cat([sums[:, :-1] / sums[:, -1:], new]) - mean)
     pool = pool[np.isfinite(pool).all(1)]

@@ -20,7 +20,7 @@ from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.constraints.layout import Measure, as_measure
 from torch_mcot.constraints.mass import MASS
 from torch_mcot.constraints.moments import MOMENTS, MomentBlock
-from torch_mcot.solvers.method import Method, State
+from torch_mcot.solvers.method import Method, StateT
 from torch_mcot.solvers.task import Task
 
 _LEAST_INTERVAL = 0.5  # Seconds.
@@ -87,7 +87,7 @@ class Checkpoint:
         """Whether enough work has been done since the last write."""
         return time.monotonic() >= self._next_write
 
-    def resume(self, method: Method[State]) -> tuple[State, np.ndarray] | None:
+    def resume(self, method: Method[StateT]) -> tuple[StateT, np.ndarray] | None:
         """The stored state of `method` and the table of its history, if there are any.
 
         Raises:
@@ -153,7 +153,7 @@ class Checkpoint:
                 found.append(f"its {name} differs")
         return found
 
-    def save(self, method: Method[State], state: State, history: np.ndarray) -> None:
+    def save(self, method: Method[StateT], state: StateT, history: np.ndarray) -> None:
         """Write the state. Every rank must call this."""
         began = time.monotonic()
         record = method.fields.checked(method.to_record(state))

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from torch_mcot._formats.declared import HISTORY
-from torch_mcot._support.deadline import Deadline
 from torch_mcot.callbacks import Monitor, Report
+from torch_mcot.running.budget import Budget
 from torch_mcot.solvers.method import Method, Outcome
 from torch_mcot.solvers.supervision.checkpoint import Checkpoint
 from torch_mcot.solvers.task import Task
@@ -52,7 +52,7 @@ class Supervisor:
         self._earlier_seconds = self._rows[-1][-1] if self._rows else 0.0
         return stored[0]
 
-    def run(self, monitor: Monitor, deadline: Deadline) -> Outcome:
+    def run(self, monitor: Monitor, budget: Budget) -> Outcome:
         """Step until the method ends or must be stopped."""
         settings, method, checkpoint = self._task.settings, self._method, self._checkpoint
         most = MOST_STEPS if settings.steps is None else settings.steps
@@ -60,8 +60,8 @@ class Supervisor:
 
         def review(asked: bool = False) -> bool:
             nonlocal due
-            late = time.monotonic() >= deadline.end
-            reasons = (True, asked, late, len(self._rows) >= most, bool(deadline.signals))
+            late = time.monotonic() >= budget.end
+            reasons = (True, asked, late, len(self._rows) >= most, bool(budget.signals))
             reason = max(index for index, holds in enumerate(reasons) if holds)
             due = checkpoint is not None and checkpoint.due
             if settings.shards.count > 1:
@@ -70,7 +70,7 @@ class Supervisor:
             self.stop = _STOPS[reason]
             return self.stop is not None
 
-        def watch(report: Report) -> bool:
+        def on_iterate(report: Report) -> bool:
             values = [getattr(report, name) for name in HISTORY[:-1]]
             self._rows.append([math.nan if v is None else v for v in values] + [self.seconds])
             return review(monitor.update(report))
@@ -80,10 +80,10 @@ class Supervisor:
         if num_saved:
             monitor.resume(num_saved)
         while more:
-            state, whole = method.step(state, watch)
-            if whole and not deadline.has_cut:
+            state, whole = method.step(state, on_iterate)
+            if whole and not budget.has_cut:
                 saved, num_saved = state, len(self._rows)
-            finished = method.is_finished(state) and not deadline.has_cut
+            finished = method.is_finished(state) and not budget.has_cut
             more = not finished and not self.stop and not review()
             if checkpoint and (due or not more):
                 checkpoint.save(method, saved, np.array(self._rows[:num_saved], float))

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 from torch_mcot._formats import declared
 from torch_mcot.solvers.auto.method import Auto
-from torch_mcot.solvers.auto.states import State
-from torch_mcot.solvers.method import Outcome, Record, Step, Watch
+from torch_mcot.solvers.auto.states import AutoState
+from torch_mcot.solvers.method import OnIterate, Outcome, Step, StoredState
 from torch_mcot.solvers.task import Task
 
 _WIDTHS = (1e-2, 1e-3, 1e-4, 1e-5)
@@ -18,14 +18,14 @@ class Stage:
     """The `state` of the default solver at the width with this `level`."""
 
     level: int
-    state: State
+    state: AutoState
 
 
-class Sharpening:
+class SmoothingContinuation:
     """See `Method`. The last width goes by the tolerance, and the others are solved roughly."""
 
     copies = Auto.copies
-    fields = declared.SHARPENING_STATE
+    fields = declared.CONTINUATION_STATE
 
     def __init__(self, task: Task) -> None:
         finest = min(_WIDTHS[0], _WIDTH_PER_TOLERANCE * task.settings.tolerance)
@@ -39,11 +39,11 @@ class Sharpening:
     def init(self) -> Stage:
         return Stage(0, self._solvers[0].init())
 
-    def step(self, stage: Stage, watch: Watch) -> Step[Stage]:
+    def step(self, stage: Stage, on_iterate: OnIterate) -> Step[Stage]:
         level, solver = stage.level, self._solvers[stage.level]
         if solver.is_finished(stage.state):
             return Step(Stage(level + 1, self._solvers[level + 1].taking_over(stage.state)))
-        state, whole = solver.step(stage.state, watch)
+        state, whole = solver.step(stage.state, on_iterate)
         return Step(Stage(level, state), whole)
 
     def is_finished(self, stage: Stage) -> bool:
@@ -52,8 +52,8 @@ class Sharpening:
     def outcome(self, stage: Stage) -> Outcome:
         return replace(self._solvers[stage.level].outcome(stage.state), width=_WIDTHS[stage.level])
 
-    def to_record(self, stage: Stage) -> Record:
+    def to_record(self, stage: Stage) -> StoredState:
         return self._solvers[stage.level].to_record(stage.state) | {"level": stage.level}
 
-    def from_record(self, record: Record) -> Stage:
+    def from_record(self, record: StoredState) -> Stage:
         return Stage(record["level"], self._solvers[record["level"]].from_record(record))

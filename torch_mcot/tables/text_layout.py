@@ -30,7 +30,7 @@ _FRACTION = re.compile(r"\d[.,]\d")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """How to read a text table.
 
     Attributes:
@@ -82,7 +82,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 def find_layout(
     lines: Sequence[str], decimal: str | None, header: bool | None, columns_chosen: bool
-) -> Layout:
+) -> TextLayout:
     """Inspect the first lines.
 
     Args:
@@ -121,7 +121,7 @@ def find_layout(
         names += [""] * (width - len(names))
     cells = ((number, j, cell) for number, row in data for j, cell in enumerate(row, 1))
     notation = Notation(decimal, certain=True) if decimal else find_notation(cells)
-    return Layout(separator, notation, width, names, data[0][0], remarks)
+    return TextLayout(separator, notation, width, names, data[0][0], remarks)
 
 
 def _find_separator(head: Sequence[tuple[int, str]], decimal: str | None) -> str:

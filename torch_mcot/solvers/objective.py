@@ -23,11 +23,11 @@ from torch_mcot.solvers.stiffness import Probing
 
 _LIGHTEST = 1e-2  # In the metric a particle weighs at least this much of the mean.
 _RIGID = 1e3
-_WEIGHT_STIFFNESS = 0.1  # The least stiffness of a weight, in units of `Survey.size`.
+_WEIGHT_STIFFNESS = 0.1  # The least stiffness of a weight, in units of `KKTEstimate.size`.
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class AugmentedValue:
     """The augmented Lagrangian's `value` and `gradient` at `point`, and their ingredients.
 
     Attributes:
@@ -45,7 +45,7 @@ class Evaluation:
 
 
 @dataclass(frozen=True)
-class Survey:
+class KKTEstimate:
     """The first-order picture of a point, in a metric that evens out the curvature.
 
     Attributes:
@@ -66,7 +66,7 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class Landscape:
+class PlanObjective:
     """`cost` under `constraint`, for a marginal whose typical `length` sets the probing step.
 
     Attributes:
@@ -127,7 +127,7 @@ class Landscape:
 
     def augmented(
         self, point: Tensor, multipliers: Tensor, penalty: MultiplierSystem
-    ) -> Evaluation:
+    ) -> AugmentedValue:
         """`cost - multipliers . r + r . penalty^-1 r / 2`, at the best slack of an inequality."""
         x, given = self.constraint.lower(point), self.constraint.lower(multipliers)
         cost, gradient, residual = self._measure(x)
@@ -137,7 +137,7 @@ class Landscape:
         mean, tilt, strain, worst = join(numbers).tolist()
         gradient -= self.constraint.pulled(x, given + change)
         value = mean - tilt + strain / 2
-        return Evaluation(point, value, lift(gradient), mean, strain, lift(errors), worst)
+        return AugmentedValue(point, value, lift(gradient), mean, strain, lift(errors), worst)
 
     def report(self, step: int, cost: float, point: Tensor, errors: Tensor, **more: Any) -> Report:
         """What every method tells of a step."""
@@ -168,7 +168,7 @@ class Landscape:
         return values, probing.by_slot(self.lengths.to(positions), own, self.layout.rows.start)
 
     def _size(self, point: Tensor, gradient: Tensor, metric: Tensor, stiffness: Tensor) -> float:
-        """`Survey.size`, given a `metric` that is still zero for the weights."""
+        """`KKTEstimate.size`, given a `metric` that is still zero for the weights."""
         layout, shards = self.layout, self.constraint.shards
         # Where the cost's own gradient vanishes, the softest point's stiffness supplies a unit.
         least = torch.finfo(point.dtype).eps ** 0.4 * layout.shape[1]
@@ -183,9 +183,9 @@ class Landscape:
             float(shards.sum(own.square_().mul_(layout.positions(metric)).sum())) + least * softest
         )
 
-    def survey(
+    def kkt_estimate(
         self, point: Tensor, multipliers: Tensor | None = None, rigid: bool = False
-    ) -> Survey:
+    ) -> KKTEstimate:
         """Look at `point`. Earlier `multipliers` add the potential's share to the curvature.
 
         If `rigid`, the metric lets adaptive weights hardly move.
@@ -194,10 +194,10 @@ class Landscape:
         question = point, multipliers, rigid
         if not (self._last and all(map(operator.is_, question, self._last))):
             self._last.clear()
-            self._last.extend([*question, self._survey(*question)])
+            self._last.extend([*question, self._kkt_estimate(*question)])
         return self._last[-1]
 
-    def _survey(self, point: Tensor, multipliers: Tensor | None, rigid: bool) -> Survey:
+    def _kkt_estimate(self, point: Tensor, multipliers: Tensor | None, rigid: bool) -> KKTEstimate:
         constraint, layout, shards = self.constraint, self.layout, self.constraint.shards
         cost, gradient, residual = self.measure(point)
         if multipliers is None:
@@ -227,7 +227,7 @@ class Landscape:
         unexplained = float(shards.sum(gradient @ (gradient * metric)))
         change = system.solve(residual, multipliers)
         distance = abs(float(change @ (gram @ change)))
-        return Survey(
+        return KKTEstimate(
             float(cost),
             residual,
             metric,

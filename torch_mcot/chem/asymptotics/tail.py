@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support.dispatch import chunks
+from torch_mcot.chem.asymptotics.pair import Pair
 from torch_mcot.chem.law import ElectronLaw
-from torch_mcot.chem.outskirts.pair import Pair
 from torch_mcot.chem.problem import Electrons
 from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.constraints.layout import Layout, Measure
 from torch_mcot.constraints.moments import MOMENTS
 from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.constraints.stack import Stack
-from torch_mcot.solvers.landscape import Landscape
+from torch_mcot.solvers.objective import PlanObjective
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.search.candidates import Region, relax
 
@@ -92,13 +92,13 @@ class Ions:
         bound = weights.new_tensor([result.confinement_multiplier])
         derivatives = {MOMENTS: result.multipliers.cpu(), CONFINEMENT: bound}
         multipliers = constraint.stack.multipliers(derivatives)
-        landscape = Landscape(problem.cost, constraint, float(problem.scale.mean()))
-        self._neutral = weights @ landscape.reduced(positions, multipliers)[0] / weights.sum()
+        objective = PlanObjective(problem.cost, constraint, float(problem.scale.mean()))
+        self._neutral = weights @ objective.reduced(positions, multipliers)[0] / weights.sum()
         # A stack takes the mean over its points, so an ion's multipliers shrink with its size.
         size = problem.num_marginals - 1
         stack = Stack(constraint.stack.blocks.values(), size)
         constraint = PlanConstraint(stack, Layout((1, size, 3), None))
-        self._landscape = replace(landscape, constraint=constraint)
+        self._landscape = replace(objective, constraint=constraint)
         self._multipliers = multipliers * size / (size + 1)
 
         reach, order = law.distance_to_nuclei(positions).sort(1)

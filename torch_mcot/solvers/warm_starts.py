@@ -43,7 +43,7 @@ class WarmStart:
     waited: int = 0
 
 
-class Sequence:
+class WarmStartedSolver:
     """Solves with the same settings and callbacks. One checkpoint file serves them all.
 
     Each solve starts from `warm`, and from cold if there is none or it fails.

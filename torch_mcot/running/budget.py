@@ -1,0 +1,136 @@
+"""The time limit of a call and the signals that it has received, as one object.
+
+A call makes a `Budget` and runs inside `in_force()`. Code at any depth then reaches it through
+`current()`, and consults it between pieces of work of bounded size. Work that can be dropped at
+once calls `check`. Work without which there would be no result calls `is_overdue`, which grants it
+a second more.
+"""
+
+import contextlib
+import contextvars
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from torch_mcot._support import checks
+from torch_mcot._support.shards import Shards
+
+_GRACE = 1.0  # Seconds. Most starts and final judgements fit in it, and then there is a result.
+_INSISTENCE = 2.0  # Seconds. A launcher passes a signal on at once; a person who insists is slower.
+_DEFAULT_HANDLERS: dict[int, Any] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
+
+
+class BudgetSpent(Exception):
+    """The time is up, or a signal has come. It never reaches users."""
+
+
+class Budget:
+    """`time_limit` seconds from now, or until Ctrl-C or SIGTERM.
+
+    A budget that is made while another is in force ends no later than that one, and shares its
+    signals.
+
+    Attributes:
+        began: When it was made, on the clock of `time.monotonic`, like `end`.
+        signals: The time at which each signal came.
+        has_cut: Whether `is_overdue` has told some loop to drop its work.
+    """
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        outer = _in_force.get()
+        self.began = time.monotonic()
+        self.end = math.inf if time_limit is None else self.began + time_limit
+        self.signals: list[float] = []
+        self.has_cut = False
+        if outer is not None:
+            self.end = min(self.end, outer.end)
+            self.signals = outer.signals
+
+    @contextlib.contextmanager
+    def in_force(self) -> Iterator[None]:
+        """Make this the `current` budget, and note signals instead of acting on them.
+
+        Handlers that the user has set stay in charge. A second Ctrl-C, two seconds or more after
+        the first, raises `KeyboardInterrupt` at once.
+        """
+        is_main = threading.current_thread() is threading.main_thread()
+        defaults = _DEFAULT_HANDLERS.items() if is_main else ()
+        taken = [number for number, default in defaults if signal.getsignal(number) == default]
+        token = _in_force.set(self)
+        for number in taken:
+            signal.signal(number, self._note_signal)
+        try:
+            yield
+        finally:
+            for number in taken:
+                signal.signal(number, _DEFAULT_HANDLERS[number])
+            _in_force.reset(token)
+
+    def _note_signal(self, number: int, frame: Any) -> None:
+        self.signals.append(time.monotonic())
+        if number == signal.SIGINT and self.signals[-1] - self.signals[0] > _INSISTENCE:
+            raise KeyboardInterrupt
+
+    @contextlib.contextmanager
+    def share(self, fraction: float) -> Iterator[None]:
+        """Run a stage for at most `fraction` of the time that is left, and then abandon it.
+
+        Raises:
+            BudgetSpent: The whole budget is spent too.
+        """
+        end = self.end
+        self.end = time.monotonic() + fraction * self.seconds_left()
+        try:
+            with contextlib.suppress(BudgetSpent):
+                yield
+        finally:
+            self.end = end
+        self.check()
+
+    def seconds_left(self) -> float:
+        """The time until the end; zero after a signal."""
+        return 0.0 if self.signals else max(self.end - time.monotonic(), 0.0)
+
+    def check(self) -> None:
+        """Raise `BudgetSpent` if no time is left."""
+        if not self.seconds_left():
+            raise BudgetSpent
+
+    def was_signalled(self, shards: Shards, device: torch.device | None) -> bool:
+        """Whether a signal has come to any rank. Every rank must ask."""
+        return bool(shards.max(torch.tensor(len(self.signals), device=device)))
+
+
+_in_force: contextvars.ContextVar[Budget | None] = contextvars.ContextVar("budget", default=None)
+
+
+def current() -> Budget:
+    """The budget in force in this thread, or else one without end."""
+    return _in_force.get() or Budget()
+
+
+def is_overdue(shards: Shards, device: torch.device) -> bool:
+    """Whether the `current` budget ended over a second ago. All ranks must ask, and agree."""
+    budget = _in_force.get()
+    if budget is None:
+        return False
+    overdue = time.monotonic() > min([budget.end, *budget.signals]) + _GRACE
+    if shards.count > 1:
+        overdue = bool(shards.max(torch.tensor(int(overdue), device=device)))
+    budget.has_cut |= overdue
+    return overdue
+
+
+def checked_time_limit(value: Any) -> float | None:
+    """A user's `time_limit`: None, or seconds from zero to `math.inf`."""
+    if value is None or value == math.inf:
+        return value
+    return checks.non_negative("time_limit", value)
