@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.masked import MaskedTensor
 
 from torch_mcot._support.precision import float64_home
 
@@ -60,11 +61,44 @@ def instance(name: str, value: Any, kind: type, advice: str) -> None:
         raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}. {advice}")
 
 
-def finite_tensor(name: str, value: Any) -> Tensor:
-    """A float64 CPU copy of `value`, which must hold finite real numbers."""
+def split_mask(value: Any) -> tuple[Any, np.ndarray | None]:
+    """The data of a masked array or tensor, and where they are masked; else `value` and None."""
+    if isinstance(value, MaskedTensor):
+        return value.get_data().to_dense(), ~value.get_mask().to_dense().numpy(force=True)
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        value = np.ma.stack(value)
+    if np.ma.isMaskedArray(value):
+        return value.data, np.ma.getmaskarray(value)
+    return value, None
+
+
+def tracked(value: Any) -> Tensor | None:
+    """`value` as one tensor, if it is or lists tensors that require a gradient; else None."""
+    if isinstance(value, Tensor):
+        return split_mask(value)[0] if value.requires_grad else None
+    if not isinstance(value, list | tuple):
+        return None
+    parts = [tracked(each) for each in value]
+    like = next((each for each in parts if each is not None), None)
+    if like is None:
+        return None
+    pairs = zip(value, parts, strict=True)
+    options: dict[str, Any] = {"dtype": like.dtype, "device": like.device}
+    return torch.stack([torch.as_tensor(a, **options) if b is None else b for a, b in pairs])
+
+
+def any_tracked(*values: Any) -> bool:
+    """Whether any of `values` is or lists a tensor that requires a gradient."""
+    return any(tracked(value) is not None for value in values)
+
+
+def real_array(name: str, value: Any) -> np.ndarray:
+    """A float64 copy of `value`, which must hold real numbers."""
     if type(value) in (Tensor, torch.nn.Parameter) and value.is_meta:
         raise ValueError(f'{name} is on the meta device, and has no values. Give it device="cpu".')
     try:
+        if isinstance(value, list | tuple) and (stacked := tracked(value)) is not None:
+            value = stacked
         if isinstance(value, Tensor) and value.dtype is torch.bfloat16:  # NumPy has none.
             value = value.float()
         array = value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
@@ -72,11 +106,24 @@ def finite_tensor(name: str, value: Any) -> Tensor:
             raise TypeError(f"its type is {array.dtype}")
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a regular array of real numbers: {error}") from error
-    tensor = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
-    bad = ~tensor.isfinite()
-    if bad.any():
-        raise ValueError(f"{name} holds NaN or infinity at index {bad.nonzero()[0].tolist()}.")
-    return tensor
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def require_finite(name: str, array: np.ndarray) -> None:
+    """Raise unless `array` holds no NaN and no infinity."""
+    if not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise ValueError(f"{name} holds NaN or infinity at index {index}.")
+
+
+def finite_tensor(name: str, value: Any) -> Tensor:
+    """A float64 CPU copy of `value`, which must hold finite real numbers, none of them masked."""
+    value, is_masked = split_mask(value)
+    array = real_array(name, value)
+    if is_masked is not None and is_masked.any():
+        raise ValueError(f"{name} has masked entries, but all of its values are needed.")
+    require_finite(name, array)
+    return torch.from_numpy(array)
 
 
 def last_axis(name: str, value: Tensor, size: int) -> None:
@@ -86,7 +133,10 @@ def last_axis(name: str, value: Tensor, size: int) -> None:
 
 
 def probabilities(name: str, value: Any, size: int) -> Tensor:
-    """`size` non-negative weights, rescaled to sum to 1; equal ones for None."""
+    """`size` non-negative weights, rescaled to sum to 1; equal ones for None. Masked ones are 0."""
+    value, is_masked = split_mask(value)
+    if is_masked is not None:
+        value = np.where(is_masked, 0.0, real_array(name, value))
     weights = finite_tensor(name, np.ones(size) if value is None else value)
     if weights.shape != (size,):
         raise ValueError(f"{name} must have shape ({size},), not {tuple(weights.shape)}.")

@@ -4,10 +4,12 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 import torch_mcot as mcot
 from torch_mcot.cli import common, costs, plot, terminal
-from torch_mcot.cli.sources import Source, read
+from torch_mcot.cli.sources import read
+from torch_mcot.marginals import Samples
 from torch_mcot.plots.style import new_figure
 from torch_mcot.tables.writing import write_table
 
@@ -19,22 +21,24 @@ def _labels(paths: list[str]) -> list[str]:
     return stems if are_fit else [f"cloud {slot + 1} {stem}" for slot, stem in enumerate(stems)]
 
 
-def _columns(
-    coupling: mcot.Coupling, cost: mcot.costs.Cost, sources: list[Source], labels: list[str]
-) -> list[tuple[str, np.ndarray]]:
-    def coordinates(
-        label: str, names: list[str], points: np.ndarray
-    ) -> list[tuple[str, np.ndarray]]:
-        return [(f"{label}: {name}", axis) for name, axis in zip(names, points.T, strict=True)]
+def _coordinates(label: str, law: Samples, points: Tensor) -> list[tuple[str, np.ndarray]]:
+    """A column for each axis of `points (K, d)`, named as in the file of `law`."""
+    return [
+        (f"{label}: {heading.name or f'x{axis + 1}'}", points[:, axis].numpy())
+        for axis, heading in enumerate(law.headings or ())
+    ]
 
+
+def _columns(
+    coupling: mcot.Coupling, cost: mcot.costs.Cost, laws: list[Samples], labels: list[str]
+) -> list[tuple[str, np.ndarray]]:
+    """The headings and the numbers of the table that `--out` writes."""
     columns = [("weight", coupling.weights.numpy())]
     if isinstance(cost, mcot.costs.Barycenter):
-        columns += coordinates(
-            "barycenter", sources[0].names, cost.center(coupling.positions).numpy()
-        )
-    for slot, (label, source) in enumerate(zip(labels, sources, strict=True)):
-        columns.append((f"{label} point", source.numbers[coupling.indices[:, slot].numpy()]))
-        columns += coordinates(label, source.names, coupling.positions[:, slot].numpy())
+        columns += _coordinates("barycenter", laws[0], cost.center(coupling.positions))
+    for slot, (label, law) in enumerate(zip(labels, laws, strict=True)):
+        columns.append((f"{label} point", law.rows[coupling.indices[:, slot]].numpy() + 1))
+        columns += _coordinates(label, law, coupling.positions[:, slot])
     return columns
 
 
@@ -59,14 +63,15 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError("couple needs at least two files, one for each cloud.")
     _require_outputs(arguments)
     cost = costs.chosen(arguments.cost, arguments, len(arguments.sources), usual_eps=0.0)
-    sources, labels = read(arguments.sources, arguments), _labels(arguments.sources)
+    laws = read(arguments.sources, arguments)
+    labels = _labels(arguments.sources)
     options = {name: getattr(arguments, name) for name in ("time_limit", "tolerance", "seed")}
-    coupling = common.salvage(lambda: mcot.couple([each.law for each in sources], cost, **options))
+    coupling = common.salvage(lambda: mcot.couple(laws, cost, **options))
     common.show(arguments, coupling.summary())
     if arguments.out and _kind(arguments.out) == "npz":
         coupling.save(arguments.out)
     elif arguments.out:
-        write_table(arguments.out, _columns(coupling, cost, sources, labels), arguments.decimal)
+        write_table(arguments.out, _columns(coupling, cost, laws, labels), arguments.decimal)
     if arguments.plot:
         plot.save(mcot.plots.barycenter(coupling, labels=labels), arguments.plot)
     return terminal.SUCCESS if coupling.converged else terminal.UNFINISHED

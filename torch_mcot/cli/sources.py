@@ -2,45 +2,28 @@
 
 import argparse
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
+from typing import cast
 
 from torch_mcot.cli import terminal
 from torch_mcot.marginals import PRESETS, Marginal, Samples, preset
-from torch_mcot.tables.columns import name_key
-from torch_mcot.tables.samples import read_named_samples
+from torch_mcot.marginals.inputs import as_laws
+
+_FILE_OPTIONS = ("columns", "weight_column", "decimal", "header")
 
 
-class Source(NamedTuple):
-    """A file's law, its coordinates' names, and the number in the file of each of its points."""
+def read(paths: list[str], arguments: argparse.Namespace) -> list[Samples]:
+    """The laws of the files at `paths`, with their columns matched by name."""
+    options = {name: getattr(arguments, name) for name in _FILE_OPTIONS}
+    own = {path: Samples.from_file(path, **options) for path in dict.fromkeys(paths)}
+    matched = dict(zip(own, cast(tuple[Samples, ...], as_laws(own.values())), strict=True))
+    for path in own:
+        if matched[path].headings != own[path].headings:
+            terminal.tell(f"{path}: its columns are taken in the order of {_first_named(own)}")
+    return [matched[path] for path in paths]
 
-    law: Samples
-    names: list[str]
-    numbers: np.ndarray
 
-
-def read(paths: list[str], arguments: argparse.Namespace) -> list[Source]:
-    """The files at `paths`. Columns that have the first file's names get its order."""
-    options = {n: getattr(arguments, n) for n in ("columns", "weight_column", "decimal", "header")}
-    sources: list[Source] = []
-    for path in paths:
-        points, weights, headings = read_named_samples(path, **options)
-        names = [heading or f"x{axis + 1}" for axis, heading in enumerate(headings)]
-        own, first = ([*map(name_key, x)] for x in (names, sources[0].names if sources else names))
-        if len(own) != len(first):
-            raise ValueError(
-                f"{path} has {len(own)} coordinates, but {paths[0]} has {len(first)}. "
-                "Choose the same number in each with --columns."
-            )
-        if own != first and sorted(own) == sorted(set(first)) and arguments.columns is None:
-            terminal.tell(f"{path}: its columns are taken in the order of {paths[0]}")
-            order = [own.index(key) for key in first]
-            points, names = points[:, order], [names[axis] for axis in order]
-        # A law drops its points of weight zero.
-        numbers = Samples(np.arange(1, len(points) + 1), weights).points[:, 0].long().numpy()
-        sources.append(Source(Samples(points, weights), names, numbers))
-    return sources
+def _first_named(laws: dict[str, Samples]) -> str:
+    return next(path for path, law in laws.items() if any(h.name for h in law.headings or ()))
 
 
 def laws(arguments: argparse.Namespace) -> list[Marginal]:
@@ -51,5 +34,5 @@ def laws(arguments: argparse.Namespace) -> list[Marginal]:
         if not Path(path).exists():
             raise ValueError(f"{path} is neither a file nor a preset ({', '.join(PRESETS)}).")
     found = {name: preset(name) for name in distinct if name in PRESETS}
-    found |= {path: each.law for path, each in zip(paths, read(paths, arguments), strict=True)}
+    found |= dict(zip(paths, read(paths, arguments), strict=True))
     return [found[name] for name in arguments.sources]

@@ -24,9 +24,14 @@ class Marginal(ABC):
     """A probability law on R^d. All of its tensors are float64, on the CPU.
 
     A new law sets `dim` and defines `sample` and `quadrature`.
+
+    Attributes:
+        requires_grad: Whether it was built from tensors that require gradients. Its own tensors
+            are copies of those, so whoever differentiates must pass the gradients on, or warn.
     """
 
     dim: int
+    requires_grad: bool = False
 
     @abstractmethod
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:

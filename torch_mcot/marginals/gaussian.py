@@ -55,6 +55,7 @@ class GaussianMixture(Marginal):
                 )
         self.covariances = (matrices + matrices.mT) / 2
         self.weights = checks.probabilities("weights", weights, count)
+        self.requires_grad = checks.any_tracked(means, covariances, weights)
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         return self._sample_from(draw_indices(self.weights, num_samples, generator), generator)
@@ -99,9 +100,11 @@ class Gaussian(GaussianMixture):
 
     @built_on_cpu
     def __init__(self, mean: Any, covariance: Any = None) -> None:
+        requires_grad = checks.any_tracked(mean, covariance)
         mean = torch.atleast_1d(checks.finite_tensor("mean", mean))
         if mean.ndim != 1:
             raise ValueError(f"mean must have shape (d,), not {tuple(mean.shape)}.")
         if covariance is not None:
             covariance = torch.atleast_2d(checks.finite_tensor("The covariance", covariance))
         super().__init__(mean[None], covariance)
+        self.requires_grad = requires_grad

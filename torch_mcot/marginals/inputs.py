@@ -1,34 +1,120 @@
 """The one way in for laws: from what users give to `Marginal`s that agree with each other."""
 
 import contextlib
+import dataclasses
+import os
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import torch
+
+from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.marginals.base import Marginal
 from torch_mcot.marginals.samples import Samples
+from torch_mcot.running.log import logger
+from torch_mcot.tables.matching import is_telling, match_columns, merge_labels
+from torch_mcot.tables.table import Heading
 
 
+@built_on_cpu
 def as_law(given: Any) -> Marginal:
-    """A user's law, or the `Samples` of their array or data frame of points."""
-    return given if isinstance(given, Marginal) else Samples(given)
+    """A user's law: a `Marginal`, or the points in an array, a data frame or a file."""
+    if isinstance(given, Marginal):
+        return given
+    if isinstance(given, str) and not os.path.exists(given):
+        raise TypeError(
+            f"A law must be a Marginal, a distribution, points or a file of points, but there is "
+            f"no file {given!r}. For a preset, use marginals.preset(name)."
+        )
+    if isinstance(given, str | os.PathLike):
+        return Samples.from_file(given)
+    return Samples(given)
 
 
+@built_on_cpu
 def as_laws(given: Any) -> tuple[Marginal, ...]:
-    """A user's list with a law for each slot. All have one dimension, and errors name the slot."""
-    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
+    """A user's list with a law for each slot. All have one dimension, and errors name the slot.
+
+    An object that fills several slots gives one law. Tables get the order of columns of the first
+    that names its own, and one numbering of their categories.
+    """
+    is_one_table = hasattr(given, "columns")
+    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable) or is_one_table:
         raise TypeError(
             f"marginals must be a list with a law for each slot, not {type(given).__name__}."
         )
-    laws = []
-    for slot, each in enumerate(given):
-        with in_slot(slot):
-            laws.append(as_law(each))
-        if laws[-1].dim != laws[0].dim:
-            raise ValueError(
-                f"Slot {slot} is {laws[-1].dim}D but slot 0 is {laws[0].dim}D. All slots must have "
-                "one dimension."
-            )
-    return tuple(laws)
+    items = list(given)
+    first_slots: dict[int, int] = {}
+    laws: dict[int, Marginal] = {}
+    for slot, item in enumerate(items):
+        if first_slots.setdefault(id(item), slot) == slot:
+            with in_slot(slot):
+                laws[slot] = as_law(item)
+            _require_same_dimension(slot, laws[slot], laws[0])
+    tables = {slot: law for slot, law in laws.items() if isinstance(law, Samples) and law.headings}
+    if len(tables) > 1:
+        laws |= _with_same_categories(_with_same_columns(tables))
+    return tuple(laws[first_slots[id(item)]] for item in items)
+
+
+def _require_same_dimension(slot: int, law: Marginal, first: Marginal) -> None:
+    if law.dim == first.dim:
+        return
+    if isinstance(law, Samples) and isinstance(first, Samples) and law.source and first.source:
+        raise ValueError(
+            f"{law.source} has {law.dim} coordinates, but {first.source} has {first.dim}. "
+            "Choose the same number in each with --columns."
+        )
+    raise ValueError(
+        f"Slot {slot} is {law.dim}D but slot 0 is {first.dim}D. All slots must have one dimension."
+    )
+
+
+def _headings(law: Samples) -> tuple[Heading, ...]:
+    return law.headings or ()
+
+
+def _with_same_columns(tables: Mapping[int, Samples]) -> dict[int, Samples]:
+    """The `tables`, by slot, with their columns in one order."""
+    named = (
+        slot for slot, law in tables.items() if any(is_telling(h.name) for h in _headings(law))
+    )
+    first = next(named, min(tables))
+    first_name = tables[first].source or f"slot {first}"
+    matched = {}
+    for slot, law in tables.items():
+        own, name = _headings(law), law.source or f"Slot {slot}"
+        order, remarks = match_columns(_headings(tables[first]), own, first_name)
+        for remark in remarks:
+            warnings.warn(f"{name}: {remark}", stacklevel=5)
+        if order != sorted(order):
+            logger.info("%s: its columns are taken in the order of %s.", name, first_name)
+            law = law.with_columns(law.points[:, order], tuple(own[axis] for axis in order))
+        matched[slot] = law
+    return matched
+
+
+def _with_same_categories(tables: dict[int, Samples]) -> dict[int, Samples]:
+    """The `tables`, by slot, with one number for each label of a column."""
+    tables = dict(tables)
+    for axis, headings in enumerate(zip(*map(_headings, tables.values()), strict=True)):
+        if all(heading.labels is None for heading in headings):
+            continue
+        labels, remarks = merge_labels(headings)
+        for remark in remarks:
+            warnings.warn(remark, stacklevel=5)
+        codes = {label: code for code, label in enumerate(labels)}
+        for (slot, law), heading in zip(list(tables.items()), headings, strict=True):
+            if heading.labels is None or heading.labels == labels:
+                continue
+            logger.info("Slot %d: the categories of %r are renumbered.", slot, heading.name)
+            new_codes = torch.tensor([codes[label] for label in heading.labels])
+            points, own = law.points.clone(), list(_headings(law))
+            points[:, axis] = new_codes[points[:, axis].long()]
+            own[axis] = dataclasses.replace(heading, labels=labels)
+            tables[slot] = law.with_columns(points, tuple(own))
+    return tables
 
 
 @contextlib.contextmanager

@@ -1,7 +1,9 @@
 """The empirical law of weighted points."""
 
+import copy
 import functools
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,30 +20,50 @@ from torch_mcot.marginals.base import (
     indices_at,
     weighted_frame,
 )
-from torch_mcot.tables.frames import as_numbers
-from torch_mcot.tables.samples import read_samples
+from torch_mcot.tables.frames import as_table
+from torch_mcot.tables.samples import read_table
+from torch_mcot.tables.table import Heading
 
-_JITTER = 1e-2
-_MOST_CATEGORIES = 64
+_JITTER = 1e-2  # Of a standard deviation. More parts repeated draws sooner, but blurs the start.
+_MOST_CATEGORIES = (
+    64  # An axis with more values than this serves polynomials like a continuous one.
+)
 
 
 class Samples(Marginal):
     """The law that puts `weights (P,)` on `points (P, d)`, or `(P,)` in one dimension.
 
-    The weights are rescaled to sum to 1, and are equal by default. Both may be pandas objects, with
-    nullable, boolean or categorical columns; categories that are not numbers count as 0, 1, 2, ...
+    The weights are rescaled to sum to 1, and are equal by default. Both may be masked, or be pandas
+    objects with nullable, boolean or categorical columns; categories that are not numbers count as
+    0, 1, 2, ... A series of weights follows its index. Rows that are masked or have weight zero are
+    left out.
+
+    Attributes:
+        headings: The name and any categories of each coordinate; None for a plain array.
+        source: The file that it was read from, if any.
+        tracked_points: The user's own tensor, with all its rows, if it requires a gradient. Like
+            `tracked_weights`, it is None otherwise, and in a copy.
     """
+
+    headings: tuple[Heading, ...] | None = None
+    source: str | None = None
+    tracked_points: Tensor | None = None
+    tracked_weights: Tensor | None = None
 
     @built_on_cpu
     def __init__(self, points: Any, weights: Any = None) -> None:
-        points = checks.finite_tensor("points", as_numbers("points", points))
-        if points.ndim not in (1, 2) or not points.numel():
-            raise ValueError(f"points must have shape (P, d) or (P,), not {tuple(points.shape)}.")
-        weights = checks.probabilities("weights", as_numbers("weights", weights), len(points))
-        self.points = points.reshape(len(points), -1)[weights > 0]
-        self.weights = weights[weights > 0]
-        self.rows = (weights > 0).nonzero()[:, 0]
+        table, remarks = as_table(points, weights)
+        masses = checks.probabilities("weights", table.weights, len(table.points))
+        for remark in remarks:
+            warnings.warn(remark, stacklevel=3)
+        self.rows = masses.nonzero()[:, 0]
+        self.points = torch.from_numpy(table.points)[self.rows]
+        self.weights = masses[self.rows]
         self.dim = self.points.shape[1]
+        self.headings = table.headings
+        self.tracked_points = checks.tracked(points)
+        self.tracked_weights = checks.tracked(weights)
+        self.requires_grad = self.tracked_points is not None or self.tracked_weights is not None
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], **options: Any) -> "Samples":
@@ -50,7 +72,28 @@ class Samples(Marginal):
         The options are `columns`, `weight_column`, `decimal` and `header`, like the flags of
         `torch-mcot solve`.
         """
-        return cls(*read_samples(path, **options))
+        table = read_table(path, **options)
+        law = cls(table.points, table.weights)
+        law.headings = table.headings
+        law.source = os.fspath(path)
+        return law
+
+    @functools.cached_property
+    def rows(self) -> Tensor:
+        """For each of `points`, its position among the rows that were given, `(P,)`."""
+        return torch.arange(len(self.points), device="cpu")  # An old pickle recorded none.
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the user's tensors, whose graphs can be neither stored nor copied."""
+        dropped = ("tracked_points", "tracked_weights", "requires_grad")
+        return {name: value for name, value in vars(self).items() if name not in dropped}
+
+    def with_columns(self, points: Tensor, headings: tuple[Heading, ...]) -> "Samples":
+        """The same rows and weights, with columns reordered or categories renumbered."""
+        other = copy.copy(self)
+        vars(other).update(vars(self), points=points, headings=headings)
+        vars(other).pop("_neighbourly_order", None)
+        return other
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         return self.points[draw_indices(self.weights, num_samples, generator)]

@@ -30,6 +30,7 @@ class UniformBox(Marginal):
         if (self.low >= self.high).any():
             raise ValueError("low must be below high along every axis.")
         self.dim = len(self.low)
+        self.requires_grad = checks.any_tracked(low, high)
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         levels = torch.rand(num_samples, self.dim, generator=generator, dtype=torch.float64)
@@ -57,6 +58,7 @@ class UniformBall(Marginal):
         self.center = _point("center", center)
         self.radius = checks.positive("radius", radius)
         self.dim = len(self.center)
+        self.requires_grad = checks.any_tracked(center, radius)
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         # The first d coordinates of a uniform point on the sphere in R^(d + 2) are uniform too.

@@ -1,17 +1,13 @@
 """Decide which columns of a table are coordinates, and which is the weight."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 
 import numpy as np
 
-WEIGHT_NAMES = ("weight", "weights")
-AXIS_NAMES = ("x", "y", "z")
-_INDEX_NAMES = ("", "#", "index", "idx", "id", "row", "no", "no.", "nr", "nr.", "unnamed: 0")
-_PERHAPS_WEIGHT = re.compile(r"w|wt|wgt|mass|prob(ability)?|counts?|freq(uency)?|.*weight.*")
-_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+from torch_mcot.tables.doubts import is_whole, may_be_weight
+from torch_mcot.tables.names import AXIS_NAMES, INDEX_NAMES, WEIGHT_NAMES, name_key
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +20,7 @@ class Column:
         values: `(P,)`, NaN where a cell holds no number.
         first_bad: The row and the text of the first cell that is no finite number, if any.
         is_text: Whether it holds words only.
+        summaries: The cells that say total, mean or the like, by their position in `values`.
     """
 
     number: int
@@ -31,6 +28,7 @@ class Column:
     values: np.ndarray
     first_bad: tuple[int, str] | None
     is_text: bool = False
+    summaries: dict[int, str] = field(default_factory=dict)
 
     @property
     def key(self) -> str | None:
@@ -38,11 +36,6 @@ class Column:
 
     def __str__(self) -> str:
         return f"column {self.number}" + (f" ({self.name[:40]!r})" if self.name else "")
-
-
-def name_key(name: str) -> str:
-    """A heading without its letter case, the space around it and a unit in brackets."""
-    return _UNIT.sub("", name.strip()).casefold()
 
 
 def find_column(table: Sequence[Column], wanted: str | int, flag: str) -> Column:
@@ -58,11 +51,11 @@ def find_column(table: Sequence[Column], wanted: str | int, flag: str) -> Column
         return (matches or numbered)[0]
     if matches:
         raise ValueError(
-            f"{flag} {text} can mean {_listed([*matches, *numbered])}. Give the columns distinct "
+            f"{flag} {text} can mean {listed([*matches, *numbered])}. Give the columns distinct "
             "names that are not numbers."
         )
     raise ValueError(
-        f"{flag} asks for {text!r}, but the file has {_listed(table)}. Give a name from the header "
+        f"{flag} asks for {text!r}, but the file has {listed(table)}. Give a name from the header "
         "or a number counted from 1."
     )
 
@@ -71,7 +64,7 @@ def find_weight(table: Sequence[Column]) -> Column | None:
     """Return the column that is headed as the weight, if there is one."""
     named = [column for column in table if column.key in WEIGHT_NAMES]
     if len(named) > 1:
-        raise ValueError(f"The weight can be {_listed(named)}. Choose one with --weight-column.")
+        raise ValueError(f"The weight can be {listed(named)}. Choose one with --weight-column.")
     return named[0] if named else None
 
 
@@ -88,7 +81,7 @@ def find_coordinates(table: Sequence[Column], weighted: bool) -> tuple[list[Colu
     for column in table:
         if column.is_text and column.key not in AXIS_NAMES:
             left_out.append(f"Left out {column}, which holds text.")
-        elif column.key in _INDEX_NAMES and _is_whole(column.values):
+        elif column.key in INDEX_NAMES and is_whole(column.values):
             left_out.append(f"Left out {column}, an index.")
         else:
             chosen.append(column)
@@ -101,7 +94,7 @@ def find_coordinates(table: Sequence[Column], weighted: bool) -> tuple[list[Colu
             continue
         if _looks_like_index(column, chosen):
             doubt = "counts upwards, like an index"
-        elif not weighted and _PERHAPS_WEIGHT.fullmatch(column.key or "") and _unsigned(column):
+        elif not weighted and may_be_weight(column.name, column.values):
             doubt = "may be a weight (--weight-column)"
         elif "x" in keys and "y" in keys:
             doubt = "may not be a coordinate like x and y"
@@ -118,24 +111,17 @@ def find_coordinates(table: Sequence[Column], weighted: bool) -> tuple[list[Colu
     return chosen, left_out
 
 
-def _listed(columns: Sequence[Column]) -> str:
+def listed(columns: Sequence[Column]) -> str:
+    """The first of `columns`, for a message."""
     return ", ".join(map(str, columns[:12])) + (", ..." if len(columns) > 12 else "")
-
-
-def _is_whole(values: np.ndarray) -> bool:
-    return bool((values == np.rint(values)).all())
-
-
-def _unsigned(column: Column) -> bool:
-    return bool(column.values.min() >= 0)
 
 
 def _looks_like_index(column: Column, chosen: Sequence[Column]) -> bool:
     """Row numbers, or what is left of them in front of a filtered table."""
     values = column.values
-    if len(values) < 2 or not (_is_whole(values) and _unsigned(column)):
+    if len(values) < 2 or not is_whole(values) or values.min() < 0:
         return False
     steps = np.diff(values)
-    stands_out = not all(_is_whole(other.values) for other in chosen)
+    stands_out = not all(is_whole(other.values) for other in chosen)
     consecutive = (steps == 1).all() and (stands_out or len(values) > 2)
     return bool(consecutive or (column is chosen[0] and stands_out and (steps > 0).all()))

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from torch_mcot.tables.columns import Column
+from torch_mcot.tables.doubts import is_summary_label
 from torch_mcot.tables.numbers import is_label
 from torch_mcot.tables.text_layout import TextLayout, content_lines, split_cells
 
@@ -24,10 +25,12 @@ def read_columns(lines: Sequence[str], layout: TextLayout) -> tuple[list[Column]
     first_bad: dict[int, tuple[int, str]] = {}
     only_words = [True] * layout.width
     filled = [False] * layout.width
-    row_numbers = []
+    summaries: list[dict[int, str]] = [{} for _ in range(layout.width)]
+    row_numbers: list[np.ndarray] = []
     rows = _rows(lines, layout)
     while block := list(islice(rows, _ROWS_PER_BLOCK)):
         numbers, cells_by_row = zip(*block, strict=True)
+        first = len(row_numbers) * _ROWS_PER_BLOCK
         row_numbers.append(np.array(numbers))
         for j, cells in enumerate(zip(*cells_by_row, strict=True)):
             written = any(map(str.strip, cells))
@@ -38,11 +41,18 @@ def read_columns(lines: Sequence[str], layout: TextLayout) -> tuple[list[Column]
             bad = np.flatnonzero(~np.isfinite(parsed))
             if bad.size:
                 first_bad.setdefault(j, (numbers[bad[0]], cells[bad[0]].strip()))
+                labelled = (i for i in bad.tolist() if is_summary_label(cells[i]))
+                summaries[j] |= {first + i: cells[i].strip() for i in labelled}
 
     names: Sequence[str | None] = layout.names or [None] * layout.width
     columns = [
         Column(
-            j + 1, name, np.concatenate(values[j]), first_bad.get(j), only_words[j] and filled[j]
+            j + 1,
+            name,
+            np.concatenate(values[j]),
+            first_bad.get(j),
+            only_words[j] and filled[j],
+            summaries[j],
         )
         for j, name in enumerate(names)
         if name or filled[j]

@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from torch_mcot.tables.columns import Column, find_column, find_coordinates, find_weight
+from torch_mcot.running.log import logger
+from torch_mcot.tables import doubts
+from torch_mcot.tables.columns import Column, find_column, find_coordinates, find_weight, listed
 from torch_mcot.tables.numbers import is_number
 from torch_mcot.tables.rows import read_columns
+from torch_mcot.tables.table import Heading, Table
 from torch_mcot.tables.text import read_text
 from torch_mcot.tables.text_layout import find_layout
 
@@ -19,22 +22,23 @@ from torch_mcot.tables.text_layout import find_layout
 def read_samples(
     path: str | os.PathLike[str], **options: Any
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The points and weights of `read_named_samples`."""
-    return read_named_samples(path, **options)[:2]
+    """The points and weights of `read_table`."""
+    table = read_table(path, **options)
+    return table.points, table.weights
 
 
-def read_named_samples(
+def read_table(
     path: str | os.PathLike[str],
     *,
     columns: Sequence[str | int] | str | None = None,
     weight_column: str | int | None = None,
     decimal: str | None = None,
     header: bool | None = None,
-) -> tuple[np.ndarray, np.ndarray | None, list[str | None]]:
+) -> Table:
     """Read points, one a row, with their weights if the file has any.
 
-    The encoding, separator, decimal mark and header are found from the content. A column of text
-    or one headed as an index is left out, with a `UserWarning`.
+    The encoding, separator, decimal mark and header are found from the content. A `UserWarning`
+    tells of what is left out, such as a column of text, and of what is kept in doubt, such as ids.
 
     Args:
         path: A text table or a `.npy` file.
@@ -43,10 +47,6 @@ def read_named_samples(
         weight_column: By default the column headed `weight`, in any letter case.
         decimal: The decimal mark, "." or ",", for a file that can be read with either.
         header: Whether a first row of numbers is a header, for a file that leaves it open.
-
-    Returns:
-        The points `(P, d)` and the weights `(P,)` as written, or None; both float64. Then the
-        heading of each coordinate, or None.
 
     Raises:
         ValueError: The file is damaged or ambiguous. The message names the row and the column.
@@ -71,10 +71,40 @@ def read_named_samples(
             _check_weights(weight, rows)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from error
-    for remark in remarks + left_out:
+    points = np.column_stack([column.values for column in coordinates])
+    summaries = {row: text for column in table for row, text in column.summaries.items()}
+    weights, totals = doubts.without_totals(
+        points, weight.values if weight else None, summaries, lambda row: f"row {rows[row]}"
+    )
+    if columns is None:
+        is_kept = slice(None) if weights is None else weights > 0
+        remarks += _doubtful_columns(
+            coordinates, weight if weight_column is None else None, is_kept
+        )
+    for remark in remarks + left_out + totals:
         warnings.warn(f"{file}: {remark}", stacklevel=3)
-    points = np.column_stack([c.values for c in coordinates])
-    return points, weight.values if weight else None, [c.name for c in coordinates]
+    logger.info("%s: %d rows of %s; weights: %s.", file, len(rows), listed(coordinates), weight)
+    headings = (Heading(column.name, is_chosen=columns is not None) for column in coordinates)
+    return Table(points, weights, tuple(headings))
+
+
+def _doubtful_columns(
+    coordinates: list[Column], weight: Column | None, is_kept: np.ndarray | slice
+) -> list[str]:
+    """A sentence for each column that was given a role unasked, and may have another."""
+    remarks = [
+        f"Took {column} as a coordinate, but it looks like {meaning}. Choose the coordinates with "
+        "--columns."
+        for column in coordinates
+        if len(coordinates) > 1
+        and (meaning := doubts.other_meaning(column.name, column.values[is_kept]))
+    ]
+    if weight and doubts.is_body_weight([column.name for column in coordinates]):
+        remarks.append(
+            f"Took {weight} as the masses of the points. Confirm that with --weight-column, or "
+            "make it a coordinate with --columns."
+        )
+    return remarks
 
 
 def _is_npy(path: Path) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 from statistics import median_high
 
-from torch_mcot.tables.columns import AXIS_NAMES, WEIGHT_NAMES, name_key
+from torch_mcot.tables.names import AXIS_NAMES, WEIGHT_NAMES, name_key
 from torch_mcot.tables.numbers import (
     Notation,
     find_notation,
