@@ -3,7 +3,6 @@ import os
 import shutil
 import sys
 import threading
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +12,6 @@ from numba import njit
 
 import torch_mcot as mcot
 from torch_mcot.kernels import compiling, pairs, threads
-from torch_mcot.kernels.teams import native, share_sum
 
 RUNTIMES = [None, threads.openmp_entry(torch._C.__file__)]
 
@@ -48,11 +46,8 @@ def test_a_failure_in_any_slice_is_raised(openmp):
         threads.run(fail_late, (), 64, 2, 2, openmp)
 
 
-@native
 @njit(nogil=True)
 def _count(visits, weight, total, start, stop):
-    if start < 0:
-        return share_sum(start)
     visits[0, start:stop] += 1
     total[0] += weight * (stop - start)
     total[1] += stop > start
@@ -61,7 +56,7 @@ def _count(visits, weight, total, start, stop):
 @pytest.mark.parametrize("count", [2, 5])
 @pytest.mark.parametrize("size", [1, 9, 1003])
 @pytest.mark.parametrize("work", [100, 10**6])
-def test_native_slices_cover_each_item_once_with_a_total_each(count, size, work, monkeypatch):
+def test_compiled_slices_cover_each_item_once_with_a_total_each(count, size, work, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: count)
     visits = np.zeros((1, size))
     total, slices = threads.launch_sum(_count, (visits, 0.5), 2, size, work)
@@ -69,7 +64,7 @@ def test_native_slices_cover_each_item_once_with_a_total_each(count, size, work,
     assert slices > 1 or size * work < 10**6 or size == 1
 
 
-def test_a_native_slice_without_memory_says_so(two_threads):
+def test_a_compiled_slice_without_memory_says_so(two_threads):
     x, values = np.zeros((1000, 2, 1)), np.zeros(1000)
     # The shape promises more points than any scratch space can hold.
     positions = np.lib.stride_tricks.as_strided(x, (1, 2**56, 1), (0, 0, 0))
@@ -78,16 +73,11 @@ def test_a_native_slice_without_memory_says_so(two_threads):
         threads.launch(pairs.values_and_gradients, arguments, 1000, 1000)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="Elsewhere PyTorch may link no OpenMP.")
-def test_after_a_stall_the_workers_rest_and_the_sums_stay_the_same(two_threads, monkeypatch):
-    basis, points = preset_problem("gaussian-3d", 2, 6).basis, randn(9000, 3)
-    weights, counts, orders = randn(9000), [], threads._orders
-    clock = iter([0, 10**7, 10**7, 10**7, 10**9, 10**9, 10**9, 10**9])
-    monkeypatch.setattr(threads, "time", SimpleNamespace(perf_counter_ns=lambda: next(clock)))
-    monkeypatch.setattr(threads, "_team", threads._Team())
-    monkeypatch.setattr(threads, "_orders", lambda *each: counts.append(each[2]) or orders(*each))
+def test_sums_on_several_threads_are_repeatable(two_threads):
+    basis, points = preset_problem("gaussian-3d", 2, 6).basis, randn(90_000, 3)
+    weights = randn(90_000)
     first, *others = (basis.moments(points, weights) for _ in range(4))
-    assert counts == [2, 1, 2, 2] and all(map(first.equal, others))
+    assert all(map(first.equal, others))
 
 
 def test_threaded_kernels_agree_with_pytorch_and_keep_its_thread_count(two_threads):
@@ -151,7 +141,7 @@ def test_a_kernel_is_compiled_again_when_what_it_calls_changes(tmp_path):
     (folder / "outer.py").write_text(
         "from inner import value\nfrom compiling import kernel\n"
         "@kernel\ndef outer():\n    return value()\n"
-        "print(outer(), len(outer.stats.cache_hits))"
+        "print(outer(), len(outer.compiled.stats.cache_hits))"
     )
     printed = []
     for number in 1, 1, 20:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_mcot._support import internals
+from torch_mcot._support.kernel_switch import kernel_switch
 
 CHUNK = 2**20
 """Elements in the largest temporary of a chunked computation."""
@@ -36,9 +37,11 @@ def is_traced() -> bool:
 
 
 def fits_kernels(tensor: Tensor) -> bool:
-    """Whether a compiled kernel may read `tensor`."""
+    """Whether the compiled kernels are in use, and may read `tensor`."""
     plain = type(tensor) is Tensor or type(tensor) is torch.nn.Parameter
-    return plain and tensor.is_cpu and not is_traced() and _compiled.get()
+    if not (plain and tensor.is_cpu) or is_traced():
+        return False
+    return _compiled.get() and kernel_switch.is_on()
 
 
 @functools.cache

@@ -86,7 +86,7 @@ class Block:
 
     def on_arrays(self) -> Any:
         """An object with `sums` and `potential` on NumPy arrays, for the block as it is now."""
-        return _ThroughTensors(self)
+        return ThroughTensors(self)
 
     def jacobian(self, columns: Columns) -> Tensor:
         """Shape `(R, d, K, m)`. The caller chunks."""
@@ -100,7 +100,9 @@ class Block:
         raise NotImplementedError
 
 
-class _ThroughTensors(NamedTuple):
+class ThroughTensors(NamedTuple):
+    """Gives NumPy arrays to the PyTorch methods of `block`."""
+
     block: Block
 
     def sums(self, positions: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support.arrays import Array, join, like, zeros_like
-from torch_mcot.constraints.block import Block, Columns
+from torch_mcot._support.kernel_switch import kernel_switch
+from torch_mcot.constraints.block import Block, Columns, ThroughTensors
 from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.constraints.products import Entry, Products
 from torch_mcot.constraints.runs import Run, kind_of
@@ -80,6 +81,8 @@ class Stack:
         """Each entry, after what evaluates it on this kind of array."""
         if isinstance(positions, Tensor):
             return zip(self.blocks.values(), self._entries, strict=True)
+        if not kernel_switch.is_on():  # A kernel has failed to compile since the solve began.
+            return [(ThroughTensors(entry.block), entry) for entry in self._entries]
         self._on_arrays = self._on_arrays or list(self._bind())
         return self._on_arrays
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
+from torch_mcot._support.kernel_switch import kernel_switch
 from torch_mcot._support.precision import Float64Buffers
 from torch_mcot.costs.base import Cost, OnArrays
 
@@ -52,9 +53,12 @@ class CompiledCost(Float64Buffers, Cost):
         return super().values_and_gradients(positions, factors)
 
     def on_arrays(self, num_marginals: int, dim: int) -> OnArrays:
-        if super().needs_autograd() and not self.needs_autograd():
-            return self._launch
-        return super().on_arrays(num_marginals, dim)
+        through_tensors = super().on_arrays(num_marginals, dim)
+        has_own_gradients = not super().needs_autograd()
+        if has_own_gradients or self.needs_autograd():
+            return through_tensors
+        # A kernel may yet fail to compile, after the solve has begun.
+        return lambda *arrays: (self._launch if kernel_switch.is_on() else through_tensors)(*arrays)
 
     def needs_autograd(self) -> bool:
         return super().needs_autograd() and not self.is_built_in()

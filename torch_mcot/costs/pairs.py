@@ -10,6 +10,7 @@ from torch_mcot._support.dispatch import is_unchanged
 from torch_mcot.costs.base import pair_up
 from torch_mcot.costs.compiled import CompiledCost
 from torch_mcot.kernels import pairs
+from torch_mcot.kernels.compiling import unrolled_axes
 from torch_mcot.kernels.threads import launch
 
 
@@ -33,7 +34,7 @@ class _RadialPairs(CompiledCost):
     def _profile(self, shifted: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _law(self) -> Any:
+    def _kernel_profile(self) -> Any:
         raise NotImplementedError
 
     def evaluate(self, positions: Tensor) -> Tensor:
@@ -45,12 +46,12 @@ class _RadialPairs(CompiledCost):
         return self._profile(self.eps.to(positions) + distance).sum(1)
 
     def _has_kernel(self) -> bool:
-        return is_unchanged(self, "_law", "evaluate", "_profile")
+        return is_unchanged(self, "_kernel_profile", "evaluate", "_profile")
 
     def _launch(self, positions: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count, size, dim = positions.shape
         outputs = np.empty(count), np.empty(positions.shape)
-        arguments = self._law(), (0,) * dim, positions, factors, *outputs
+        arguments = self._kernel_profile(), unrolled_axes(dim), positions, factors, *outputs
         launch(pairs.values_and_gradients, arguments, count, size * (size + 5 * dim) // 2)
         return outputs
 
@@ -61,7 +62,7 @@ class Coulomb(_RadialPairs):
     def _profile(self, shifted: Tensor) -> Tensor:
         return 1 / shifted
 
-    def _law(self) -> Any:
+    def _kernel_profile(self) -> Any:
         eps = self.eps.item()
         if eps >= pairs.LEAST_SHIFT:
             return pairs.ShiftedInverse(eps)
@@ -81,7 +82,7 @@ class Riesz(_RadialPairs):
     def _profile(self, shifted: Tensor) -> Tensor:
         return shifted ** -self.exponent.to(shifted)
 
-    def _law(self) -> Any:
+    def _kernel_profile(self) -> Any:
         return pairs.Power(self.eps.item(), self.exponent.item())
 
 
@@ -91,5 +92,5 @@ class Logarithmic(_RadialPairs):
     def _profile(self, shifted: Tensor) -> Tensor:
         return -shifted.log()
 
-    def _law(self) -> Any:
+    def _kernel_profile(self) -> Any:
         return pairs.Logarithm(self.eps.item())

@@ -11,6 +11,7 @@ from torch_mcot._support import checks
 from torch_mcot._support.autodiff import call_like, checked_output
 from torch_mcot._support.dispatch import as_array, is_unchanged
 from torch_mcot.costs.compiled import CompiledCost
+from torch_mcot.kernels.compiling import unrolled_axes
 from torch_mcot.kernels.slots import squares
 from torch_mcot.kernels.threads import launch
 
@@ -26,7 +27,7 @@ def _run(
 ) -> tuple[np.ndarray, np.ndarray]:
     count, size, dim = positions.shape
     outputs = np.empty(count), np.empty(positions.shape)
-    arguments = *own, (0,) * dim, positions, factors, *outputs
+    arguments = *own, unrolled_axes(dim), positions, factors, *outputs
     launch(kernel, arguments, count, (size + len(own[0])) * dim)
     return outputs
 

@@ -1,83 +1,141 @@
-"""How kernels are compiled, and cached on disk."""
+"""How kernels are compiled and cached on disk, and what runs when Numba cannot compile them."""
 
 import contextlib
-import gc
+import functools
 import hashlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from numba import njit
-from numba.core import config, event
+import numpy as np
 
-# Kernels make no arrays. Without Numba's reference counting, they compile in half the time.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_OPTIONS["no_rewrites"] = True  # Those are for array expressions.
+from torch_mcot._support.kernel_switch import kernel_switch
+from torch_mcot.running.log import logger
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Kernels make no arrays. Without reference counts and array rewrites they compile sooner.
+    "_nrt": False,
+    "no_rewrites": True,
+}
 _SOURCES = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 ).hexdigest()[:12]
 
+MOST_UNROLLED_AXES = 3
+"""Up to this dimension a kernel is compiled for each. More would trade compilations for speed."""
 
-_KERNELS: dict[Callable[..., Any], bool] = {}  # For each, whether LLVM is to do its utmost.
+
+def unrolled_axes(dim: int) -> tuple[int, ...]:
+    """A tuple whose length, which the compiler knows, is `dim` or else `MOST_UNROLLED_AXES + 1`.
+
+    A kernel that gets the longest tuple reads the dimension from its arrays, and so serves all
+    higher dimensions with one compilation.
+    """
+    return (0,) * min(dim, MOST_UNROLLED_AXES + 1)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function` on first use and cache it on disk, where a folder is writable."""
-    # Numba checks only the kernel's own file for changes, though what it calls is compiled into it.
-    # The name of its cache is this one.
-    function.__qualname__ += f"_{_SOURCES}"
-    _KERNELS.setdefault(function, False)
-    options: dict[str, Any] = _OPTIONS | {"nogil": True}
+@contextlib.contextmanager
+def using_numba() -> Iterator[None]:
+    """Guard code that uses Numba during an import: an error in it turns the kernels off."""
     try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:
-        return njit(**options)(function)
+        yield
+    except Exception as error:
+        kernel_switch.break_down(error)
 
 
-def optimised_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `kernel` that needs LLVM to unroll or vectorise its loops, and so compiles more slowly."""
-    _KERNELS[function] = True
-    return kernel(function)
+class Kernel:
+    """A function that Numba compiles on first use, and caches on disk where a folder is writable.
 
-
-def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a helper of kernels, to be merged into its caller."""
-    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
-    return njit(**options)(function)
-
-
-class _Watcher(event.Listener):
-    """Tells a person at a terminal why the first run waits, and shortens the wait.
-
-    The garbage collector would walk all of PyTorch's objects again and again, and LLVM would try to
-    improve loops that are vectorised already. Numba compiles one function at a time, and all is
-    as it was before the next that is not ours.
+    Attributes:
+        compiled: Numba's dispatcher, or None if the function cannot be compiled.
+        fallback: What runs in that case. By default it is the function itself, as plain Python.
     """
 
-    def __init__(self) -> None:
-        self._has_told, self._undo = False, list[contextlib.ExitStack]()
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.fallback = function
+        self.compiled: Any = None
+        # Numba checks only the kernel's own file for changes, though what it calls is compiled
+        # into it. It names the cache after `__qualname__`, so that carries a hash of all files.
+        function.__qualname__ += f"_{_SOURCES}"
+        with using_numba():
+            try:
+                self.compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+            except RuntimeError:  # No folder is writable.
+                self.compiled = numba.njit(nogil=True, **_OPTIONS)(function)
 
-    def on_start(self, started: Any) -> None:
-        function, settings = started.data["dispatcher"].py_func, vars(config)
-        self._undo.append(undo := contextlib.ExitStack())
-        if function not in _KERNELS:
-            return
-        if not self._has_told and sys.stderr is not None and sys.stderr.isatty():
-            self._has_told = True
-            print("torch_mcot: compiling kernels; later runs load them from disk", file=sys.stderr)
-        if gc.isenabled():
-            gc.disable()
-            undo.callback(gc.enable)
-        if not _KERNELS[function]:
-            undo.callback(
-                settings.update, {key: settings[key] for key in ("OPT", "LOOP_VECTORIZE")}
-            )
-            settings.update(OPT=type(settings["OPT"])(1), LOOP_VECTORIZE=0)
-
-    def on_end(self, ended: Any) -> None:
-        if self._undo:
-            self._undo.pop().close()
+    def __call__(self, *arguments: Any) -> Any:
+        compiled = self.compiled
+        if compiled is not None and kernel_switch.can_compile():
+            try:
+                return compiled(*arguments)
+            except Exception as error:
+                if not _fails_to_compile(compiled, arguments):
+                    raise
+                self.compiled = None
+                kernel_switch.turn_off(error)
+        with np.errstate(all="ignore"):
+            return self.fallback(*arguments)
 
 
-event.register("numba:compile", _Watcher())
+def _fails_to_compile(compiled: Any, arguments: tuple) -> bool:
+    """After an error: whether there is no machine code for `arguments`, even at a second try.
+
+    Otherwise the error came from the kernel's work or from a signal handler, and is the caller's.
+    """
+    try:
+        if tuple(map(numba.typeof, arguments)) not in compiled.signatures:
+            compiled(*arguments)
+    except Exception:
+        return True
+    return False
+
+
+kernel = Kernel
+optimised_kernel = Kernel
+
+
+def inline(function: Function) -> Function:
+    """Let kernels call `function`, whose code is merged into theirs."""
+    with using_numba():
+        numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function)
+    return function
+
+
+@functools.cache
+def _announce() -> None:
+    """Tell a person at a terminal, once, why the first run waits."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("torch_mcot: compiling kernels; later runs load them from disk", file=sys.stderr)
+
+
+with using_numba():
+    import numba
+    import numba.extending
+    from numba.core import event
+
+    if vars(numba.config)["DISABLE_JIT"]:
+        raise RuntimeError("NUMBA_DISABLE_JIT is set")
+
+    @numba.extending.typeof_impl.register(Kernel)
+    def _type_of_kernel(called: Kernel, context: Any) -> Any:
+        """Let one kernel call another."""
+        return numba.extending.typeof_impl(called.compiled, context)
+
+    class _Announcer(event.Listener):
+        """Reports each compilation of a kernel. Loading one from disk is no such event."""
+
+        def on_start(self, started: Any) -> None:
+            function = started.data["dispatcher"].py_func
+            if function.__qualname__.endswith(_SOURCES):
+                logger.info("Compiling the kernel %s.%s.", function.__module__, function.__name__)
+                _announce()
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    event.register("numba:compile", _Announcer())

@@ -13,26 +13,33 @@ from torch_mcot.kernels.simd import LANES, at, lane_sum, load, put, splat
 Array = np.ndarray
 Side = tuple[Array, Array, Array]
 
-BLOCK = 4
+BLOCK = 4  # Rows that `add_products` keeps in registers at once.
+# A larger tile spreads the cost of each call over more points, but leaves the L2 cache.
 _TILE_NUMBERS = 45_000
-_LEAST_VECTORS = 33
-_STRETCH = 128  # Vectors of a row that are multiplied at once: six such rows fit the first cache.
+_LEAST_VECTORS = 33  # With many rows, narrower tiles would fit the cache but take too many calls.
+_CHUNK = 128  # Vectors of a row that are multiplied at once: six such rows fit the L1 cache.
 
 
 @kernel
 def add_products(left: Array, right: Array, symmetric: bool, total: Array) -> None:
     """`total += left @ right.T`, four rows by two in registers; if symmetric, the lower part."""
     length = left.shape[1] * left.shape[2] // LANES
-    for first in range(0, length, _STRETCH):
+    for first in range(0, length, _CHUNK):
         for i in range(0, len(left), BLOCK):
             for j in range(0, i + BLOCK if symmetric else len(right), 2):
                 a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
-                for k in range(first, min(first + _STRETCH, length)):
+                for k in range(first, min(first + _CHUNK, length)):
                     a, b = load(right, j * length + k), load(right, (j + 1) * length + k)
                     x0, x1 = load(left, i * length + k), load(left, (i + 1) * length + k)
                     x2, x3 = load(left, (i + 2) * length + k), load(left, (i + 3) * length + k)
-                    a0, a1, a2, a3 = a0 + a * x0, a1 + a * x1, a2 + a * x2, a3 + a * x3
-                    b0, b1, b2, b3 = b0 + b * x0, b1 + b * x1, b2 + b * x2, b3 + b * x3
+                    a0 = a0 + a * x0
+                    a1 = a1 + a * x1
+                    a2 = a2 + a * x2
+                    a3 = a3 + a * x3
+                    b0 = b0 + b * x0
+                    b1 = b1 + b * x1
+                    b2 = b2 + b * x2
+                    b3 = b3 + b * x3
                 first_entry = i * len(total) + j
                 for row, sums in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
                     entry = first_entry + row * len(total)
@@ -69,7 +76,9 @@ def gram(
     of the `size` functions in `tables`, times `factors`, and then `extra`. The inner product is
     that of the symmetric `blocks (d, d, P)`, if they are given.
     """
-    dim, num_rows, symmetric = left[0].shape[1], size + len(left[2]), right is left
+    dim = left[0].shape[1]
+    num_rows = size + len(left[2])
+    symmetric = right is left
     padded = -(-num_rows // BLOCK) * BLOCK
     most = LANES * max(_LEAST_VECTORS, _TILE_NUMBERS // (padded * dim * LANES))
     num_tiles = max(1, -(-(stop - start) // most))

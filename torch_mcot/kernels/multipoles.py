@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_mcot.kernels.compiling import inline, optimised_kernel
+from torch_mcot.kernels.compiling import inline, kernel
 from torch_mcot.kernels.functions import rsqrt
 from torch_mcot.kernels.simd import (
     FLUSH,
@@ -83,7 +83,8 @@ def _factors(tables: Tables, run: int, slopes: bool, work: _Work) -> None:
     """Fill `work` for `run`; the derivatives only if `slopes`."""
     position, variables, harmonics, powers, chebyshev = work
     shell, order = tables.runs[run, 0], tables.runs[run, 2]
-    squared, inverse = splat(0.0), 1.0 / tables.widths[shell]
+    squared = splat(0.0)
+    inverse = 1.0 / tables.widths[shell]
     for axis in range(3):
         offset = (load(position, axis) - tables.centers[shell, axis]) * inverse
         squared += offset * offset
@@ -95,8 +96,12 @@ def _factors(tables: Tables, run: int, slopes: bool, work: _Work) -> None:
     store(powers, 0, q)
     for n in range(order + 1):
         store(powers, n + 1, load(powers, n) * q)
-    line, rate = q * q * 4.0 - 2.0, q * q * 8.0
-    value, last, slope, last_slope = splat(1.0), line * 0.5, splat(0.0), rate * 0.5
+    line = q * q * 4.0 - 2.0
+    rate = q * q * 8.0
+    value = splat(1.0)
+    last = line * 0.5
+    slope = splat(0.0)
+    last_slope = rate * 0.5
     for n in range(tables.runs[run, 3] + 1):
         store(chebyshev, 2 * n, value)
         if slopes:
@@ -121,7 +126,8 @@ def _factors(tables: Tables, run: int, slopes: bool, work: _Work) -> None:
 @inline
 def _radial(tables: Tables, shell: int, work: _Work) -> tuple[Lanes, Lanes]:
     """The factor of `S_lm(u)`, and its gradient by `u` over `-u q^2`."""
-    order, row = tables.orders[shell], 2 * tables.degrees[shell]
+    order = tables.orders[shell]
+    row = 2 * tables.degrees[shell]
     power = load(work.powers, order)
     value = power * load(work.chebyshev, row)
     return value, value * (order + 1.0) + power * load(work.chebyshev, row + 1)
@@ -133,22 +139,25 @@ def _fetch(points: Array, first: int, count: int, position: Rows) -> None:
         store(position, axis, gather(points, 3 * first + axis, 3, count))
 
 
-@optimised_kernel
+@kernel
 def moments(
     tables: Tables, points: Array, weights: Array, total: Array, start: int, stop: int
 ) -> None:
     """Add `sum_p weights[p] * phi_n(points[p])` to `total (N,)`."""
-    size, work = len(total), _workspace(tables)
+    size = len(total)
+    work = _workspace(tables)
     partial = scratch(size)
     for block in range(start, stop, FLUSH):
         for first in range(block, min(block + FLUSH, stop), LANES):
-            count, n = min(LANES, stop - first), 0
+            count = min(LANES, stop - first)
+            n = 0
             _fetch(points, first, count, work.position)
             weight = first_lanes(gather(weights, first, 1, count), count)
             for run in range(len(tables.runs)):
                 _factors(tables, run, False, work)
                 for shell in range(tables.runs[run, 0], tables.runs[run, 1]):
-                    radial, order = _radial(tables, shell, work)[0] * weight, tables.orders[shell]
+                    radial = _radial(tables, shell, work)[0] * weight
+                    order = tables.orders[shell]
                     for h in range(order * order, (order + 1) * (order + 1)):
                         accumulate(partial, n, load(work.harmonics, 4 * h) * radial)
                         n += 1
@@ -159,24 +168,26 @@ def moments(
     _release(work)
 
 
-@optimised_kernel
+@kernel
 def values(tables: Tables, points: Array, out: Array, start: int, stop: int) -> None:
     """Fill `out (N, P)` with `phi_n(points[p])`."""
     work = _workspace(tables)
     for first in range(start, stop, LANES):
-        count, n = min(LANES, stop - first), 0
+        count = min(LANES, stop - first)
+        n = 0
         _fetch(points, first, count, work.position)
         for run in range(len(tables.runs)):
             _factors(tables, run, False, work)
             for shell in range(tables.runs[run, 0], tables.runs[run, 1]):
-                radial, order = _radial(tables, shell, work)[0], tables.orders[shell]
+                radial = _radial(tables, shell, work)[0]
+                order = tables.orders[shell]
                 for h in range(order * order, (order + 1) * (order + 1)):
                     write(out, n * len(points) + first, count, load(work.harmonics, 4 * h) * radial)
                     n += 1
     _release(work)
 
 
-@optimised_kernel
+@kernel
 def potential(
     tables: Tables,
     points: Array,
@@ -188,20 +199,27 @@ def potential(
     stop: int,
 ) -> None:
     """Fill `values (P,)` and `gradients (P, 3)` of `coefficients . phi`, or `. phi ** 2`."""
-    work, adjoint, gradient = _workspace(tables), scratch(len(tables.links)), scratch(3)
+    work = _workspace(tables)
+    adjoint = scratch(len(tables.links))
+    gradient = scratch(3)
     for first in range(start, stop, LANES):
-        count, n, value = min(LANES, stop - first), 0, splat(0.0)
+        count = min(LANES, stop - first)
+        n = 0
+        value = splat(0.0)
         _fetch(points, first, count, work.position)
         for run in range(len(tables.runs)):
             _factors(tables, run, True, work)
-            inward, size = splat(0.0), (tables.runs[run, 2] + 1) * (tables.runs[run, 2] + 1)
+            inward = splat(0.0)
+            size = (tables.runs[run, 2] + 1) * (tables.runs[run, 2] + 1)
             for h in range(size):
                 store(adjoint, h, splat(0.0))
             for shell in range(tables.runs[run, 0], tables.runs[run, 1]):
                 radial, decay = _radial(tables, shell, work)
-                order, angular = tables.orders[shell], splat(0.0)
+                order = tables.orders[shell]
+                angular = splat(0.0)
                 for h in range(order * order, (order + 1) * (order + 1)):
-                    harmonic, share = load(work.harmonics, 4 * h), splat(coefficients[n])
+                    harmonic = load(work.harmonics, 4 * h)
+                    share = splat(coefficients[n])
                     if squared:
                         share *= harmonic * radial
                     angular += share * harmonic
@@ -224,14 +242,17 @@ def potential(
     _release(work)
 
 
-@optimised_kernel
+@kernel
 def jacobian(
     tables: Tables, points: Array, factors: Array, out: Array, start: int, stop: int
 ) -> None:
     """Fill `out[n, axis, p]` with `factors[p, axis] * d phi_n(points[p]) / d x_axis`."""
-    work, factor, size = _workspace(tables), scratch(3), out.shape[2]
+    work = _workspace(tables)
+    factor = scratch(3)
+    size = out.shape[2]
     for first in range(start, stop, LANES):
-        count, n = min(LANES, stop - first), 0
+        count = min(LANES, stop - first)
+        n = 0
         _fetch(points, first, count, work.position)
         _fetch(factors, first, count, factor)
         for run in range(len(tables.runs)):
@@ -239,7 +260,8 @@ def jacobian(
             inverse = 1.0 / tables.widths[tables.runs[run, 0]]
             for shell in range(tables.runs[run, 0], tables.runs[run, 1]):
                 radial, decay = _radial(tables, shell, work)
-                radial, decay = radial * inverse, decay * load(work.powers, 1) * inverse
+                radial = radial * inverse
+                decay = decay * load(work.powers, 1) * inverse
                 order = tables.orders[shell]
                 for h in range(order * order, (order + 1) * (order + 1)):
                     outward = load(work.harmonics, 4 * h) * decay

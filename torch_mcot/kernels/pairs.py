@@ -4,9 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload
 
-from torch_mcot.kernels.compiling import optimised_kernel
+from torch_mcot.kernels.compiling import MOST_UNROLLED_AXES, kernel, using_numba
 from torch_mcot.kernels.functions import exp, if_tiny, log, rsqrt, sqrt
 from torch_mcot.kernels.simd import (
     HAS_AVX512,
@@ -21,7 +20,6 @@ from torch_mcot.kernels.simd import (
     splat,
     store,
 )
-from torch_mcot.kernels.teams import native, share
 
 _TINY = float(np.finfo(np.float64).tiny)
 LEAST_SHIFT = 1e-70  # With a smaller `eps`, `ShiftedInverse` would overflow at coincident points.
@@ -52,57 +50,61 @@ class Logarithm(NamedTuple):
     eps: float
 
 
-def _inverse(law: Any, squared: Lanes) -> Any:
+def _inverse(profile: Any, squared: Lanes) -> Any:
     inverse = if_tiny(squared, 0.0, rsqrt(squared))
     return if_tiny(squared, math.inf, inverse), inverse * inverse * inverse
 
 
-def _shifted_inverse(law: Any, squared: Lanes) -> Any:
+def _shifted_inverse(profile: Any, squared: Lanes) -> Any:
     if HAS_AVX512:
         inverse = if_tiny(squared, 0.0, rsqrt(squared))
-        value = 1.0 / (squared * inverse + law.eps)
+        value = 1.0 / (squared * inverse + profile.eps)
         return value, value * value * inverse
     # The divider sets the pace, so one division yields both reciprocals.
     squared += _TINY
     distance = sqrt(squared)
-    both = 1.0 / (distance * law.eps + squared)
+    both = 1.0 / (distance * profile.eps + squared)
     value = both * distance
     return value, value * both
 
 
-def _power(law: Any, squared: Lanes) -> Any:
+def _power(profile: Any, squared: Lanes) -> Any:
     inverse = if_tiny(squared, 0.0, rsqrt(squared))
-    shifted = squared * inverse + law.eps
-    value = if_tiny(shifted, math.inf, exp(log(shifted) * -law.exponent))
-    return value, if_tiny(squared, 0.0, value * law.exponent * inverse / shifted)
+    shifted = squared * inverse + profile.eps
+    value = if_tiny(shifted, math.inf, exp(log(shifted) * -profile.exponent))
+    return value, if_tiny(squared, 0.0, value * profile.exponent * inverse / shifted)
 
 
-def _logarithm(law: Any, squared: Lanes) -> Any:
+def _logarithm(profile: Any, squared: Lanes) -> Any:
     inverse = if_tiny(squared, 0.0, rsqrt(squared))
-    shifted = squared * inverse + law.eps
+    shifted = squared * inverse + profile.eps
     return 0.0 - log(shifted), if_tiny(squared, 0.0, inverse / shifted)
 
 
-def _interact(law: Any, squared: Lanes) -> Any:
+_FORMULAS = {
+    Inverse: _inverse,
+    ShiftedInverse: _shifted_inverse,
+    Power: _power,
+    Logarithm: _logarithm,
+}
+
+
+def _interact(profile: Any, squared: Lanes) -> Any:
     """`f(r)` and `-f'(r) / r` from `r ** 2`. The second is finite where points coincide."""
-    raise TypeError("_interact exists in compiled code only.")
+    return _FORMULAS[type(profile)](profile, squared)
 
 
-@overload(_interact, jit_options={"forceinline": True})
-def _choose_law(law: Any, squared: Lanes) -> Any:
-    laws = {
-        Inverse: _inverse,
-        ShiftedInverse: _shifted_inverse,
-        Power: _power,
-        Logarithm: _logarithm,
-    }
-    return laws[law.instance_class]
+with using_numba():
+    from numba.extending import overload
+
+    @overload(_interact, jit_options={"forceinline": True})
+    def _choose_formula(profile: Any, squared: Lanes) -> Any:
+        return _FORMULAS[profile.instance_class]
 
 
-@native
-@optimised_kernel
+@kernel
 def values_and_gradients(
-    law: Any,
+    profile: Any,
     axes: tuple[int, ...],
     positions: np.ndarray,
     factors: np.ndarray,
@@ -113,12 +115,11 @@ def values_and_gradients(
 ) -> None:
     """Fill `values (K,)`, and `gradients (K, M, d)` times `factors (K,)`, from `positions`.
 
-    `axes` is any tuple of length d: its length is known to the compiler. The first three
+    `profile` is one of the classes above, and `axes` is `unrolled_axes(d)`. The first three
     coordinates of a point stay in registers.
     """
-    if start < 0:
-        return share(start)
-    dim = len(axes)
+    unrolled = len(axes)
+    dim = unrolled if unrolled <= MOST_UNROLLED_AXES else positions.shape[2]
     num_points = positions.shape[1]
     size = num_points * dim
     x, slope = scratch(size), scratch(size)
@@ -133,29 +134,29 @@ def values_and_gradients(
         for point in range(num_points):
             i = point * dim
             x0 = load(x, i)
-            x1 = load(x, i + 1) if dim > 1 else zero
-            x2 = load(x, i + 2) if dim > 2 else zero
+            x1 = load(x, i + 1) if unrolled > 1 else zero
+            x2 = load(x, i + 2) if unrolled > 2 else zero
             g0 = g1 = g2 = subtotal = zero
             for j in range(i + dim, size, dim):
                 d0 = load(x, j) - x0
-                d1 = load(x, j + 1) - x1 if dim > 1 else zero
-                d2 = load(x, j + 2) - x2 if dim > 2 else zero
+                d1 = load(x, j + 1) - x1 if unrolled > 1 else zero
+                d2 = load(x, j + 2) - x2 if unrolled > 2 else zero
                 squared = d0 * d0
-                if dim > 1:
+                if unrolled > 1:
                     squared += d1 * d1
-                if dim > 2:
+                if unrolled > 2:
                     squared += d2 * d2
                 for axis in range(3, dim):
                     difference = load(x, j + axis) - load(x, i + axis)
                     squared += difference * difference
-                value, push = _interact(law, squared)
+                value, push = _interact(profile, squared)
                 subtotal += value
                 g0 += push * d0
                 store(slope, j, load(slope, j) - push * d0)
-                if dim > 1:
+                if unrolled > 1:
                     g1 += push * d1
                     store(slope, j + 1, load(slope, j + 1) - push * d1)
-                if dim > 2:
+                if unrolled > 2:
                     g2 += push * d2
                     store(slope, j + 2, load(slope, j + 2) - push * d2)
                 for axis in range(3, dim):
@@ -164,9 +165,9 @@ def values_and_gradients(
                     store(slope, j + axis, load(slope, j + axis) - force)
             total += subtotal
             accumulate(slope, i, g0)
-            if dim > 1:
+            if unrolled > 1:
                 accumulate(slope, i + 1, g1)
-            if dim > 2:
+            if unrolled > 2:
                 accumulate(slope, i + 2, g2)
         scatter(values, first, 1, count, total)
         for row in range(size):

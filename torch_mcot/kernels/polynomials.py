@@ -7,6 +7,7 @@ import numpy as np
 from torch_mcot.kernels.compiling import inline, kernel
 from torch_mcot.kernels.simd import (
     FLUSH,
+    MAKERS,
     Rows,
     accumulate,
     at,
@@ -16,17 +17,15 @@ from torch_mcot.kernels.simd import (
     put,
     release,
     scatter,
-    sources,
     store,
     write,
 )
-from torch_mcot.kernels.teams import native, share, share_sum
 
 Array = np.ndarray
 
 # These loops follow tables, and keep little in registers. Wide vectors spread their overhead.
 LANES = 8
-splat, load, gather, scratch = sources(LANES)
+splat, load, gather, scratch = MAKERS[LANES]
 
 
 class Tables(NamedTuple):
@@ -83,6 +82,7 @@ def fill_factors(
 
 @inline
 def fill_products(products: Array, num_factors: int, node: Rows) -> None:
+    """Fill the nodes that follow the first `num_factors`, as `Tables.products` defines them."""
     for q in range(len(products)):
         store(
             node,
@@ -106,7 +106,6 @@ def _derivatives(
     fill_products(products, dim * degree, node)
 
 
-@native
 def moments(
     tables: Tables, points: Array, weights: Array, total: Array, start: int, stop: int
 ) -> None:
@@ -114,7 +113,6 @@ def moments(
     evaluate(tables, points, weights, True, total, start, stop)
 
 
-@native
 def values(tables: Tables, points: Array, out: Array, start: int, stop: int) -> None:
     """Fill `out (N, P)` with `phi_n(points[p])`."""
     evaluate(tables, points, np.empty(0), False, out.ravel(), start, stop)
@@ -124,9 +122,7 @@ def values(tables: Tables, points: Array, out: Array, start: int, stop: int) -> 
 def evaluate(
     tables: Tables, points: Array, weights: Array, summed: bool, out: Array, start: int, stop: int
 ) -> None:
-    """Both in one, which halves their compilation."""
-    if start < 0:
-        return share_sum(start)
+    """`moments` if `summed`, and otherwise `values`. One kernel for both compiles sooner."""
     center, scale, recurrence, products, nodes, _ = tables
     num_factors = recurrence.shape[0] * recurrence.shape[1]
     node, partial = scratch(num_factors + len(products)), scratch(len(nodes))
@@ -149,7 +145,6 @@ def evaluate(
     release(partial)
 
 
-@native
 @kernel
 def potential(
     tables: Tables,
@@ -162,8 +157,6 @@ def potential(
     stop: int,
 ) -> None:
     """Fill `values (P,)` and `gradients (P, d)` of `coefficients . phi`, or `. phi ** 2`."""
-    if start < 0:
-        return share(start)
     center, scale, recurrence, products, nodes, _ = tables
     dim, degree, _ = recurrence.shape
     num_factors = dim * degree
@@ -185,11 +178,8 @@ def potential(
             store(adjoint, row, part + part if squared else part)
         scatter(values, first, 1, count, value)
         for q in range(len(products) - 1, -1, -1):
-            left, right, part = (
-                at(products, 2 * q),
-                at(products, 2 * q + 1),
-                load(adjoint, num_factors + q),
-            )
+            left, right = at(products, 2 * q), at(products, 2 * q + 1)
+            part = load(adjoint, num_factors + q)
             accumulate(adjoint, left, part * load(node, right))
             accumulate(adjoint, right, part * load(node, left))
         for axis in range(dim):

@@ -15,22 +15,18 @@ from torch_mcot.kernels.simd import (
     splat,
     store,
 )
-from torch_mcot.kernels.teams import native, share, share_sum
 
 Array = np.ndarray
 
-_STRETCH = 256  # Vectors that stay in the first cache while every row passes.
+_CHUNK = 256  # Vectors taken at once. More would leave the L1 cache before every row has passed.
 
 
-@native
 @kernel
 def combine(rows: Array, mix: Array, out: Array, start: int, stop: int) -> None:
     """Fill `out` with `mix @ rows`. Rows and range are whole numbers of vectors."""
-    if start < 0:
-        return share(start)
     length = rows.shape[1] // LANES
-    for first in range(start // LANES, stop // LANES, _STRETCH):
-        last = min(first + _STRETCH, stop // LANES)
+    for first in range(start // LANES, stop // LANES, _CHUNK):
+        last = min(first + _CHUNK, stop // LANES)
         for k in range(first, last):
             store(out, k, load(rows, k) * at(mix, 0))
         for row in range(1, len(mix), 2):
@@ -40,7 +36,6 @@ def combine(rows: Array, mix: Array, out: Array, start: int, stop: int) -> None:
                 accumulate(out, k, step * a + change * b)
 
 
-@native
 @kernel
 def record(
     rows: Array,
@@ -56,18 +51,20 @@ def record(
 
     Add to `total` the products of the rows in use with `gradient`, and last `y . y`.
     """
-    if start < 0:
-        return share_sum(start)
-    length, last_row, sums = rows.shape[1] // LANES, len(total) - 1, scratch(len(total))
-    for first in range(start // LANES, stop // LANES, _STRETCH):
-        last, one, two = min(first + _STRETCH, stop // LANES), splat(0.0), splat(0.0)
+    length = rows.shape[1] // LANES
+    last_row = len(total) - 1
+    sums = scratch(len(total))
+    for first in range(start // LANES, stop // LANES, _CHUNK):
+        last = min(first + _CHUNK, stop // LANES)
+        one = two = splat(0.0)
         for k in range(first, last):
             new = load(gradient, k)
             change = new - load(rows, k)
             store(rows, (1 + 2 * slot) * length + k, load(direction, k) * factor)
             store(rows, (2 + 2 * slot) * length + k, change)
             store(rows, k, new)
-            one, two = one + new * new, two + change * change
+            one = one + new * new
+            two = two + change * change
         accumulate(sums, 0, one)
         accumulate(sums, last_row, two)
         for row in range(1, last_row, 2):

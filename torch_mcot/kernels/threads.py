@@ -2,32 +2,30 @@
 
 PyTorch's OpenMP workers spin for milliseconds after each operation and would fight a second pool
 for the cores. So where the caller names a library that links an OpenMP runtime, the slices run on
-that runtime's own workers. Elsewhere they run on short-lived Python threads. Kernels that are
-`teams.native` reach the workers without Python, and so gain from them on far less work.
+that runtime's own workers. Elsewhere they run on short-lived Python threads.
 """
 
 import ctypes
 import functools
 import os
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
 from torch_mcot._support.internals import NATIVE_LIBRARY
-from torch_mcot.kernels import teams
 from torch_mcot.kernels.simd import LANES
 
 T = TypeVar("T")
 
 _WORK_PER_THREAD = 120_000  # About nanoseconds: less would not repay the waking of a thread.
-_WORK_PER_NATIVE_THREAD = 20_000
-_STALL = 1_000_000  # Nanoseconds. To wait so long, a worker must have lost its core.
-_REST, _LONGEST_REST = 20, 500_000_000  # Times the stall, and in nanoseconds.
-_SOFT_PAUSE = 1
+# Long work is cut finer than one slice a thread, so that a slower or busier core takes less of it.
+# Each slice costs a call from Python.
+_WORK_PER_SLICE = 600_000
+_MOST_SLICES_PER_THREAD = 8
+_SOFT_PAUSE = 1  # OpenMP's `omp_pause_soft`.
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -51,74 +49,15 @@ def openmp_entry(library: str | None) -> Any:
     return entry
 
 
-class _Division(NamedTuple):
-    """How `size` items, of `work` nanoseconds in all, are spread."""
-
-    size: int
-    work: int
-    num_slices: int
-    num_threads: int
-    is_native: bool
-
-
-def _division(function: Callable[..., Any], size: int, work: int) -> _Division | None:
-    """None if one thread is best."""
-    is_native = function in teams.NATIVE and openmp_entry(NATIVE_LIBRARY) is not None
-    least = _WORK_PER_NATIVE_THREAD if is_native else _WORK_PER_THREAD
-    if work < 2 * least or (num_threads := min(torch.get_num_threads(), work // least)) == 1:
-        return None
-    # Long work is cut finer, so that a core which is slower or busier takes less of it.
-    finer = max(1, min(8, work // (num_threads * 5 * _WORK_PER_THREAD)))
-    return _Division(size, work, num_threads * finer, num_threads, is_native)
-
-
-def _edges(size: int, num_slices: int) -> list[int]:
-    blocks = -(-size // LANES)
-    return [min(size, blocks * i // num_slices * LANES) for i in range(num_slices + 1)]
-
-
-@functools.lru_cache(maxsize=256)
-def _orders(size: int, num_slices: int, num_threads: int, stride: int) -> tuple[np.ndarray, int]:
-    """An array that must outlive the call, and the `start` that points to it."""
-    entry = openmp_entry(NATIVE_LIBRARY)
-    table = teams.orders(entry, num_threads, _edges(size, num_slices), stride)
-    return table, -table.ctypes.data
-
-
-class _Team:
-    """Runs native kernels. When other programs hold the cores, it leaves the workers out a while.
-
-    Every short launch would otherwise wait for a turn of the scheduler, which a long one hardly
-    notices. The slices stay the same, and so do the results.
-    """
-
-    def __init__(self) -> None:
-        self._rests_until = 0
-
-    def __call__(
-        self, function: Callable[..., T], arguments: tuple, division: _Division, stride: int = 0
-    ) -> T:
-        began, is_short = time.perf_counter_ns(), division.work < _STALL
-        num_threads = 1 if is_short and began < self._rests_until else division.num_threads
-        _kept, start = _orders(division.size, division.num_slices, num_threads, stride)
-        result = function(*arguments, start, 0)
-        ended = time.perf_counter_ns()
-        if is_short and num_threads > 1 and ended - began > _STALL + 4 * division.work:
-            self._rests_until = ended + min(_REST * (ended - began), _LONGEST_REST)
-        return result
-
-
-_team = _Team()
-
-
 def launch(function: Callable[..., T], arguments: tuple, size: int, work: int) -> list[T]:
     """Run a kernel over `size` items of about `work` nanoseconds, on PyTorch's thread count."""
-    if (division := _division(function, size, size * work)) is None:
+    openmp = openmp_entry(NATIVE_LIBRARY)
+    total = size * work
+    if total < 2 * _WORK_PER_THREAD:
         return [function(*arguments, 0, size)]
-    if division.is_native:
-        return [_team(function, arguments, division)]
-    counts = division.num_slices, division.num_threads
-    return run(function, arguments, size, *counts, openmp_entry(NATIVE_LIBRARY))
+    num_threads = min(torch.get_num_threads(), total // _WORK_PER_THREAD)
+    per_thread = max(1, min(_MOST_SLICES_PER_THREAD, total // (num_threads * _WORK_PER_SLICE)))
+    return run(function, arguments, size, num_threads * per_thread, num_threads, openmp)
 
 
 def launch_sum(
@@ -131,12 +70,6 @@ def launch_sum(
         function(*arguments, total, start, stop)
         return total
 
-    if (division := _division(function, size, size * work)) is None:
-        return part(0, size)
-    if division.is_native:
-        totals = np.zeros((division.num_slices, length))
-        _team(function, (*arguments, totals[0]), division, length)
-        return totals.sum(0)
     first, *others = launch(part, (), size, work)
     return sum(others, first)
 
@@ -158,7 +91,7 @@ def run(
     num_slices, num_threads = min(num_slices, blocks), min(num_threads, blocks)
     if num_threads <= 1:
         return [function(*arguments, 0, size)]
-    edges = _edges(size, num_slices)
+    edges = [min(size, blocks * i // num_slices * LANES) for i in range(num_slices + 1)]
     # The empty slice compiles the kernel here, where Ctrl-C is not lost in a C callback.
     function(*arguments, 0, 0)
     results: list[Any] = [None] * num_slices

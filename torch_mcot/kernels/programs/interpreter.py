@@ -3,13 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from torch_mcot.kernels.compiling import optimised_kernel
-from torch_mcot.kernels.programs.instructions import TILE, execute
+from torch_mcot.kernels.compiling import kernel
+from torch_mcot.kernels.programs.instructions import TILE, execute, strided_copy
 from torch_mcot.kernels.simd import LANES
 
 Array = np.ndarray
@@ -69,41 +65,7 @@ class Program:
         _interpret(*self._fixed, parameters, points, factors, values, gradients, work, start, stop)
 
 
-def _copy_routine(module: Any) -> Any:
-    """One loop for all copies: Numba would take long to optimise each for its place."""
-    index, pointer = ir.IntType(64), ir.DoubleType().as_pointer()
-    signature = ir.FunctionType(ir.VoidType(), [pointer, index, pointer, index, index])
-    routine = cgutils.get_or_insert_function(module, signature, "strided_copy")
-    if routine.is_declaration:
-        routine.linkage = "internal"
-        routine.attributes.add("noinline")
-        builder = ir.IRBuilder(routine.append_basic_block())
-        target, step, source, stride, count = routine.args
-        with cgutils.for_range(builder, count) as loop:
-            number = builder.load(builder.gep(source, [builder.mul(loop.index, stride)]))
-            builder.store(number, builder.gep(target, [builder.mul(loop.index, step)]))
-        builder.ret_void()
-    return routine
-
-
-@intrinsic
-def _copy(
-    typing: Any, target: Any, to: Any, step: Any, source: Any, at: Any, stride: Any, count: Any
-) -> Any:
-    """`target[to + i * step] = source[at + i * stride]` for `i` below `count`."""
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        operands = []
-        for i in (0, 3):
-            array = context.make_array(signature.args[i])(context, builder, arguments[i])
-            operands += [builder.gep(array.data, [arguments[i + 1]]), arguments[i + 2]]
-        builder.call(_copy_routine(builder.module), [*operands, arguments[6]])
-
-    index = types.intp
-    return types.none(target, index, index, source, index, index, index), lower
-
-
-@optimised_kernel
+@kernel
 def _interpret(
     code: Array,
     layout: Array,
@@ -117,28 +79,31 @@ def _interpret(
     start: int,
     stop: int,
 ) -> None:
+    """Run `code` on the items `start:stop`. `layout` holds the fields of a `ProgramLayout`."""
     width, num_factors, num_values, num_gradients = layout[0], layout[1], layout[2], layout[3]
     num_parameters, arrangement, dim = layout[4], layout[5], layout[6]
-    origin = -(np.intp(work.ctypes.data) // 8) % LANES
+    origin: Any = -(np.intp(work.ctypes.data) // 8) % LANES
     at_factors = origin + width * TILE
     at_values = at_factors + num_factors * TILE
     at_gradients = at_values + num_values * TILE
     at_uniforms = at_gradients + num_gradients * TILE
     at_constants = at_uniforms + num_parameters * LANES
     for lane in range(LANES):
-        _copy(work, at_uniforms + lane, LANES, parameters, 0, 1, num_parameters)
-        _copy(work, at_constants + lane, LANES, constants, 0, 1, len(constants))
+        strided_copy(work, at_uniforms + lane, LANES, parameters, 0, 1, num_parameters)
+        strided_copy(work, at_constants + lane, LANES, constants, 0, 1, len(constants))
     num_points = width // dim if dim else 2
     for first in range(start, stop, TILE):
         count = stop - first if stop - first < TILE else TILE
         for i in range(width):
-            to, at = origin + i * TILE, first * width + i
-            _copy(work, to, 1, points, at, width, count)
+            to = origin + i * TILE
+            at = first * width + i
+            strided_copy(work, to, 1, points, at, width, count)
             # Spare lanes repeat a real item, which takes no slow path.
-            _copy(work, to + count, 1, points, at, 0, TILE - count)
+            strided_copy(work, to + count, 1, points, at, 0, TILE - count)
         for i in range(num_factors):
-            to, at = at_factors + i * TILE, first * num_factors + i
-            _copy(work, to, 1, factors, at, num_factors, count)
+            to = at_factors + i * TILE
+            at = first * num_factors + i
+            strided_copy(work, to, 1, factors, at, num_factors, count)
             for lane in range(to + count, to + TILE):
                 work[np.uint64(lane)] = 0.0  # An unsigned index needs no test of its sign.
         if dim or (arrangement == SUMS and (first - start) % _BLOCK == 0):
@@ -149,13 +114,13 @@ def _interpret(
                 execute(code, work, origin, i * dim * TILE, j * dim * TILE)
         for i in range(num_gradients):
             to = first * num_gradients + i
-            _copy(gradients, to, num_gradients, work, at_gradients + i * TILE, 1, count)
+            strided_copy(gradients, to, num_gradients, work, at_gradients + i * TILE, 1, count)
         for i in range(num_values):
             at = at_values + i * TILE
             if arrangement == ROWS:
-                _copy(values, first * num_values + i, num_values, work, at, 1, count)
+                strided_copy(values, first * num_values + i, num_values, work, at, 1, count)
             elif arrangement == COLUMNS:
-                _copy(values, i * (len(values) // num_values) + first, 1, work, at, 1, count)
+                strided_copy(values, i * (len(values) // num_values) + first, 1, work, at, 1, count)
             elif first + count == stop or (first + TILE - start) % _BLOCK == 0:
                 total = 0.0
                 for lane in range(TILE):

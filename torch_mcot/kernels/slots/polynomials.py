@@ -41,7 +41,8 @@ def moments(
 ) -> None:
     """Add each slot's weighted sums to `sums (S, N)`."""
     for slot in range(start, stop):
-        own, summed = points[start], start < stop
+        own = points[start]
+        summed = start < stop
         _take(positions, first + slot, own)
         polynomials.evaluate(
             _of_slot(tables, slot), own, weights, summed, sums[slot], plain(0), len(weights)

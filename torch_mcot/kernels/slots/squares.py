@@ -1,15 +1,15 @@
 """Sums of squared distances and their gradients, in time linear in the slots and the edges.
 
 Each kernel fills `values (K,)`, and `gradients (K, M, d)` times `factors (K,)`, from `positions`.
-`axes` is any tuple of length d: its length is known to the compiler.
+`axes` is `unrolled_axes(d)`.
 """
 
 import numpy as np
 
-from torch_mcot.kernels.compiling import optimised_kernel
+from torch_mcot.kernels.compiling import MOST_UNROLLED_AXES, kernel
 
 
-@optimised_kernel
+@kernel
 def about_the_mean(
     weights: np.ndarray,
     axes: tuple[int, ...],
@@ -21,11 +21,14 @@ def about_the_mean(
     stop: int,
 ) -> None:
     """The variance of each configuration under `weights (M,)`, which sum to 1."""
+    dim = len(axes) if len(axes) <= MOST_UNROLLED_AXES else positions.shape[2]
     for k in range(start, stop):
-        total, twice = 0.0, 2.0 * factors[k]
-        for axis in range(len(axes)):
+        total = 0.0
+        twice = 2.0 * factors[k]
+        for axis in range(dim):
             # Offsets from one of the points keep their digits far from the origin.
-            origin, mean = positions[k, 0, axis], 0.0
+            origin = positions[k, 0, axis]
+            mean = 0.0
             for m in range(len(weights)):
                 mean += weights[m] * (positions[k, m, axis] - origin)
             for m in range(len(weights)):
@@ -35,7 +38,7 @@ def about_the_mean(
         values[k] = total
 
 
-@optimised_kernel
+@kernel
 def along_edges(
     edges: np.ndarray,
     weights: np.ndarray,
@@ -48,14 +51,18 @@ def along_edges(
     stop: int,
 ) -> None:
     """The squared lengths of `edges (E, 2)`, summed with `weights (E,)`."""
+    dim = len(axes) if len(axes) <= MOST_UNROLLED_AXES else positions.shape[2]
     for k in range(start, stop):
-        total, twice = 0.0, 2.0 * factors[k]
+        total = 0.0
+        twice = 2.0 * factors[k]
         for m in range(positions.shape[1]):
-            for axis in range(len(axes)):
+            for axis in range(dim):
                 gradients[k, m, axis] = 0.0
         for edge in range(len(edges)):
-            i, j, squared = edges[edge, 0], edges[edge, 1], 0.0
-            for axis in range(len(axes)):
+            i = edges[edge, 0]
+            j = edges[edge, 1]
+            squared = 0.0
+            for axis in range(dim):
                 difference = positions[k, i, axis] - positions[k, j, axis]
                 squared += difference * difference
                 pull = twice * weights[edge] * difference
