@@ -134,7 +134,7 @@ def test_the_cost_is_called_where_the_clouds_are():
         ([], variance, {}, "marginals is empty"),
         (CLOUDS[0], variance, {}, "one array of shape"),
         (Samples(CLOUDS[0]), variance, {}, "a list with a cloud for each slot"),
-        ([CLOUDS[0], randn(4, 3)], variance, {}, "slot 1 have 3 coordinates"),
+        ([CLOUDS[0], randn(4, 3)], variance, {}, "Slot 1 is 3D but slot 0 is 2D"),
         ([CLOUDS[0], np.zeros((0, 2))], variance, {}, "Slot 1: points must have shape"),
         ([CLOUDS[0], [[0, np.nan]]], variance, {}, "Slot 1: points holds NaN"),
         ([CLOUDS[0], mcot.marginals.Gaussian([0, 0])], variance, {}, "Slot 1 is a Gaussian"),

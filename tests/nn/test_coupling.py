@@ -123,7 +123,7 @@ def test_it_is_compiled_copied_saved_and_run_without_autograd():
         ([randn(4, 2), randn(4)], r"Slot 1 must have shape \(..., P, d\)"),
         ([randn(4, 2), randn(4, 2).long()], "Slot 1 must be a floating-point tensor"),
         ([randn(2, 4, 2), randn(3, 4, 2)], "do not broadcast"),
-        ([randn(4, 2), randn(4, 3)], "slot 1 have 3 coordinates"),
+        ([randn(4, 2), randn(4, 3)], "Slot 1 is 3D but slot 0 is 2D"),
         (
             [randn(4, 2), randn(2, 4, 2) / torch.tensor([[[1]], [[0]]])],
             r"Element \[1\]: Slot 1.*NaN",

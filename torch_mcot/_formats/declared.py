@@ -44,14 +44,21 @@ BASES = {
 }
 """For each "basis/kind", the arrays that define it."""
 
-COUPLING = Format("coupling")
-"""The scalars and tensors below, and "potentials/SLOT" for each slot from 0. A weighted barycenter
-has "shares"."""
+COUPLING = Format("coupling", (migrations.coupling_from_1,))
+"""The scalars and tensors below; "potentials/SLOT" for each slot from 0; and "history/COLUMN". A
+weighted barycenter has "shares"."""
 
 COUPLING_SCALARS = Fields(
     cost=float, gap=float, gap_is_bound=bool, certified=bool, status=str, seconds=float
 )
-COUPLING_TENSORS = Fields(indices=Tensor, weights=Tensor, positions=Tensor)
+COUPLING_TENSORS = Fields(indices=Tensor, rows=Tensor, weights=Tensor, positions=Tensor)
+COUPLING_HISTORY = ("step", "cost", "residual", "feasible", "gap", "gap_is_bound", "seconds")
+COUPLING_OBJECT = Format("saved coupling", (migrations.coupling_from_1,))
+
+COUPLING_CHECKPOINT = Format("checkpoint of a coupling")
+"""The plan's "tuples" of rows, its "masses" and its "cost"; the rows' "potentials"; "history", a
+table of the `COUPLING_HISTORY` columns; and, to tell problems apart, a digest of the "clouds" and
+the "probe_costs" of the tuples "probes"."""
 
 CHECKPOINT = Format("checkpoint", (migrations.checkpoint_from_1,))
 """For solve n: "n/settings" as JSON; "n/signature/NAME"; "n/history", a table of the `HISTORY`

@@ -36,6 +36,11 @@ def result_from_1(arrays: dict[str, Any]) -> dict[str, Any]:
     return arrays | {"slot_sizes": arrays["multipliers"][:0].astype(int)}
 
 
+def coupling_from_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had no history, and knew its points only by their indices."""
+    return content | {"rows": content["indices"], "history": {}}
+
+
 def checkpoint_from_1(content: dict[str, Any]) -> dict[str, Any]:
     """In version 1 the default solver had no Newton steps, and one kind of exchange."""
     upgraded = dict(content)

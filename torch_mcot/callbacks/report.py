@@ -17,6 +17,8 @@ class Report:
         stationarity: The relative size of the gradient along the constraints.
         positions: This rank's particles `(K, M, d)`; not a copy.
         weights: Their weights `(K,)`.
+        gap: Of a coupling: how far its cost may be above the optimum, if that is known.
+        stage: The name of the stage that took the step.
     """
 
     step: int
@@ -30,6 +32,8 @@ class Report:
     stationarity: float | None = None
     positions: Tensor | None = None
     weights: Tensor | None = None
+    gap: float | None = None
+    stage: str | None = None
 
     @property
     def residual(self) -> float:

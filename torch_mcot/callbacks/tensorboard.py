@@ -3,37 +3,46 @@
 import math
 import os
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any
 
 from torch_mcot._support import checks
 from torch_mcot.callbacks.base import Callback
 from torch_mcot.callbacks.report import Report
 
-_OPTIONAL = ("stationarity", "step_size", "noise", "newton_iterations", "rejected_steps")
+_OPTIONAL = ("stationarity", "gap", "step_size", "noise", "newton_iterations", "rejected_steps")
 
 
 class TensorBoard(Callback):
     """Writes curves and hyperparameters to one run in `logdir`.
 
     The curves are "cost" and "residual" (the largest) at every step; "best_cost", the lowest
-    feasible one; those of "stationarity", "step_size", "noise", "newton_iterations" and
+    feasible one; those of "stationarity", "gap", "step_size", "noise", "newton_iterations" and
     "rejected_steps" that the method has; and "residuals/n" for each constraint. A run that
     resumes replaces what was logged from its first step on.
 
     Args:
+        logdir: A folder, or a `SummaryWriter` of your own. Yours is flushed but left open, and
+            nothing in it is replaced.
         detail_every: The steps between entries for single constraints.
         figure: Makes a Matplotlib figure from positions and weights, such as `plots.coupling`.
         figure_every: The steps between figures. The last step gets one too.
     """
 
+    _users_writer: Any = None
+
     def __init__(
         self,
-        logdir: str | os.PathLike[str],
+        logdir: str | os.PathLike[str] | Any,
         detail_every: int = 10,
         figure: Callable[..., Any] | None = None,
         figure_every: int = 250,
     ) -> None:
-        self.logdir, self.figure = os.fspath(logdir), figure
+        is_folder = isinstance(logdir, str | bytes | os.PathLike)
+        if not is_folder and not hasattr(logdir, "add_scalar"):
+            raise TypeError(f"logdir must be a folder or a SummaryWriter, not {logdir!r}.")
+        self._users_writer = None if is_folder else logdir
+        self.logdir = os.fspath(logdir) if is_folder else getattr(logdir, "log_dir", "")
+        self.figure = figure
         self.detail_every = checks.whole_number("detail_every", detail_every)
         self.figure_every = checks.whole_number("figure_every", figure_every)
         self._last: Report | None = None
@@ -41,19 +50,14 @@ class TensorBoard(Callback):
 
     def on_start(self, hyperparameters: Mapping[str, Any], steps: int | None) -> None:
         # Imported here, since it takes a second that most programs need not spend.
-        from torch.utils.tensorboard import SummaryWriter
         from torch.utils.tensorboard.summary import hparams
 
-        try:
-            os.makedirs(self.logdir, exist_ok=True)
-            self._writer = SummaryWriter(self.logdir, max_queue=1000, flush_secs=5)
-        except OSError as error:
-            raise OSError(f"Cannot log to {self.logdir}: {error.strerror}.") from None
-        self._events = cast(Any, self._writer.file_writer)
+        self._writer = self._new_writer() if self._users_writer is None else self._users_writer
+        self._events: Any = getattr(self._writer, "file_writer", None)
         # The solves of a study share this callback, and follow one another on the step axis.
         self._offset += self._reached
         self._last, self._lowest, self._reached = None, math.inf, 0
-        if hyperparameters:
+        if hyperparameters and self._events is not None:
             plain = {
                 name: value if isinstance(value, bool | int | float) else str(value)
                 for name, value in hyperparameters.items()
@@ -61,6 +65,15 @@ class TensorBoard(Callback):
             # `add_hparams` would put these in a second run, apart from the curves.
             for summary in hparams(plain, {"best_cost": 0.0, "residual": 0.0}):
                 self._events.add_summary(summary)
+
+    def _new_writer(self) -> Any:
+        from torch.utils.tensorboard import SummaryWriter
+
+        try:
+            os.makedirs(self.logdir, exist_ok=True)
+            return SummaryWriter(self.logdir, max_queue=1000, flush_secs=5)
+        except OSError as error:
+            raise OSError(f"Cannot log to {self.logdir}: {error.strerror}.") from None
 
     def on_resume(self, step: int) -> None:
         self._reached = step
@@ -75,7 +88,7 @@ class TensorBoard(Callback):
         self._events.add_event(Event(session_log=SessionLog(status=SessionLog.START)), step)
 
     def on_step(self, report: Report) -> None:
-        if self._last is None:
+        if self._last is None and self._users_writer is None:
             self._purge(self._offset + report.step)
         scalars = {"cost": report.cost, "residual": report.residual}
         if report.feasible:
@@ -102,4 +115,7 @@ class TensorBoard(Callback):
             if self._last is not None and self._last.step % self.figure_every:
                 self._draw(self._last)
         finally:
-            self._writer.close()
+            if self._users_writer is None:
+                self._writer.close()
+            else:
+                self._writer.flush()

@@ -1,91 +1,153 @@
 """The marginals of a coupling, as one list of rows."""
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from torch import Tensor
 
-from torch_mcot.couplings.plans import Plan, graft
+from torch_mcot._support import memory
+from torch_mcot.couplings.plans import SparsePlan, ends, graft
 from torch_mcot.marginals import Marginal, Samples
+from torch_mcot.marginals.inputs import as_laws
+
+_SORTED_AXES = 8  # Ties beyond these are left in any order, since sorting takes a pass for each.
+_RARE = 1e-3  # Of a row's usual mass. Above it, absolute errors are small relative ones too.
+_EXTREME_AXES = 16  # More would spread a search among corners too thinly.
 
 
 def as_samples(marginals: Any) -> list[Samples]:
-    """A user's `marginals`, checked. Every message names the slot."""
+    """A user's `marginals`, which must be laws on finitely many points."""
     if isinstance(marginals, str | Mapping | Marginal) or not hasattr(marginals, "__iter__"):
         raise TypeError(
             f"marginals must be a list with a cloud for each slot, not {type(marginals).__name__}."
         )
-    laws = [_as_law(slot, each) for slot, each in enumerate(marginals)]
-    if not laws:
-        raise ValueError("marginals is empty. Give a cloud for each slot.")
     if getattr(marginals, "ndim", 3) < 3:
         raise ValueError(
             f"marginals is one array of shape {tuple(marginals.shape)}. Give a list with a cloud "
             "for each slot, or an array (M, P, d)."
         )
+    given = list(marginals)
+    if not given:
+        raise ValueError("marginals is empty. Give a cloud for each slot.")
+    laws = as_laws([each.cpu() if isinstance(each, Tensor) else each for each in given])
     for slot, law in enumerate(laws):
-        if law.dim != laws[0].dim:
-            raise ValueError(
-                f"The points of slot {slot} have {law.dim} coordinates, but those of slot 0 have "
-                f"{laws[0].dim}. All clouds must have one dimension."
+        if not isinstance(law, Samples):
+            raise TypeError(
+                f"Slot {slot} is a {type(given[slot]).__name__} with a density, and couple takes "
+                "samples or discrete laws. Pass draws from it, or solve a GeneralProblem."
             )
-    return laws
+    return cast(list[Samples], list(laws))
 
 
-def _as_law(slot: int, given: Any) -> Samples:
-    if isinstance(given, Samples):
-        return given
-    if isinstance(given, Marginal):
-        raise TypeError(
-            f"Slot {slot} is a {type(given).__name__}, and couple takes samples. Pass "
-            "law.sample(count), or solve a GeneralProblem."
-        )
-    if isinstance(given, Tensor) and given.is_floating_point():
-        given = given.detach().cpu().double()
-    try:
-        return Samples(given)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"Slot {slot}: {error}") from None
+def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct `points (P, d)`, sorted along the first axes, and the place `(P,)` of each."""
+    order = points[:, 0].argsort()
+    if np.diff(points[order, 0]).all():
+        return points[order], order.argsort()
+    # Adding zero makes -0.0 and 0.0 the same bytes.
+    as_bytes = np.ascontiguousarray(points + 0.0).view(f"V{8 * points.shape[1]}")[:, 0]
+    _, first, inverse = np.unique(as_bytes, return_index=True, return_inverse=True)
+    order = np.lexsort(points[first, :_SORTED_AXES].T[::-1])
+    return points[first[order]], order.argsort()[inverse]
 
 
 class Clouds:
-    """The distinct points of each cloud, in lexicographic order.
+    """The distinct points of each cloud, sorted along the first axis and numbered as n rows.
 
     Attributes:
-        points: Shape `(n, d)`, with `masses (n,)` and `slots (n,)`.
+        points: Shape `(n, d)`, with `masses (n,)` and the `slots (n,)` that they belong to.
         starts: Slot m owns the rows `starts[m]:starts[m + 1]`, which are also `rows[m]`.
-        homes: For each slot, the row `(P_m,)` of each point of its law.
+        has_rare_rows: Whether some masses are far below the rest.
+        row_of_point: For each slot, the row `(P_m,)` of each point of its law.
+
+    Raises:
+        ValueError: Not even one plan fits in memory.
     """
 
     def __init__(self, laws: Sequence[Samples]) -> None:
+        _require_room(laws)
         self.laws = laws
-        found = [np.unique(law.points.numpy(), axis=0, return_inverse=True) for law in laws]
+        found = [_distinct(law.points.numpy()) for law in laws]
         self.points = np.concatenate([points for points, _ in found])
+        self.num_slots = len(laws)
+        self.num_rows, self.dim = self.points.shape
         self.sizes = [len(points) for points, _ in found]
         self.starts = np.cumsum([0, *self.sizes])
         self.rows = [np.arange(*pair, dtype=np.int32) for pair in itertools.pairwise(self.starts)]
-        self.homes = [rows[each.ravel()] for rows, (_, each) in zip(self.rows, found, strict=True)]
+        self.row_of_point = [rows[own] for rows, (_, own) in zip(self.rows, found, strict=True)]
         weights = np.concatenate([law.weights.numpy() for law in laws])
-        self.masses = np.bincount(np.concatenate(self.homes), weights)
+        self.masses = np.bincount(np.concatenate(self.row_of_point), weights)
         self.slots = np.repeat(np.arange(len(laws)), self.sizes)
-        self.num_slots, (self.num_rows, self.dim) = len(laws), self.points.shape
+        self.has_rare_rows = bool(self.masses.min() < _RARE / max(self.sizes))
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         """`count` tuples, in which all of a slot's rows are equally likely."""
         shape = count, self.num_slots
         return random.integers(self.starts[:-1], self.starts[1:], shape, dtype=np.int32)
 
-    def restore(self, plan: Plan) -> Plan:
+    def draw_by_mass(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """`count` tuples of the independent coupling."""
+        levels = random.random((count, self.num_slots)) + np.arange(self.num_slots)
+        rows = self.masses.cumsum().searchsorted(levels)
+        return rows.clip(self.starts[:-1], self.starts[1:] - 1).astype(np.int32)
+
+    @functools.cached_property
+    def _extreme_rows(self) -> np.ndarray:
+        """`(M, E)`: each slot's lowest and highest rows, along the diagonal and the first axes."""
+        heights = np.column_stack([self.points.sum(1), self.points[:, :_EXTREME_AXES]])
+        parts = np.split(heights, self.starts[1:-1])
+        places = np.array([np.r_[part.argmin(0), part.argmax(0)] for part in parts])
+        return (places + self.starts[:-1, None]).astype(np.int32)
+
+    def draw_corners(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Tuples of extreme rows: those alike in all slots, and then `count` random mixtures."""
+        extremes = self._extreme_rows
+        picks = random.integers(extremes.shape[1], size=(count, self.num_slots))
+        return np.concatenate([extremes.T, extremes[np.arange(self.num_slots), picks]])
+
+    def by_points(self, plan: SparsePlan) -> SparsePlan:
         """`plan` by the indices of the laws' own points. Equal points share their row's tuples."""
-        for law, homes in zip(self.laws, self.homes, strict=True):
-            indices = np.arange(len(homes), dtype=np.int32)
-            if len(homes) == np.ptp(homes) + 1:
-                column = indices[homes.argsort()][plan.tuples[:, 0] - homes.min()]
-                plan = Plan(np.column_stack([plan.tuples, column]), plan.masses)
-            else:
-                plan = graft(plan, 0, homes, indices, law.weights.numpy())
-            plan = Plan(plan.tuples[:, 1:], plan.masses)
-        order = np.lexsort(plan.tuples.T[::-1])
-        return Plan(plan.tuples[order], plan.masses[order])
+        tuples, masses = plan.tuples.copy(), plan.masses
+        for slot, (law, rows) in enumerate(zip(self.laws, self.row_of_point, strict=True)):
+            indices = np.arange(len(rows), dtype=np.int32)
+            if len(rows) == self.sizes[slot]:
+                tuples[:, slot] = indices[rows.argsort()][tuples[:, slot] - self.starts[slot]]
+                continue
+            # Tuples of rows that occur once stay whole, however light they are.
+            is_shared = np.bincount(rows - self.starts[slot]) > 1
+            is_split = is_shared[tuples[:, slot] - self.starts[slot]]
+            single = np.empty(self.sizes[slot], np.int32)
+            single[rows - self.starts[slot]] = indices
+            whole = tuples[~is_split]
+            whole[:, slot] = single[whole[:, slot] - self.starts[slot]]
+            if is_split.any():
+                twins = is_shared[rows - self.starts[slot]]
+                shared = SparsePlan(tuples[is_split], masses[is_split])
+                split = graft(shared, slot, rows[twins], indices[twins], law.weights.numpy()[twins])
+                split.tuples[:, slot] = split.tuples[:, -1]
+                whole = np.concatenate([whole, split.tuples[:, :-1]])
+                masses = np.r_[masses[~is_split], split.masses]
+            tuples = whole
+        order = np.lexsort(tuples.T[:_SORTED_AXES][::-1])
+        return SparsePlan(tuples[order], masses[order])
+
+
+def _require_room(laws: Sequence[Samples]) -> None:
+    """Raise a ValueError unless a plan and its positions fit in memory.
+
+    A plan has a tuple for each place where the running sum of some slot's weights has a step.
+    """
+    num_points, dim = sum(len(law.points) for law in laws), laws[0].dim
+    numbers_per_tuple = len(laws) * (2 * dim + 6)
+    count = num_points
+    if num_points * numbers_per_tuple > 2**22:
+        steps = np.concatenate([ends(law.weights.numpy()) for law in laws])
+        count = len(np.unique(steps >> 12))  # Steps that differ by rounding make no tuple.
+    memory.require(
+        count * numbers_per_tuple + 4 * num_points * dim,
+        f"A plan of about {count:,} tuples between {len(laws):,} clouds in {dim:,}D",
+        "Use fewer clouds or points, or clouds of one size with equal weights.",
+    )

@@ -11,7 +11,7 @@ SLIVER = 2.0**-50
 _UNIT = 2.0**-61  # Masses are summed as whole numbers of this, so that long sums do not drift.
 
 
-class Plan(NamedTuple):
+class SparsePlan(NamedTuple):
     """`tuples (S, M)` of rows, with `masses (S,)`."""
 
     tuples: np.ndarray
@@ -22,10 +22,10 @@ class Plan(NamedTuple):
         size = self.tuples.shape[1]
         return np.bincount(self.tuples.ravel(), np.repeat(self.masses, size), num_rows)
 
-    def merged(self) -> "Plan":
+    def merged(self) -> "SparsePlan":
         """The same plan with each tuple once."""
         _, first, inverse = np.unique(keys(self.tuples), return_index=True, return_inverse=True)
-        return Plan(self.tuples[first], np.bincount(inverse, self.masses))
+        return SparsePlan(self.tuples[first], np.bincount(inverse, self.masses))
 
 
 def keys(tuples: np.ndarray) -> np.ndarray:
@@ -55,23 +55,28 @@ def ends(masses: np.ndarray) -> np.ndarray:
 
 def _overlaps(all_ends: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
     """For each stretch in which no list has an end, its place in every list, and its mass."""
-    cuts = np.unique(np.concatenate(all_ends))
+    cuts = np.unique(np.concatenate(list({each.tobytes(): each for each in all_ends}.values())))
     cuts = cuts[cuts <= min(each[-1] for each in all_ends)]
     masses = np.diff(cuts, prepend=0) * _UNIT
     cuts = cuts[masses > SLIVER]
     return [each.searchsorted(cuts) for each in all_ends], masses[masses > SLIVER]
 
 
-def corner(orders: Sequence[np.ndarray], masses: np.ndarray) -> Plan:
+def corner(orders: Sequence[np.ndarray], masses: np.ndarray) -> SparsePlan:
     """The plan that takes each slot's rows in its order: the north-west corner rule."""
-    places, shares = _overlaps([ends(masses[order]) for order in orders])
+    return paired_off(orders, [masses[order] for order in orders])
+
+
+def paired_off(orders: Sequence[np.ndarray], masses: Sequence[np.ndarray]) -> SparsePlan:
+    """`corner`, with the `masses` listed beside each order. A row may then occur several times."""
+    places, shares = _overlaps([ends(each) for each in masses])
     columns = [order[place] for order, place in zip(orders, places, strict=True)]
-    return Plan(np.stack(columns, 1, dtype=np.int32), shares)
+    return SparsePlan(np.stack(columns, 1, dtype=np.int32), shares)
 
 
 def graft(
-    plan: Plan, slot: int, sources: np.ndarray, targets: np.ndarray, flows: np.ndarray
-) -> Plan:
+    plan: SparsePlan, slot: int, sources: np.ndarray, targets: np.ndarray, flows: np.ndarray
+) -> SparsePlan:
     """`plan` with a last column more, which follows `slot` as `targets` follow `sources`.
 
     The `flows` out of each source must add up to its mass in `plan`.
@@ -86,4 +91,4 @@ def graft(
     (i, j), masses = _overlaps([own_ends[1:], moved])
     fits = own[i] == other[j]
     tuples = np.column_stack([plan.tuples[mine[i]], targets[theirs[j]]]).astype(np.int32)
-    return Plan(tuples[fits], masses[fits])
+    return SparsePlan(tuples[fits], masses[fits])

@@ -7,12 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot._formats.declared import COUPLING, COUPLING_SCALARS, COUPLING_TENSORS
+from torch_mcot._formats.declared import (
+    COUPLING,
+    COUPLING_OBJECT,
+    COUPLING_SCALARS,
+    COUPLING_TENSORS,
+)
+from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import archives
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Coupling:
+class Coupling(Versioned):
     """A plan whose marginals are the given clouds.
 
     Attributes:
@@ -22,13 +28,17 @@ class Coupling:
             Otherwise `gap` is an estimate from the tuples that a local search found.
         certified: Whether the plan is proved optimal: under `potentials`, no tuple at all has a
             negative reduced cost, and `gap` is within 1e-9 of the cost's scale.
-        status: "converged", "time limit", "work limit", "interrupted" or "stalled".
-        indices: Shape `(S, M)`: for each tuple of the plan, its point in each cloud.
+        status: "converged", "time limit", "work limit", "callback", "interrupted" or "stalled".
+        indices: Shape `(S, M)`: for each tuple of the plan, its point in each cloud, among
+            those that have a positive weight.
+        rows: Shape `(S, M)`: the same points, counted among all rows that the user gave.
         weights: Shape `(S,)`, summing to 1.
         positions: Those points, shape `(S, M, d)`.
         potentials: One `(P_m,)` for each slot. A tuple's reduced cost is its cost less the
             potentials of its points. Their means add up to `cost - gap`.
         shares: The weights `(M,)` of the cost, if it is a `costs.Barycenter` that was given any.
+        history: For each step: "step", "cost", "gap", "gap_is_bound", "seconds", the "residual" of
+            the marginals, and whether the plan is "feasible", which is to say of finite cost.
     """
 
     cost: float
@@ -42,8 +52,16 @@ class Coupling:
     positions: Tensor = field(repr=False)
     potentials: tuple[Tensor, ...] = field(repr=False)
     shares: Tensor | None = field(default=None, repr=False)
+    rows: Tensor = field(default=None, repr=False)  # type: ignore[assignment]
+    history: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     symmetric: ClassVar[bool] = False  # As a plan for `measures`, it keeps its slots apart.
+
+    _format = COUPLING_OBJECT
+
+    def __post_init__(self) -> None:
+        if self.rows is None:
+            object.__setattr__(self, "rows", self.indices)
 
     @property
     def converged(self) -> bool:
@@ -60,7 +78,8 @@ class Coupling:
         tensors = COUPLING_TENSORS.of(self)
         tensors |= {f"potentials/{slot}": each for slot, each in enumerate(self.potentials)}
         tensors |= {} if self.shares is None else {"shares": self.shares}
-        COUPLING.save(path, self.summary() | {k: v.numpy(force=True) for k, v in tensors.items()})
+        arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+        COUPLING.save(path, self.summary() | arrays | archives.prefixed("history/", self.history))
 
     @classmethod
     def load(cls, path: archives.PathLike) -> "Coupling":
@@ -80,4 +99,4 @@ class Coupling:
             potentials = tuple(torch.from_numpy(arrays[f"potentials/{m}"]) for m in range(size))
         except (KeyError, TypeError, ValueError) as error:
             raise archives.damaged(path, "coupling", error) from None
-        return cls(**values, potentials=potentials)
+        return cls(**values, potentials=potentials, history=archives.under("history/", arrays))

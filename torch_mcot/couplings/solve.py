@@ -1,34 +1,44 @@
 """`couple`: optimal transport between clouds of samples."""
 
+import contextlib
 import math
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot._support.errors import (
-    warn_unconverged,
-)
+from torch_mcot._support.archives import PathLike
+from torch_mcot._support.errors import warn_unconverged
 from torch_mcot._support.precision import float64_home, without_autocast
 from torch_mcot._support.streams import as_seed
+from torch_mcot.callbacks import Callback, Monitor, ProgressBar
 from torch_mcot.costs.slots import shares_of
+from torch_mcot.couplings.checkpoint import CouplingCheckpoint
 from torch_mcot.couplings.clouds import Clouds, as_samples
-from torch_mcot.couplings.options import Options
-from torch_mcot.couplings.plans import Plan
-from torch_mcot.couplings.pricing.base import Evaluator
-from torch_mcot.couplings.record import Record
+from torch_mcot.couplings.infinite_costs import PenaltyMethod
+from torch_mcot.couplings.plans import SparsePlan
+from torch_mcot.couplings.pricing.evaluator import Evaluator
+from torch_mcot.couplings.progress import CouplingLog
 from torch_mcot.couplings.result import Coupling
-from torch_mcot.couplings.walls import within_walls
-from torch_mcot.couplings.warm import WarmStart
-from torch_mcot.couplings.watch import Watch
+from torch_mcot.couplings.settings import CouplingSettings
+from torch_mcot.couplings.stages import orders
+from torch_mcot.couplings.warm import EarlierSolution
+from torch_mcot.marginals import Samples
+from torch_mcot.running import budget
 from torch_mcot.solvers.result import Interrupted
 
+# Of the cost. A gap within this counts as converged even where rounding denies a certificate.
+_CLOSE = 1e-6
 _ADVICE = {
     "time limit": "Raise time_limit to go on.",
     "work limit": "Give a time_limit to go on for that long, or math.inf to go on to the end.",
+    "too large": "Its linear programme is too large to hold. Use fewer clouds or points.",
+    "callback": "A callback asked to stop.",
     "stalled": "The cost may span too many orders of magnitude, or differ between calls.",
+    "flat": "No search saw the cost depend on which points meet, though far rarer tuples may be "
+    "cheaper. If it is a payoff, try a smooth one that varies everywhere, or fewer slots.",
 }
 
 
@@ -40,12 +50,14 @@ def couple(
     tolerance: float = 0.0,
     seed: int | None = 0,
     progress: bool = True,
+    callbacks: Iterable[Callback] = (),
+    checkpoint: PathLike | None = None,
 ) -> Coupling:
     """The cheapest plan whose marginals are exactly the given clouds.
 
     Args:
-        marginals: For each slot a `Samples`, or an array `(P_m, d)` of equally weighted points.
-            Indices and potentials refer to `Samples.points`, which holds no point of weight zero.
+        marginals: For each slot an array `(P_m, d)` or a data frame of equally weighted points, a
+            `Samples`, or a discrete law of SciPy or PyTorch.
         cost: A `Cost`, or any function from configurations `(K, M, d)` to costs `(K,)`. It needs no
             gradient, and may be `+inf` for points that must not meet.
         time_limit: In seconds; it may be `math.inf`. Without one, a problem that is too large to
@@ -53,75 +65,130 @@ def couple(
         tolerance: Stop once the gap is proved to be within this fraction of the cost.
         seed: Of the local searches. None draws one from PyTorch's global generator.
         progress: Whether a terminal shows the cost and the gap meanwhile.
+        callbacks: They get the best plan and its gap after each step, and may stop the run.
+        checkpoint: A file to save the plan and its potentials to, and to go on from if it exists.
 
     Returns:
-        The best plan found, which is feasible whenever the work stops.
+        The best plan found. Whenever the work stops, it is feasible, and costs no more than pairing
+        the rows off in the order given.
 
     Raises:
-        InfeasibleError: No plan avoids the tuples of infinite cost.
+        InfeasibleError: No plan avoids the tuples of infinite cost, or none that does was found.
         Interrupted: Ctrl-C or SIGTERM came. Its `result` is the best coupling so far.
 
     Warns:
-        ConvergenceWarning: It stopped at a limit.
+        ConvergenceWarning: It stopped at a limit, or never saw the cost vary.
     """
-    options = Options.of(cost, time_limit, tolerance, as_seed(seed), progress)
+    watchers = tuple(callbacks)
+    if progress and not any(isinstance(each, ProgressBar) for each in watchers):
+        watchers += (ProgressBar(),)
+    settings = CouplingSettings(cost, time_limit, tolerance, as_seed(seed), watchers, checkpoint)
     given = list(marginals) if isinstance(marginals, list | tuple) else [marginals]
     device = next((each.device for each in given if isinstance(each, Tensor)), torch.device("cpu"))
-    return solve_clouds(Clouds(as_samples(marginals)), options, float64_home(device))[0]
+    limits = budget.Budget(settings.time_limit)
+    return couple_laws(as_samples(marginals), settings, limits, float64_home(device))[0]
 
 
-def solve_clouds(
-    clouds: Clouds, options: Options, device: torch.device, warm: WarmStart | None = None
-) -> tuple[Coupling, WarmStart]:
+def couple_laws(
+    laws: list[Samples],
+    settings: CouplingSettings,
+    limits: budget.Budget,
+    device: torch.device,
+    earlier: EarlierSolution | None = None,
+) -> tuple[Coupling, EarlierSolution]:
     """`couple` for checked arguments. The cost is called on `device`, where the result is put."""
-    watch = Watch(options.time_limit, options.progress)
-    with torch.no_grad(), without_autocast(device), watch.running():
-        record, status, cost = within_walls(Evaluator(clouds, device), options, watch, warm)
-    status, plan = "interrupted" if watch.signals else status, clouds.restore(record.plan)
-    shares = shares_of(options.cost, clouds.num_slots)
-    coupling = _result(record, plan, cost, status, shares, device)
-    if watch.signals:
+    clouds = Clouds(laws)
+    evaluate = Evaluator(settings.cost, clouds, device)
+    monitor = Monitor(settings.callbacks, _hyperparameters(clouds, settings))
+    with torch.no_grad(), without_autocast(device):
+        checkpoint = None
+        if settings.checkpoint is not None:
+            checkpoint = CouplingCheckpoint(settings.checkpoint, evaluate)
+        with limits.in_force(), monitor:
+            log = CouplingLog(evaluate, monitor if settings.callbacks else None, checkpoint)
+            try:
+                first = _first_guesses(clouds, checkpoint, earlier)
+                status = PenaltyMethod(evaluate, settings, log).run(*first)
+            except budget.BudgetSpent:
+                status = "callback" if limits.is_stopped else "time limit"
+            with budget.suspended():
+                status, advice = _verdict(log, status, settings.tolerance, limits)
+                log.step(log.incumbent, "end")
+        plan = clouds.by_points(log.plan)
+        coupling = _result(log, plan, "interrupted" if limits.signals else status, evaluate)
+    if limits.signals:
         raise Interrupted(coupling)
     if not coupling.converged:
-        warn_unconverged(_shortfall(coupling), stacklevel=3)
-    weights = [law.weights.numpy() for law in clouds.laws]
-    return coupling, WarmStart(plan, weights, [record.potentials[own] for own in clouds.homes])
+        warn_unconverged(f"{_shortfall(coupling)} {advice}", stacklevel=3)
+    return coupling, EarlierSolution.of(plan, log.incumbent)
+
+
+def _hyperparameters(clouds: Clouds, settings: CouplingSettings) -> dict[str, Any]:
+    sizes = {"num_marginals": clouds.num_slots, "num_points": clouds.num_rows, "dim": clouds.dim}
+    return sizes | {"seed": settings.seed, "tolerance": settings.tolerance}
+
+
+def _first_guesses(
+    clouds: Clouds, checkpoint: CouplingCheckpoint | None, earlier: EarlierSolution | None
+) -> tuple[list[SparsePlan], np.ndarray | None]:
+    """Plans to try, and potentials if any are known."""
+    plans = [orders.as_given(clouds)]
+    with contextlib.suppress(budget.BudgetSpent):
+        budget.current().check(grace=True)
+        plans += [orders.in_order(clouds, clouds.masses), orders.staggered(clouds)]
+    if checkpoint is not None and checkpoint.plan is not None:
+        return [checkpoint.plan, *plans], checkpoint.potentials
+    if earlier is not None and earlier.fits(clouds):
+        plan, potentials = earlier.by_rows(clouds)
+        return [*plans, plan], potentials
+    return plans, None
+
+
+def _verdict(
+    log: CouplingLog, status: str, tolerance: float, limits: budget.Budget
+) -> tuple[str, str]:
+    """The status to report for the method's `status`, and advice if that is not "converged"."""
+    incumbent = log.incumbent
+    allowed = max(_CLOSE * incumbent.magnitude, tolerance * abs(log.cost))
+    is_close = incumbent.is_bound and log.gap <= allowed and log.cost < math.inf
+    if (incumbent.is_done and log.gap <= incumbent.gap) or (status == "stalled" and is_close):
+        return "converged", ""
+    if status == "converged" and not incumbent.is_bound and incumbent.pricer.looks_flat(log.plan):
+        incumbent.lower = -math.inf
+        return "stalled", _ADVICE["flat"]
+    if status == "work limit" and limits.has_time_limit:
+        return status, _ADVICE["too large"]
+    return status, _ADVICE.get(status, "")
 
 
 def _shortfall(coupling: Coupling) -> str:
     kind = "at most" if coupling.gap_is_bound else "an estimated"
     gap = f", {kind} {coupling.gap:.2g} above the optimum" if coupling.gap < math.inf else ""
-    return (
-        f"couple stopped ({coupling.status}) with a feasible plan of cost {coupling.cost:.8g}"
-        f"{gap}. {_ADVICE[coupling.status]}"
-    )
+    plan = f"a feasible plan of cost {coupling.cost:.8g}{gap}"
+    return f"couple stopped ({coupling.status}) with {plan}."
 
 
-def _result(
-    record: Record,
-    plan: Plan,
-    cost: float,
-    status: str,
-    shares: Tensor | None,
-    device: torch.device,
-) -> Coupling:
-    clouds, unpaid = record.clouds, cost - record.cost
-    # A plan that was cut short may hold tuples that cost more than they were charged.
-    unpaid = unpaid if status != "converged" and unpaid > 1e-9 * abs(record.cost) else 0.0
-    indices, masses = plan
-    potentials = record.potentials + record.pricer.separable
-    columns = torch.from_numpy(indices).long()
-    points = [law.points[column] for law, column in zip(clouds.laws, columns.T, strict=True)]
+def _result(log: CouplingLog, plan: SparsePlan, status: str, evaluate: Evaluator) -> Coupling:
+    """The `Coupling` of `plan`, which is the best in `log` by the indices of the laws' points."""
+    incumbent, clouds, device = log.incumbent, evaluate.clouds, evaluate.device
+    cost = log.cost
+    if incumbent.pricer.separable.any():  # Adding that part back would lose digits.
+        cost = float(log.plan.masses @ evaluate.true_costs(log.plan.tuples))
+    potentials = torch.from_numpy(incumbent.potentials + incumbent.pricer.separable)
+    indices = torch.from_numpy(plan.tuples).long()
+    slots = list(zip(clouds.laws, indices.T, strict=True))
     return Coupling(
         cost=cost,
-        gap=record.gap + unpaid,
-        gap_is_bound=record.is_bound,
-        certified=not unpaid and record.is_certified,
+        gap=log.gap,
+        gap_is_bound=incumbent.is_bound,
+        certified=incumbent.is_certified and log.gap <= incumbent.gap,
         status=status,
-        seconds=time.monotonic() - record.watch.began,
-        indices=columns.to(device),
-        weights=torch.from_numpy(masses / masses.sum()).to(device),
-        positions=torch.stack(points, 1).to(device),
-        potentials=tuple(torch.from_numpy(potentials[homes]).to(device) for homes in clouds.homes),
-        shares=shares,
+        seconds=log.seconds,
+        indices=indices.to(device),
+        rows=torch.stack([law.rows[column] for law, column in slots], 1).to(device),
+        weights=torch.from_numpy(plan.masses / plan.masses.sum()).to(device),
+        positions=torch.stack([law.points[column] for law, column in slots], 1).to(device),
+        potentials=tuple(potentials[rows].to(device) for rows in clouds.row_of_point),
+        shares=shares_of(evaluate.cost, clouds.num_slots),
+        history=log.history,
     )

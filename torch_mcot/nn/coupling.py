@@ -19,12 +19,13 @@ from torch_mcot._support.precision import (
     widened,
     without_autocast,
 )
-from torch_mcot.couplings.clouds import Clouds, as_samples
-from torch_mcot.couplings.options import Options
+from torch_mcot.couplings.clouds import as_samples
 from torch_mcot.couplings.result import Coupling
-from torch_mcot.couplings.solve import solve_clouds
-from torch_mcot.couplings.warm import WarmStart
+from torch_mcot.couplings.settings import CouplingSettings
+from torch_mcot.couplings.solve import couple_laws
+from torch_mcot.couplings.warm import EarlierSolution
 from torch_mcot.marginals import Samples
+from torch_mcot.running.budget import Budget
 
 
 class CouplingLoss(Versioned, nn.Module):
@@ -62,16 +63,16 @@ class CouplingLoss(Versioned, nn.Module):
         super().__init__()
         self.cost, self.time_limit, self.tolerance = cost, time_limit, tolerance
         self.seed = checks.whole_number("seed", seed, 0)
-        self._options()
-        self._warm: dict[int, WarmStart] = {}
+        self._settings()
+        self._warm: dict[int, EarlierSolution] = {}
         self.results: tuple[Coupling, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         # Warm starts only save time.
         return super().__getstate__() | {"_warm": {}, "results": ()}
 
-    def _options(self) -> Options:
-        return Options.of(self.cost, self.time_limit, self.tolerance, self.seed, progress=False)
+    def _settings(self) -> CouplingSettings:
+        return CouplingSettings(self.cost, self.time_limit, self.tolerance, self.seed)
 
     @internals.not_compiled
     def forward(self, clouds: Sequence[Tensor | Samples]) -> Tensor:
@@ -111,13 +112,15 @@ class CouplingLoss(Versioned, nn.Module):
         self, laws: list[Any], index: int, place: tuple[int, ...], device: torch.device
     ) -> Coupling:
         prefix = f"Element {list(place)}: " if place else ""
+        settings = self._settings()
+        limits = Budget(settings.time_limit)
         try:
-            clouds = Clouds(as_samples(laws))
+            samples = as_samples(laws)
         except ValueError as error:
             raise ValueError(f"{prefix}{error}") from None
         try:
-            result, self._warm[index] = solve_clouds(
-                clouds, self._options(), device, self._warm.get(index)
+            result, self._warm[index] = couple_laws(
+                samples, settings, limits, device, self._warm.get(index)
             )
         except InfeasibleError as error:
             raise InfeasibleError(f"{prefix}{error}", error.residual) from None

@@ -8,17 +8,22 @@ a second more.
 
 import contextlib
 import contextvars
+import copy
 import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from typing import Any, TypeVar
 
 import torch
 
 from torch_mcot._support import checks
 from torch_mcot._support.shards import Shards
+from torch_mcot.running import work
+
+T = TypeVar("T")
 
 _GRACE = 1.0  # Seconds. Most starts and final judgements fit in it, and then there is a result.
 _INSISTENCE = 2.0  # Seconds. A launcher passes a signal on at once; a person who insists is slower.
@@ -29,7 +34,7 @@ _DEFAULT_HANDLERS: dict[int, Any] = {
 
 
 class BudgetSpent(Exception):
-    """The time is up, or a signal has come. It never reaches users."""
+    """The time is up, a signal has come, or a callback has asked to stop. Users never see it."""
 
 
 class Budget:
@@ -40,7 +45,9 @@ class Budget:
 
     Attributes:
         began: When it was made, on the clock of `time.monotonic`, like `end`.
+        has_time_limit: Whether it was given one, if only `math.inf`. That lifts limits on work.
         signals: The time at which each signal came.
+        is_stopped: Set this to end the budget at once, as a callback may.
         has_cut: Whether `is_overdue` has told some loop to drop its work.
     """
 
@@ -48,8 +55,9 @@ class Budget:
         outer = _in_force.get()
         self.began = time.monotonic()
         self.end = math.inf if time_limit is None else self.began + time_limit
+        self.has_time_limit = time_limit is not None
         self.signals: list[float] = []
-        self.has_cut = False
+        self.is_stopped = self.has_cut = False
         if outer is not None:
             self.end = min(self.end, outer.end)
             self.signals = outer.signals
@@ -96,13 +104,17 @@ class Budget:
         self.check()
 
     def seconds_left(self) -> float:
-        """The time until the end; zero after a signal."""
-        return 0.0 if self.signals else max(self.end - time.monotonic(), 0.0)
+        """The time until the end; zero after a signal or a stop."""
+        return 0.0 if self.signals or self.is_stopped else max(self.end - time.monotonic(), 0.0)
 
-    def check(self) -> None:
-        """Raise `BudgetSpent` if no time is left."""
-        if not self.seconds_left():
+    def check(self, grace: bool = False) -> None:
+        """Raise `BudgetSpent` if no time is left or, with `grace`, if none was a moment ago."""
+        if self.has_ended(_GRACE / 2) if grace else not self.seconds_left():
             raise BudgetSpent
+
+    def has_ended(self, seconds_ago: float) -> bool:
+        """Whether the time limit passed, or a signal came, over `seconds_ago`."""
+        return time.monotonic() > min([self.end, *self.signals]) + seconds_ago
 
     def was_signalled(self, shards: Shards, device: torch.device | None) -> bool:
         """Whether a signal has come to any rank. Every rank must ask."""
@@ -122,11 +134,71 @@ def is_overdue(shards: Shards, device: torch.device) -> bool:
     budget = _in_force.get()
     if budget is None:
         return False
-    overdue = time.monotonic() > min([budget.end, *budget.signals]) + _GRACE
+    overdue = budget.has_ended(_GRACE)
     if shards.count > 1:
         overdue = bool(shards.max(torch.tensor(int(overdue), device=device)))
     budget.has_cut |= overdue
     return overdue
+
+
+@contextlib.contextmanager
+def suspended() -> Iterator[None]:
+    """Inside this context the budget has no end: for work without which there is no result."""
+    endless = copy.copy(current())
+    endless.end, endless.signals, endless.is_stopped = math.inf, [], False
+    token = _in_force.set(endless)
+    try:
+        yield
+    finally:
+        _in_force.reset(token)
+
+
+def pieces(size: int, work_per_item: float) -> Iterator[slice]:
+    """Slices of `range(size)` of about `work.PIECE` each, with a `check` before every one."""
+    length = 1 + int(work.PIECE / work_per_item)
+    for first in range(0, size, length):
+        current().check()
+        yield slice(first, min(first + length, size))
+
+
+def in_own_thread(function: Callable[[], T]) -> T:
+    """The value of a foreign `function` that releases the GIL and cannot be interrupted.
+
+    Raises:
+        BudgetSpent: The budget ended first. The thread is left to end by itself.
+    """
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(function())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    while not wait([outcome], work.PIECE / work.SECOND).done:
+        current().check(grace=True)
+    return outcome.result()
+
+
+class WriteSchedule:
+    """When a checkpoint is due: at most twice a second, and for at most 5% of the time."""
+
+    def __init__(self) -> None:
+        self._next = time.monotonic() + 0.5
+
+    @property
+    def is_due(self) -> bool:
+        """Whether enough work has been done since the last write."""
+        return time.monotonic() >= self._next
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """Time a write, and put the next one off accordingly."""
+        began = time.monotonic()
+        yield
+        ended = time.monotonic()
+        self._next = ended + max(0.5, 20 * (ended - began))
 
 
 def checked_time_limit(value: Any) -> float | None:

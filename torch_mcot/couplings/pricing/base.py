@@ -1,58 +1,14 @@
 """What the rest of a coupling asks of a cost."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-import torch
 
-from torch_mcot._support.autodiff import call_like
-from torch_mcot._support.dispatch import chunks
 from torch_mcot.couplings.clouds import Clouds
-from torch_mcot.couplings.watch import Watch
+from torch_mcot.couplings.plans import SparsePlan
+from torch_mcot.running import budget, work
 
-_NUM_PROBES = 256
-_BATCH = 5e7  # About the nanoseconds between two looks at the clock.
-
-
-class Evaluator:
-    """Calls a user's functions on the points of rows, and checks what they return.
-
-    Attributes:
-        penalty: Stands in for an infinite cost and, if it `caps`, for any larger one.
-        highest: The largest finite cost that was met.
-    """
-
-    def __init__(self, clouds: Clouds, device: torch.device) -> None:
-        self.clouds, self.penalty, self.caps, self.highest = clouds, np.inf, False, -np.inf
-        self.device = device
-        self._points = torch.from_numpy(clouds.points).to(device)
-
-    def __call__(self, function: Callable[..., Any], tuples: np.ndarray) -> np.ndarray:
-        """`function` of the points `(S, m, d)` of `tuples (S, m)`, as an array `(S,)`."""
-        values, size = np.empty(len(tuples)), tuples.shape[1]
-        for part in chunks(len(tuples), 4 * size * self.clouds.dim) if len(tuples) else ():
-            rows = torch.from_numpy(tuples[part].ravel()).to(self.device)
-            positions = self._points.index_select(0, rows).unflatten(0, (-1, size))
-            found: Any = call_like(function, positions)
-            found = found.cpu().double().numpy() if isinstance(found, torch.Tensor) else found
-            if np.shape(found) != (len(positions),):
-                raise ValueError(
-                    f"Given shape {tuple(positions.shape)}, the cost must return shape "
-                    f"({len(positions)},), not {np.shape(found)}."
-                )
-            values[part] = found
-        is_finite = np.isfinite(values)
-        if not is_finite.all() and len(faults := np.flatnonzero(~(values > -np.inf))):
-            raise ValueError(
-                f"The cost is {values[faults[0]]} at the points "
-                f"{self.clouds.points[tuples[faults[0]]].tolist()}. It must be a number, or "
-                "+inf for points that may not meet."
-            )
-        self.highest = max(self.highest, values.max(initial=-np.inf, where=is_finite))
-        values[values > self.penalty if self.caps else ~is_finite] = self.penalty
-        return values
+_NUM_PROBES = 256  # Pairs of tuples that measure the cost's scale; each takes four evaluations.
 
 
 class Pricer:
@@ -60,16 +16,22 @@ class Pricer:
 
     Attributes:
         can_glue: Whether `table` accepts tuples that hold only the first slots.
-        work: About the nanoseconds that one entry of a table takes.
+        may_be_flat: Whether the cost may be one that varies on only a few tuples.
+        work: The estimated nanoseconds of one entry of a table.
+        outliers: Tuples of extreme rows, where a cost that is flat elsewhere may vary.
     """
 
-    can_glue, work = True, 1.0
+    can_glue = True
+    may_be_flat = False
+    work = 1.0
 
     def __init__(self, clouds: Clouds) -> None:
-        self.clouds, self.separable = clouds, np.zeros(clouds.num_rows)
+        self.clouds = clouds
+        self.separable = np.zeros(clouds.num_rows)
+        self.outliers = np.zeros((0, clouds.num_slots), np.int32)
 
     def values(self, tuples: np.ndarray) -> np.ndarray:
-        """The costs `(S,)`."""
+        """The costs `(S,)` of `tuples (S, M)`."""
         raise NotImplementedError
 
     def table(self, tuples: np.ndarray, slot: int, rows: np.ndarray) -> np.ndarray:
@@ -77,9 +39,9 @@ class Pricer:
         raise NotImplementedError
 
     def search(
-        self, potentials: np.ndarray, slack: float, allowance: float, watch: Watch
+        self, potentials: np.ndarray, slack: float, allowance: float
     ) -> tuple[np.ndarray, float]:
-        """Good tuples, and a lower bound on all reduced costs.
+        """Search all tuples. Returns good ones, and a lower bound on all reduced costs.
 
         The bound is within `slack` of the least reduced cost or of zero. It is `-inf` if finding it
         would take over `allowance` nanoseconds.
@@ -89,14 +51,10 @@ class Pricer:
     def _descend(self, tuples: np.ndarray, held: np.ndarray, potentials: np.ndarray) -> None:
         raise NotImplementedError
 
-    def descend(
-        self, tuples: np.ndarray, held: np.ndarray, potentials: np.ndarray, watch: Watch
-    ) -> np.ndarray:
-        """`tuples`, moved one slot at a time to lower reduced costs, but for the slots `held`."""
-        tuples, length = tuples.copy(), 1 + int(_BATCH / self.descent_work)
-        for first in range(0, len(tuples), length):
-            watch.check()
-            part = slice(first, first + length)
+    def descend(self, tuples: np.ndarray, held: np.ndarray, potentials: np.ndarray) -> np.ndarray:
+        """Coordinate descent on the reduced cost, in which tuple k keeps its slot `held[k]`."""
+        tuples = tuples.copy()
+        for part in budget.pieces(len(tuples), self.descent_work):
             self._descend(tuples[part], held[part], potentials)
         return tuples
 
@@ -106,21 +64,60 @@ class Pricer:
 
     @property
     def descent_work(self) -> float:
-        """About the nanoseconds of the descent of one tuple."""
+        """The estimated nanoseconds of one tuple's descent: three passes over all rows."""
         return 3 * self.work * self.clouds.num_rows
 
-    @functools.cached_property
-    def spread(self) -> float:
-        """How much it typically matters which points meet.
+    def interactions(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """By how much `(S,)` the cost of each pair of tuples changes when they trade random slots.
 
-        It is the change of cost when two tuples trade some slots. No constant affects it, and no
-        function of a single slot.
+        No constant affects that, and no function of a single slot. Mere rounding counts as zero.
         """
-        random = np.random.default_rng(0)
-        one, other = (self.clouds.draw(_NUM_PROBES, random) for _ in range(2))
-        traded = random.random(one.shape) < 0.5
+        traded = np.random.default_rng(1).random(one.shape) < 0.5
         mixed = np.where(traded, one, other), np.where(traded, other, one)
         values = self.values(np.concatenate([one, other, *mixed])).reshape(4, -1)
         changes = abs(values[0] + values[1] - values[2] - values[3])
-        changes = changes[changes > 1e-14 * abs(values).max(0)]
-        return float(np.quantile(changes, 0.3) if len(changes) else abs(values).mean() or 1.0)
+        return changes * (changes > 1e-14 * self.clouds.num_slots * abs(values).max(0, initial=0))
+
+    def _random_pairs(self, is_by_mass: bool) -> np.ndarray:
+        draw = self.clouds.draw_by_mass if is_by_mass else self.clouds.draw
+        affordable = int(work.LOCAL_SEARCH / (4 * self.work * self.clouds.num_slots))
+        count = int(np.clip(affordable, 16, _NUM_PROBES))
+        return draw(2 * count, np.random.default_rng(0)).reshape(2, count, -1)
+
+    @functools.cached_property
+    def typical_interactions(self) -> np.ndarray:
+        """The `interactions` of random tuples."""
+        return self.interactions(*self._random_pairs(is_by_mass=False))
+
+    def interactions_with_random(self, tuples: np.ndarray) -> np.ndarray:
+        """The `interactions` of a sample of `tuples` with random ones."""
+        others = self._random_pairs(is_by_mass=False)[0]
+        return self.interactions(
+            tuples[np.random.default_rng(0).choice(len(tuples), len(others))], others
+        )
+
+    def looks_flat(self, plan: SparsePlan) -> bool:
+        """Whether no interaction is seen among random tuples, the outliers and those of `plan`."""
+        if not self.may_be_flat or self.typical_interactions.any():
+            return False
+        seen = [each for each in (self.outliers, plan.tuples) if len(each)]
+        return not any(self.interactions_with_random(each).any() for each in seen)
+
+    @functools.cached_property
+    def spread(self) -> float:
+        """How much it typically matters which points meet: a low quantile of the `interactions`."""
+        changes = self.typical_interactions
+        if not changes.any() and len(self.outliers):
+            changes = self.interactions_with_random(self.outliers)
+        if changes.any():
+            return float(np.quantile(changes[changes > 0], 0.3))
+        return float(abs(self.values(self._random_pairs(is_by_mass=False)[0])).mean() or 1.0)
+
+    @functools.cached_property
+    def bulk_spread(self) -> float:
+        """`spread`, but no more than among tuples drawn by mass, which rare rows cannot inflate."""
+        if not self.clouds.has_rare_rows:
+            return self.spread
+        pairs = self._random_pairs(is_by_mass=True)
+        changes = self.interactions(*pairs)
+        return min(self.spread, float(changes.mean() or abs(self.values(pairs[0])).mean()))

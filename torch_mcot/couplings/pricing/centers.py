@@ -6,16 +6,17 @@ import math
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from torch_mcot._support.dispatch import chunks
 from torch_mcot.couplings.clouds import Clouds
 from torch_mcot.couplings.plans import distinct
 from torch_mcot.couplings.pricing.base import Pricer
-from torch_mcot.couplings.pricing.pairs import Edge, Terms
-from torch_mcot.couplings.watch import Watch
+from torch_mcot.couplings.pricing.pairs import Edge, PairTerms
 from torch_mcot.kernels.slots import centers
+from torch_mcot.running import budget, work
 
 _MOST_AXES = 8  # Beyond these, boxes exclude next to nothing.
-_WIDEST = 1e150
-_VISITS = 5_000_000  # Of rows, between two looks at the clock.
+_WIDEST = 1e150  # The square of a larger distance, or the inverse of one, would not fit in float64.
+_UNROLLED_AXES = 3  # Each dimension up to here has a kernel of its own, which is twice as quick.
 _MANY_AXES = 24  # From here on, a matrix product is the quicker way to distances.
 
 
@@ -23,12 +24,16 @@ def _squares(lines: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The squared distances `(S, P)`, each to nearly its own precision."""
     if lines.shape[1] < _MANY_AXES:
         return cdist(lines, columns, "sqeuclidean")
-    norms = np.add.outer(*(np.einsum("pd,pd->p", each, each) for each in (lines, columns)))
-    table = norms - 2 * lines @ columns.T
-    is_cancelled = table < 0.05 * norms
-    for line in np.flatnonzero(is_cancelled.any(1)):
-        near = is_cancelled[line]
-        table[line, near] = cdist(lines[line, None], columns[near], "sqeuclidean")[0]
+    table = np.empty((len(lines), len(columns)))
+    column_norms = np.einsum("pd,pd->p", columns, columns)
+    for part in budget.pieces(len(lines), columns.size / 4):
+        block = lines[part]
+        norms = np.add.outer(np.einsum("pd,pd->p", block, block), column_norms)
+        table[part] = norms - 2 * block @ columns.T
+        is_cancelled = table[part] < 0.05 * norms
+        for line in np.flatnonzero(is_cancelled.any(1)):
+            near = is_cancelled[line]
+            table[part][line, near] = cdist(block[line, None], columns[near], "sqeuclidean")[0]
     return table
 
 
@@ -47,9 +52,10 @@ class Centers(Pricer):
         self._points, self._shares = nearby - means[clouds.slots], shares
         offsets = (means - shares @ means)[clouds.slots]
         self.separable = shares[clouds.slots] * (offsets * (2 * self._points + offsets)).sum(1)
-        self._axes, self.work = self._points.T.copy(), 0.6 + 0.3 * clouds.dim
+        self._axes = self._points.T.copy()
+        self.work = work.barycenter_entry(clouds.dim)
 
-    def terms(self) -> Terms:
+    def terms(self) -> PairTerms:
         """The same cost as a sum over pairs."""
 
         def between(edge: Edge, rows: np.ndarray) -> np.ndarray:
@@ -57,14 +63,16 @@ class Centers(Pricer):
             return self._shares[list(edge)].prod() * table
 
         edges = itertools.combinations(range(self.clouds.num_slots), 2)
-        return Terms(self.clouds, {edge: edge for edge in edges}, between, self.separable)
+        return PairTerms(self.clouds, {edge: edge for edge in edges}, between, self.separable)
 
     def values(self, tuples: np.ndarray) -> np.ndarray:
         total = np.zeros(len(tuples))
-        for axis in self._axes:
-            along = axis[tuples]
-            along -= np.einsum("sm,m->s", along, self._shares)[:, None]
-            total += np.einsum("sm,sm,m->s", along, along, self._shares)
+        for part in chunks(len(tuples), tuples.shape[1] * self.clouds.dim):
+            if part.start:
+                budget.current().check(grace=True)
+            along = self._axes[:, tuples[part]]
+            along -= np.einsum("dsm,m->ds", along, self._shares)[..., None]
+            total[part] = np.einsum("dsm,dsm,m->s", along, along, self._shares)
         return total
 
     def table(self, tuples: np.ndarray, slot: int, rows: np.ndarray) -> np.ndarray:
@@ -81,22 +89,31 @@ class Centers(Pricer):
         centers.descend(*own, held, tuples, *scratch, 0, len(tuples))
 
     def search(
-        self, potentials: np.ndarray, slack: float, allowance: float, watch: Watch
+        self, potentials: np.ndarray, slack: float, allowance: float
     ) -> tuple[np.ndarray, float]:
         (count, dim), size = self._points.shape, self.clouds.num_slots
         least, found = np.full(count, np.inf), np.empty((count, size), np.int32)
         if dim > _MOST_AXES:
             return found[:0], -math.inf
-        levels, depth, bounds = 56 * dim, 0, np.full(2, np.inf)
+        levels = 56 * dim  # Halvings that leave a box as narrow as the rounding of its corners.
+        depth = 0
+        bounds = np.full(2, np.inf)
         boxes, waiting = np.empty((levels, 2, 2, dim)), np.zeros(levels, bool)
         candidates, ends = np.empty((levels, count + 1), np.int32), np.empty((levels, size), int)
         boxes[0, 0] = self._points.min(0), self._points.max(0)
         candidates[0, :count], ends[0] = np.arange(count), self.clouds.starts[1:]
-        own = (0,) * dim, self._points, self._shares, potentials, slack
+        own = (
+            (0,) * dim if dim <= _UNROLLED_AXES else (),
+            self._points,
+            self._shares,
+            potentials,
+            slack,
+        )
         stack = boxes, waiting, candidates, ends
         scratch = np.empty(size, np.int32), np.empty((5, dim)), np.empty(count)
+        visits = int(work.PIECE / work.branch_visit(dim))
         while depth >= 0 and allowance > 0:
-            watch.check()
-            depth = centers.branch(*own, *stack, *scratch, least, found, bounds, depth, _VISITS)
-            allowance -= _VISITS * 3 * dim
+            budget.current().check()
+            depth = centers.branch(*own, *stack, *scratch, least, found, bounds, depth, visits)
+            allowance -= work.PIECE
         return distinct(found[least < np.inf]), float(bounds.min()) if depth < 0 else -math.inf

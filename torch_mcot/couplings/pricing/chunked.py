@@ -1,34 +1,38 @@
 """Pricing for any cost, by calling it on chunks of tuples."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from torch_mcot._support.dispatch import chunks
 from torch_mcot.couplings.plans import best_through, distinct
-from torch_mcot.couplings.pricing.base import Evaluator, Pricer
-from torch_mcot.couplings.watch import Watch
+from torch_mcot.couplings.pricing.base import Pricer
+from torch_mcot.couplings.pricing.evaluator import Evaluator
+from torch_mcot.running import budget, work
 
-_MOST_PASSES = 3
+_MOST_PASSES = 3  # Over the slots in one descent. Later ones seldom move a tuple.
 _MOST_KEPT = 2**23  # Up to this many tuples, the costs of a full search are kept for the next.
 
 
 class Chunked(Pricer):
-    """Needs only the values of `cost`, which may have kinks and jumps."""
+    """Needs only the values of the cost, which may have kinks and jumps."""
 
     can_glue = False
+    may_be_flat = True
 
-    def __init__(self, cost: Callable[..., Any], evaluate: Evaluator) -> None:
+    def __init__(self, evaluate: Evaluator) -> None:
         super().__init__(evaluate.clouds)
-        self._cost, self._evaluate = cost, evaluate
+        self._evaluate = evaluate
         self._kept: np.ndarray | None = None
-        self.work = 8.0 * self.clouds.num_slots * self.clouds.dim
+        self.work = self._usual_work = work.user_cost(self.clouds.num_slots, self.clouds.dim)
 
     def values(self, tuples: np.ndarray) -> np.ndarray:
         if self._kept is None:
-            return self._evaluate(self._cost, tuples)
+            values = self._evaluate(self._evaluate.cost, tuples)
+            # A slow cost needs smaller steps. Only under a time limit may the clock decide that.
+            if budget.current().has_time_limit:
+                self.work = max(self._usual_work, self._evaluate.work / 4)
+            return values
         return self._kept[tuple((tuples - self.clouds.starts[:-1]).T)]
 
     def table(self, tuples: np.ndarray, slot: int, rows: np.ndarray) -> np.ndarray:
@@ -39,10 +43,13 @@ class Chunked(Pricer):
             )
             return self._kept[tuple(places)]
         table = np.empty((len(tuples), len(rows)))
-        for part in chunks(len(tuples), len(rows) * tuples.shape[1]):
-            varied = np.repeat(tuples[part, None], len(rows), 1)
-            varied[:, :, slot] = rows
-            table[part] = self.values(varied.reshape(-1, tuples.shape[1])).reshape(-1, len(rows))
+        size = tuples.shape[1]
+        for some in chunks(len(rows), size):
+            for part in chunks(len(tuples), len(rows[some]) * size):
+                budget.current().check()
+                varied = np.repeat(tuples[part, None], len(rows[some]), 1)
+                varied[:, :, slot] = rows[some]
+                table[part, some] = self.values(varied.reshape(-1, size)).reshape(varied.shape[:2])
         return table
 
     def _descend(self, tuples: np.ndarray, held: np.ndarray, potentials: np.ndarray) -> None:
@@ -57,21 +64,21 @@ class Chunked(Pricer):
                 tuples[moving, slot] = best
 
     def search(
-        self, potentials: np.ndarray, slack: float, allowance: float, watch: Watch
+        self, potentials: np.ndarray, slack: float, allowance: float
     ) -> tuple[np.ndarray, float]:
         clouds, sizes = self.clouds, self.clouds.sizes
         found = np.zeros((0, clouds.num_slots), np.int32)
         total, is_kept = math.prod(sizes), self._kept is not None
         # Costs that are kept serve many searches, which share the work.
-        work = 3 if is_kept else self.work / 10 if total <= _MOST_KEPT else self.work
-        if total > allowance / work or clouds.num_slots > 32:
+        per_tuple = 3 if is_kept else self.work / 10 if total <= _MOST_KEPT else self.work
+        if total > allowance / per_tuple or clouds.num_slots > 32:
             return found, -math.inf
         slot = int(np.argmax(sizes))
         rows, others = clouds.rows[slot], [1 if m == slot else n for m, n in enumerate(sizes)]
         count = total // len(rows)
         kept = np.empty((count, len(rows))) if total <= _MOST_KEPT and not is_kept else None
         for part in chunks(count, 2 * len(rows)):
-            watch.check()
+            budget.current().check()
             places = np.unravel_index(np.arange(*part.indices(count)), others)
             tuples = (np.stack(places, 1) + clouds.starts[:-1]).astype(np.int32)
             table = self.table(tuples, slot, rows)

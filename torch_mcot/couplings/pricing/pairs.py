@@ -10,14 +10,14 @@ from torch_mcot._support.dispatch import chunks
 from torch_mcot.couplings.clouds import Clouds
 from torch_mcot.couplings.plans import distinct
 from torch_mcot.couplings.pricing.base import Pricer
-from torch_mcot.couplings.watch import Watch
 from torch_mcot.kernels.slots import tables
+from torch_mcot.running import budget, work
 
 Edge = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class Terms:
+class PairTerms:
     """A cost that is a sum over pairs of slots, and of a part `separable (n,)`.
 
     Attributes:
@@ -30,12 +30,12 @@ class Terms:
     between: Callable[[Edge, np.ndarray], np.ndarray]
     separable: np.ndarray
 
-    def table(self, edge: Edge, watch: Watch) -> np.ndarray:
+    def table(self, edge: Edge) -> np.ndarray:
         """All costs `(P_a, P_b)` of `edge`."""
         lines, width = self.clouds.rows[edge[0]], self.clouds.sizes[edge[1]]
         table = np.empty((len(lines), width))
         for part in chunks(len(lines), width):
-            watch.check()
+            budget.current().check()
             table[part] = self.between(edge, lines[part])
         return table
 
@@ -72,7 +72,7 @@ def forest(edges: Iterable[Edge], sizes: list[int]) -> tuple[list[int], list[int
 class Pairs(Pricer):
     """Its search tries all rows of a few slots, and solves the forest of the rest exactly."""
 
-    def __init__(self, terms: Terms, watch: Watch) -> None:
+    def __init__(self, terms: PairTerms) -> None:
         super().__init__(terms.clouds)
         self.separable, self._edges = terms.separable, list(terms.edges)
         size = self.clouds.num_slots
@@ -80,18 +80,19 @@ class Pairs(Pricer):
         known: dict[Hashable, int] = {}
         end = 0
         for (a, b), key in terms.edges.items():
+            budget.current().check()
             place, area = known.setdefault(key, end), terms.area((a, b))
             self._places[a, b], self._places[b, a] = place, place + area
             if place == end:
-                table, end = terms.table((a, b), watch), end + 2 * area
+                table, end = terms.table((a, b)), end + 2 * area
                 self._view(a, b)[:], self._view(b, a)[:] = table, table.T
-        self.work = 1 + len(self._edges) / size
+        self.work = work.tabulated_entry(len(self._edges), size)
         sizes = self.clouds.sizes
         cut, order, self._parents = forest(self._edges, sizes)
         self._cut, self._order = np.array(cut, int), np.array(order, int)
         self._num_choices = math.prod(sizes[slot] for slot in cut)
         messages = sum(sizes[m] * sizes[self._parents[m]] for m in order if self._parents[m] >= 0)
-        self._choice_work = messages / 3 + (self.clouds.num_rows + 8 * size) * (2 + len(cut)) / 2
+        self._choice_work = work.forest_pass(messages, self.clouds.num_rows, size, len(cut))
 
     def _view(self, a: int, b: int) -> np.ndarray:
         shape, place = (self.clouds.sizes[a], self.clouds.sizes[b]), self._places[a, b]
@@ -99,7 +100,9 @@ class Pairs(Pricer):
 
     def values(self, tuples: np.ndarray) -> np.ndarray:
         places, total = (tuples - self.clouds.starts[:-1]).T.copy(), np.zeros(len(tuples))
-        for a, b in self._edges:
+        for index, (a, b) in enumerate(self._edges, 1):
+            if index % 256 == 0:
+                budget.current().check(grace=True)
             total += self._entries[
                 self._places[a, b] + places[a] * self.clouds.sizes[b] + places[b]
             ]
@@ -116,7 +119,7 @@ class Pairs(Pricer):
         tables.descend(*own, held, tuples, np.empty(len(potentials)), 0, len(tuples))
 
     def search(
-        self, potentials: np.ndarray, slack: float, allowance: float, watch: Watch
+        self, potentials: np.ndarray, slack: float, allowance: float
     ) -> tuple[np.ndarray, float]:
         count, size = self.clouds.num_rows, self.clouds.num_slots
         least, found = np.full(count, np.inf), np.empty((count, size), np.int32)
@@ -125,9 +128,6 @@ class Pairs(Pricer):
         own = self._entries, self._places, self.clouds.starts, potentials
         shape = self._cut, self._order, self._parents
         scratch = np.empty(size, np.int32), np.empty(count), np.empty(count)
-        length = 1 + int(5e7 / self._choice_work)
-        for first in range(0, self._num_choices, length):
-            watch.check()
-            last = min(first + length, self._num_choices)
-            tables.condition(*own, *shape, *scratch, least, found, first, last)
+        for part in budget.pieces(self._num_choices, self._choice_work):
+            tables.condition(*own, *shape, *scratch, least, found, part.start, part.stop)
         return distinct(found[least < np.inf]), float(least.min())

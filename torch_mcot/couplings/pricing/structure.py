@@ -6,19 +6,28 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torch_mcot._support.dispatch import fits_kernels
 from torch_mcot.costs import Barycenter, CustomPair, Graph
 from torch_mcot.costs.pairs import _RadialPairs
-from torch_mcot.couplings.pricing.base import Evaluator, Pricer
+from torch_mcot.couplings.pricing.base import Pricer
 from torch_mcot.couplings.pricing.centers import Centers
 from torch_mcot.couplings.pricing.chunked import Chunked
-from torch_mcot.couplings.pricing.pairs import Edge, Pairs, Terms
-from torch_mcot.couplings.watch import Watch
+from torch_mcot.couplings.pricing.evaluator import Evaluator
+from torch_mcot.couplings.pricing.pairs import Edge, Pairs, PairTerms
+from torch_mcot.running.log import logger
 
-_MOST_ENTRIES = 2**26  # Each is stored twice, so that this is 1 GB.
-_FEW_AXES = 3
-_FEW_TUPLES = 1e10
+_MOST_ENTRIES = 2**26  # Of all tables. Each is stored twice, so that this is 1 GB.
+_MOST_SLOTS = 300  # Of a sum over all pairs. With more, even listing the pairs takes long.
+_FEW_AXES = 3  # Up to here, branch and bound proves a barycenter sooner than tables do.
+_FEW_TUPLES = 1e10  # Up to here, tables can try all of them.
+
+
+def has_kernels() -> bool:
+    """Whether compiled kernels may be used. Without them, every cost is priced by calling it."""
+    return fits_kernels(torch.empty(0, device="cpu"))
 
 
 def _is_plain(cost: Any, kind: type[Any]) -> bool:
@@ -27,25 +36,26 @@ def _is_plain(cost: Any, kind: type[Any]) -> bool:
     return is_inherited and "evaluate" not in vars(cost) and cost._is_evaluate()
 
 
-def structure(cost: Callable[..., Any], evaluate: Evaluator) -> tuple[Pricer, Terms | None]:
+def structure(evaluate: Evaluator) -> tuple[Pricer, PairTerms | None]:
     """A pricer that needs no tables, and the cost as a sum over pairs if it is one."""
-    size = evaluate.clouds.num_slots
-    if isinstance(cost, Barycenter) and _is_plain(cost, Barycenter):
+    cost, size = evaluate.cost, evaluate.clouds.num_slots
+    if isinstance(cost, Barycenter) and _is_plain(cost, Barycenter) and has_kernels():
         shares = cost.shares(size).detach().cpu().double().numpy()
         if shares.min() >= 0:  # A parameter may have been trained past zero.
             centers = Centers(evaluate.clouds, shares / shares.sum())
-            return centers, centers.terms()
-    pricer = Chunked(cost, evaluate)
+            return centers, centers.terms() if size <= _MOST_SLOTS else None
+    pricer = Chunked(evaluate)
     if isinstance(cost, Graph) and _is_plain(cost, Graph):
         edges = zip(cost.edges.tolist(), cost.weights.tolist(), strict=True)
         return pricer, _terms(lambda x: cost.between(x[:, 0], x[:, 1]), edges, evaluate)
-    if size == 2 or _is_plain(cost, CustomPair) or _is_plain(cost, _RadialPairs):
+    is_over_pairs = _is_plain(cost, CustomPair) or _is_plain(cost, _RadialPairs)
+    if size == 2 or (is_over_pairs and size <= _MOST_SLOTS):
         pairs = itertools.combinations(range(size), 2)
         return pricer, _terms(cost, ((pair, 1.0) for pair in pairs), evaluate)
     return pricer, None
 
 
-def _terms(function: Callable[[Tensor], Any], edges: Any, evaluate: Evaluator) -> Terms:
+def _terms(function: Callable[[Tensor], Any], edges: Any, evaluate: Evaluator) -> PairTerms:
     """The sum of `weight * function((x_i, x_j))` over `edges`, which are `((i, j), weight)`."""
     clouds, separable = evaluate.clouds, np.zeros(evaluate.clouds.num_rows)
     parts: dict[Edge, list[tuple[bool, float]]] = {}
@@ -70,16 +80,17 @@ def _terms(function: Callable[[Tensor], Any], edges: Any, evaluate: Evaluator) -
 
     names = [clouds.points[rows].tobytes() for rows in clouds.rows]
     keys: Any = {(a, b): (names[a], names[b], *own) for (a, b), own in parts.items()}
-    return Terms(clouds, keys, between, separable)
+    return PairTerms(clouds, keys, between, separable)
 
 
-def tabulated(pricer: Pricer, terms: Terms | None, watch: Watch) -> Pricer:
+def tabulated(pricer: Pricer, terms: PairTerms | None) -> Pricer:
     """A pricer on the tables of `terms` if they fit and help, and otherwise `pricer`."""
-    if terms is None or terms.num_entries() > _MOST_ENTRIES:
+    if terms is None or not has_kernels() or terms.num_entries() > _MOST_ENTRIES:
         return pricer
     clouds = terms.clouds
     if isinstance(pricer, Centers):
         can_try_all = clouds.dim > _FEW_AXES and math.prod(clouds.sizes) < _FEW_TUPLES
         if not (can_try_all or clouds.dim > 2 * clouds.num_slots):
             return pricer
-    return Pairs(terms, watch)
+    logger.info("The cost is a sum over %d pairs of slots, and is tabulated.", len(terms.edges))
+    return Pairs(terms)

@@ -3,21 +3,28 @@
 import numpy as np
 
 from torch_mcot.couplings.clouds import Clouds
-from torch_mcot.couplings.plans import Plan, corner, ends
-from torch_mcot.couplings.record import Record
+from torch_mcot.couplings.plans import SparsePlan, corner, ends, paired_off
+from torch_mcot.couplings.pricing.base import Pricer
+from torch_mcot.running import budget
 
 
-def in_order(clouds: Clouds, masses: np.ndarray) -> Plan:
-    """The plan that sorts every cloud along the first axis."""
+def as_given(clouds: Clouds) -> SparsePlan:
+    """The plan that takes every cloud's points in the order in which the user gave them."""
+    weights = [law.weights.numpy() for law in clouds.laws]
+    return paired_off(clouds.row_of_point, weights).merged()
+
+
+def in_order(clouds: Clouds, masses: np.ndarray) -> SparsePlan:
+    """The plan for the marginals `masses (n,)` that sorts every cloud along the first axis."""
     return corner(clouds.rows, masses)
 
 
-def shuffled(rows: list[np.ndarray], masses: np.ndarray, random: np.random.Generator) -> Plan:
-    """A random plan."""
+def shuffled(rows: list[np.ndarray], masses: np.ndarray, random: np.random.Generator) -> SparsePlan:
+    """A random plan between the `rows` of each slot, for the marginals `masses (n,)`."""
     return corner([random.permutation(each) for each in rows], masses)
 
 
-def staggered(clouds: Clouds) -> Plan:
+def staggered(clouds: Clouds) -> SparsePlan:
     """As `in_order`, with slot m begun m / M of the way along, so that equal clouds stay apart."""
     orders = []
     for slot, rows in enumerate(clouds.rows):
@@ -26,35 +33,43 @@ def staggered(clouds: Clouds) -> Plan:
     return corner(orders, clouds.masses)
 
 
-def by_halves(record: Record) -> Plan:
+def by_halves(clouds: Clouds) -> SparsePlan:
     """The plan that halves the mass of each cloud again and again, along one axis after another."""
-    clouds, orders = record.clouds, []
     spans = np.ptp(clouds.points[clouds.rows[int(np.argmax(clouds.sizes))]], axis=0)
     axes = []
     for _ in range(max(clouds.sizes).bit_length()):
         axes.append(int(spans.argmax()))
         spans[axes[-1]] /= 2
+    orders = []
     for rows in clouds.rows:
-        record.watch.check()
         cells = np.zeros(len(rows))
         for level, axis in enumerate(axes, 1):
+            budget.current().check()
             rows = rows[np.lexsort((clouds.points[rows, axis], cells))]
             cells = np.floor((clouds.masses[rows].cumsum() - clouds.masses[rows] / 2) * 2**level)
         orders.append(rows)
     return corner(orders, clouds.masses)
 
 
-def staircase(record: Record) -> np.ndarray:
-    """Potentials that prove `in_order` optimal, if the cost is submodular on the line.
+def staircase(pricer: Pricer, orders: list[np.ndarray]) -> np.ndarray:
+    """Potentials that prove `corner(orders)` optimal, if the cost is submodular in those orders.
 
-    They are tight along a path through its tuples that moves one slot at a time.
+    They are tight along a path through that plan's tuples which moves one slot at a time.
     """
-    clouds = record.clouds
-    turns = np.concatenate([ends(clouds.masses[rows])[:-1] for rows in clouds.rows])
+    clouds, listed = pricer.clouds, np.concatenate(orders)
+    turns = np.concatenate([ends(clouds.masses[order])[:-1] for order in orders])
+    # The path is a list of places in `listed`, along which each slot's place only rises.
     entering = np.concatenate([rows[1:] for rows in clouds.rows])[turns.argsort(kind="stable")]
-    path = np.zeros((len(entering) + 1, clouds.num_slots), np.int32)
-    path[0], path[np.arange(1, len(path)), clouds.slots[entering]] = clouds.starts[:-1], entering
-    values = record.pricer.values(np.maximum.accumulate(path))
+    places = clouds.starts[:-1].astype(np.int32)
+    values = [pricer.values(listed[places][None])]
+    for part in budget.pieces(len(entering), pricer.work + 10 * clouds.num_slots):
+        path = np.tile(places, (len(entering[part]), 1))
+        path[np.arange(len(path)), clouds.slots[entering[part]]] = entering[part]
+        path = np.maximum.accumulate(path)
+        places = path[-1]
+        values.append(pricer.values(listed[path]))
     steps = np.zeros(clouds.num_rows)
-    steps[0], steps[entering] = values[0], np.diff(values)
-    return np.concatenate([steps[rows].cumsum() for rows in clouds.rows])
+    steps[0], steps[entering] = values[0][0], np.diff(np.concatenate(values))
+    potentials = np.empty(clouds.num_rows)
+    potentials[listed] = np.concatenate([steps[rows].cumsum() for rows in clouds.rows])
+    return potentials

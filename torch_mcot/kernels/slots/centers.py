@@ -98,7 +98,7 @@ def branch(
     middle beats it everywhere. The box shrinks to the means that the other rows can form.
 
     Args:
-        axes: Any tuple of length d.
+        axes: Any tuple of length d, to compile for that dimension alone; or an empty one.
         slack: A box is left once its bound is within this of the best tuple, or of zero.
         boxes: `(D, 2, 2, d)`: at each depth, the corners of the current box and of its sibling.
         waiting: `(D,)`: whether that sibling is still to be searched.
@@ -110,7 +110,8 @@ def branch(
     Returns:
         The `depth` to go on from, or -1 when all is searched.
     """
-    dim, size = len(axes), len(shares)
+    dim = len(axes) if len(axes) else points.shape[1]
+    size = len(shares)
     middle, half, mean = scratch[0], scratch[1], scratch[2]
     lowest, highest = scratch[3], scratch[4]
     while budget > 0:

@@ -1,54 +1,87 @@
 """The linear programme on the tuples found so far, as one warm model of HiGHS."""
 
+import threading
 from typing import Any
 
 import highspy
 import numpy as np
 
 from torch_mcot.couplings.clouds import Clouds
-from torch_mcot.couplings.plans import Plan, keys
-from torch_mcot.couplings.watch import Watch
+from torch_mcot.couplings.plans import SparsePlan, keys
+from torch_mcot.running import budget, work
+from torch_mcot.running.log import logger
 
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
+    "threads": 1,
     "presolve": "off",
     "simplex_strategy": 4,  # The primal method: new columns leave the basis feasible.
     "simplex_scale_strategy": 0,
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-8,
 }
-_WIDEST = 1e6  # In units, the most that a potential moves in one solve.
+_WIDEST = 1e6  # In units, the most that a potential moves in one solve. More would cost digits.
 _MANY_ROWS = 300  # From here on, a cold solve is quicker by interior points, and can take long.
 
 
-class Programme:
+class RestrictedMaster:
     """Each row may also buy or sell mass, at prices that keep its potential within a box.
 
     Without the box, the potentials of these degenerate programmes swing far between solves.
 
     Attributes:
         tuples: The columns `(S, M)`, with their costs `values (S,)`.
-        pivots: Those of all solves so far.
+        allowance: The estimated nanoseconds of work that are left. Each pivot uses some.
     """
 
-    def __init__(self, clouds: Clouds, watch: Watch) -> None:
-        self._clouds, self._watch, self._model = clouds, watch, highspy.Highs()
+    def __init__(self, clouds: Clouds, allowance: float) -> None:
+        self._clouds, self.allowance = clouds, allowance
         self.tuples, self.values = np.zeros((0, clouds.num_slots), np.int32), np.zeros(0)
-        self.pivots, self._is_cold, count = 0, True, clouds.num_rows
+        self._model = highspy.Highs()
+        self._is_cold = True
+        self._pivot_work = work.simplex_pivot(clouds.num_rows, clouds.num_slots, clouds.dim)
         for option in _OPTIONS.items():
             self._model.setOptionValue(*option)
+        count = clouds.num_rows
         self._total = 10 * count / clouds.num_slots  # The tolerances are absolute.
         masses, nothing = self._total * clouds.masses, np.zeros(0, np.int32)
         self._model.addRows(count, masses, masses, 0, nothing, nothing, np.zeros(0))
         for sign in 1.0, -1.0:
             self._add_columns(np.arange(count, dtype=np.int32)[:, None], sign)
+        self._abandoned = abandoned = threading.Event()
         if count >= _MANY_ROWS:
+            limits = budget.current()
 
-            def look(event: Any) -> None:
-                event.interrupt(not watch.pulse())
+            def interrupt_if_late(event: Any) -> None:
+                event.interrupt(abandoned.is_set() or not limits.seconds_left())
 
-            self._model.cbSimplexInterrupt.subscribe(look)
-            self._model.cbIpmInterrupt.subscribe(look)
+            self._model.cbSimplexInterrupt.subscribe(interrupt_if_late)
+            self._model.cbIpmInterrupt.subscribe(interrupt_if_late)
+
+    def _run(self, solver: str) -> bool:
+        """Run HiGHS's `solver` within the allowance. Returns whether it reached the optimum.
+
+        HiGHS keeps a pool of workers for each thread that calls it, and refuses another size of
+        pool there later. So it runs in a thread of its own and with no workers, which leaves
+        the caller's pool alone, and leaves none to wait for when a short-lived thread ends.
+        """
+        model = self._model
+        most_pivots = min(max(self.allowance, 0) / self._pivot_work, 2**31 - 1)
+        model.setOptionValue("solver", solver)
+        model.setOptionValue("simplex_iteration_limit", int(most_pivots))
+        try:
+            budget.in_own_thread(model.run)
+            budget.current().check()
+        except BaseException:
+            self._abandoned.set()
+            raise
+        status = model.getModelStatus()
+        self.allowance -= self._pivot_work * max(model.getInfo().simplex_iteration_count, 0)
+        if status == highspy.HighsModelStatus.kIterationLimit:
+            self.allowance = 0.0
+        elif status != highspy.HighsModelStatus.kOptimal:
+            logger.info("HiGHS's %s ended as %r.", solver, model.modelStatusToString(status))
+        return status == highspy.HighsModelStatus.kOptimal
 
     def _add_columns(self, rows: np.ndarray, entry: float) -> None:
         count, size = rows.shape
@@ -79,11 +112,12 @@ class Programme:
 
     def solve(
         self, origin: np.ndarray, low: np.ndarray, high: np.ndarray, unit: float
-    ) -> tuple[Plan, np.ndarray, np.ndarray] | None:
+    ) -> tuple[SparsePlan, np.ndarray, np.ndarray] | None:
         """The plan, its potentials between `low` and `high`, and the mass that each row trades.
 
         HiGHS sees costs reduced by the potentials `origin`, in multiples of `unit`. So it resolves
-        `1e-8 * unit`, however large the costs are. The answer is None if it fails.
+        `1e-8 * unit`, however large the costs are. The answer is None if both of its
+        methods fail, or the allowance runs out.
         """
         model, count = self._model, self._clouds.num_rows
         up, down = np.minimum(np.array([high - origin, origin - low]).clip(0) / unit, _WIDEST)
@@ -99,14 +133,10 @@ class Programme:
         first = "ipm" if self._is_cold and count >= _MANY_ROWS else "simplex"
         self._is_cold = False
         for solver in first, "ipm" if first == "simplex" else "simplex":
-            model.setOptionValue("solver", solver)
-            model.run()
-            self._watch.check()
-            self.pivots += max(model.getInfo().simplex_iteration_count, 0)
-            if model.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            if self.allowance > 0 and self._run(solver):
                 solution = model.getSolution()
                 trades, masses = np.split(np.array(solution.col_value) / self._total, [2 * count])
                 potentials = origin + unit * np.array(solution.row_dual)
-                return Plan(self.tuples, masses), potentials, trades.reshape(2, -1).max(0)
+                return SparsePlan(self.tuples, masses), potentials, trades.reshape(2, -1).max(0)
             model.clearSolver()
         return None
