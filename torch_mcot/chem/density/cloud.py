@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from torch_mcot.chem.density.electrons import Atoms, check_requested, count_electrons
 from torch_mcot.chem.density.grids import UniformGrid, find_grid
-from torch_mcot.chem.density.hartree import hartree_by_fit, hartree_on_grid
+from torch_mcot.chem.density.hartree.methods import hartree_energy
 from torch_mcot.chem.density.peaks import effective_numbers, find_peaks
-from torch_mcot.chem.density.quadrature import clip_noise, positive_masses
+from torch_mcot.chem.density.quadrature import clip_noise, positive_masses, require_volume
 
 _ADEQUATE_SPACING = 0.5  # Bohr, for the valence shells of atoms.
 
@@ -57,7 +57,7 @@ class Density:
         atomic_numbers: ArrayLike | None = None,
         num_electrons: int | None = None,
     ) -> "Density":
-        """Build a density from its values on an atom-centred or uniform integration grid.
+        """Build a density from its values on an integration grid in three dimensions.
 
         Args:
             points: In bohr, `(P, 3)`, in any order.
@@ -130,6 +130,7 @@ class Quadrature:
         points, weights = self.points, self.weights
         spacing = self.grid.spacing if self.grid else 0.0
         values, clipping = clip_noise(weights, self.values)
+        require_volume(points, weights, values)
         coreless = atoms.lack_cores(points, values)
         # Voxels are judged against the size of atoms, which a wide trap does not have.
         resolved = self.grid is not None and self.grid.resolves(values)
@@ -150,11 +151,9 @@ class Quadrature:
 
         if self.exact_hartree is not None:
             hartree, error = self.exact_hartree * count.number**2, 0.0
-        elif self.grid:
-            hartree, error = hartree_on_grid(self.grid, masses, count.miscount)
         else:
-            hartree, error = hartree_by_fit(
-                points, weights, masses, atoms.positions, count.miscount
+            hartree, error = hartree_energy(
+                points, weights, masses, self.grid, atoms.positions, count.miscount
             )
         lda_integral = float(masses @ np.cbrt(values * (count.number / count.integrated)))
         points, masses = positive_masses(points, masses, atoms.positions)

@@ -1,13 +1,15 @@
-"""Turn a quadrature of a density into positive masses."""
+"""Checking a quadrature of a density, and turning it into positive masses."""
 
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.spatial import KDTree
 
-_NEIGHBOURS = 128
-_ORDER = 3
-_BLOCK = 200
+# A negative mass is spread over so many neighbours, keeping the moments up to this order. More
+# neighbours keep each change small, and take longer.
+_NEIGHBOURS, _ORDER = 128, 3
+_BLOCK = 200  # Negative masses at a time, which bounds the memory.
+_FLAT = 1e-3  # Of the edge of a point's own volume. A density that is thinner has no thickness.
 
 
 def clip_noise(weights: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -28,6 +30,31 @@ def clip_noise(weights: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, tup
         raise ValueError("The density is zero everywhere. Give the total electron density.")
     notes = (f"Negative values worth {negative:.2g} electrons were set to zero.",)
     return np.maximum(values, 0), notes if negative > 1e-6 else ()
+
+
+def require_volume(points: np.ndarray, weights: np.ndarray, values: np.ndarray) -> None:
+    """Refuse a density whose electrons all lie on a line, in a plane or on one sphere."""
+    masses = np.abs(weights * values)
+    shares = masses / masses.sum()
+    offsets = points - shares @ points
+    thinnest = _FLAT * (shares @ np.cbrt(np.abs(weights)))
+    axes = np.linalg.eigh((offsets.T * shares) @ offsets)[1]
+    dimensions = int((shares @ np.abs(offsets @ axes) > thinnest).sum())
+    if dimensions < 3:
+        place = ("at one point", "on a line", "in a plane")[dimensions]
+    else:
+        # On a sphere, the squared distance from any point is an affine function of the position.
+        squares = np.square(offsets).sum(axis=1)
+        centre = np.linalg.solve((offsets.T * shares) @ offsets, (shares * squares) @ offsets) / 2
+        radii = np.linalg.norm(offsets - centre, axis=1)
+        if shares @ np.abs(radii - shares @ radii) > thinnest:
+            return
+        place = "on one sphere"
+    raise ValueError(
+        f"All the electrons lie {place}, and a density must fill a volume. Give it on a grid in "
+        "three dimensions, with weights in bohr^3. A radial profile needs directions too. For "
+        "electrons in fewer dimensions, use solve or couple with costs.Coulomb."
+    )
 
 
 def positive_masses(

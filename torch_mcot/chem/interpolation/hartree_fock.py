@@ -7,6 +7,7 @@ from pyscf import mp, scf
 from pyscf.x2c import x2c
 
 from torch_mcot.chem.density.becke import becke_grid
+from torch_mcot.chem.sources.gaussians import require_coulomb
 from torch_mcot.chem.sources.wavefunctions import elements_of, molecule_of, sum_spins
 
 # The point-charge-plus-continuum model of Seidl, Perdew and Kurth (2000). The last coefficient is
@@ -26,7 +27,7 @@ def require_hartree_fock(name: str, field: Any) -> None:
             f"{name} must be a PySCF Hartree-Fock object, such as mol.HF().run(), not a "
             f"{type(field).__name__}."
         )
-    molecule_of(field, "")
+    require_coulomb(molecule_of(field, ""))
     if field.mo_coeff is None or field.mo_occ is None:
         raise ValueError(f"{name} has not been run. Call its run() first.")
     if isinstance(field, scf.dhf.DHF | x2c.SCF) or np.iscomplexobj(field.mo_coeff[0]):

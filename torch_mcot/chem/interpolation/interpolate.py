@@ -10,9 +10,7 @@ import numpy as np
 from torch_mcot._formats import electrons as formats
 from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks
-from torch_mcot._support.errors import (
-    warn_unconverged,
-)
+from torch_mcot._support.errors import warn_unconverged
 from torch_mcot.chem.accuracy import Accuracy
 from torch_mcot.chem.calculation import sce
 from torch_mcot.chem.energy import SCE
@@ -30,6 +28,7 @@ class Interpolation(Versioned):
         e_mp2: The second-order correlation energy.
         converged: Whether Hartree-Fock and `sce` converged, for any fragments too.
         sce: The strictly correlated limit that gave `w_inf` and `w_prime_inf`; None with PC.
+            For distant fragments, those two are adjusted within its errors, so that these cancel.
         fragments: Those that `e_corr` is size consistent for.
     """
 
@@ -125,6 +124,7 @@ def interpolate(
         ConvergenceWarning: Hartree-Fock or `sce` did not converge.
     """
     from torch_mcot.chem.interpolation import hartree_fock
+    from torch_mcot.chem.interpolation.distant import consistent_limit
 
     model, parts = _checked_model(model), list(fragments)
     Accuracy.of(accuracy)
@@ -160,6 +160,8 @@ def interpolate(
         exact, (w_inf, w_prime_inf) = None, hartree_fock.point_charge_limit(mean_field)
     kind = "sce" if exact else "pc"
     own = tuple(interpolate(p, model, limit=kind, accuracy=accuracy, seed=seed) for p in parts)
+    if exact and own:
+        w_inf, w_prime_inf = consistent_limit(mean_field, exact, parts, [each.sce for each in own])
     result = Interpolation(
         model=model,
         e_hf=float(mean_field.e_tot),

@@ -53,6 +53,7 @@ class GaussianDensity:
 
     def integrate(self, grid_level: int, num_electrons: int | None) -> Density:
         """Put the density on an atom-centred grid, with its analytic Hartree energy."""
+        require_coulomb(self.basis)
         atoms = Atoms.from_charges(self.basis.atom_coords(), self.elements, self.charges)
         trace = float(np.vdot(self.matrix, self.basis.intor("int1e_ovlp")))
         stated = num_electrons or self.num_electrons
@@ -66,6 +67,16 @@ class GaussianDensity:
         hartree = float(np.vdot(self.matrix, coulomb)) / (2 * trace**2)
         sampled = Quadrature(points, weights, values, exact_hartree=hartree, notes=self.notes)
         return sampled.to_density(atoms, stated)
+
+
+def require_coulomb(molecule: gto.Mole) -> None:
+    """Refuse a molecule whose two-electron integrals are not those of `1 / r`."""
+    if molecule.omega:
+        raise ValueError(
+            f"The molecule's interaction is range-separated (omega = {molecule.omega:g}), and only "
+            "Coulomb's is supported. For the Coulomb energies of its density, give sce a copy of "
+            "the molecule with omega = 0, and the density matrix."
+        )
 
 
 def build_basis(centres: np.ndarray, shells: Sequence[Shell], *, cartesian: bool) -> gto.Mole:

@@ -1,0 +1,71 @@
+"""The Hartree energy on a uniform grid, by a zero-padded FFT convolution."""
+
+import numpy as np
+from scipy import fft, special
+
+from torch_mcot.chem.density.extent import valence_length
+from torch_mcot.chem.density.grids import UniformGrid
+from torch_mcot.chem.density.hartree.energy import HartreeEnergy, aliased_sum, gaussian_potential
+
+_BARELY_RESOLVED = 0.7  # Of the Nyquist frequency. The energy above it counts as error.
+
+
+def hartree_on_voxels(grid: UniformGrid, masses: np.ndarray, is_normalised: bool) -> HartreeEnergy:
+    """U of the electrons `masses (P,)` in the voxels of `grid`.
+
+    The kernel is split as `erf(a r) / r + erfc(a r) / r`. The smooth part is sampled in real space
+    and the short-ranged part is known in Fourier space, so the result is exact for any density
+    that the grid resolves, whatever the angles between its axes.
+
+    Args:
+        is_normalised: Whether the masses came with a whole sum. Their miscount then says nothing
+            of how well the voxels integrate, and their spectrum must.
+    """
+    box = masses.reshape(grid.shape)
+    padded = [fft.next_fast_len(n + max(n, 16), real=True) for n in grid.shape]
+    nyquist = np.pi / grid.spacing
+    split = nyquist / 8
+
+    steps = [fft.fftfreq(n, 1 / n) for n in padded]
+    smooth = np.empty(padded)
+    for plane, step in zip(smooth, steps[0], strict=True):
+        plane[:] = gaussian_potential(np.sqrt(_squared_norms(step, steps[1:], grid.axes)), split)
+    kernel = fft.rfftn(smooth).real.copy()
+    del smooth
+    spectrum = fft.rfftn(box, padded)
+
+    reciprocal = 2 * np.pi * np.linalg.inv(grid.axes).T
+    frequencies = [fft.fftfreq(padded[1]), fft.rfftfreq(padded[2])]
+    multiplicity = np.where(frequencies[1] % 0.5 == 0, 1.0, 2.0)
+    energy = error = 0.0
+    for index, frequency in enumerate(fft.fftfreq(padded[0])):
+        squared = _squared_norms(frequency, frequencies, reciprocal)
+        short = np.pi / split**2 * special.exprel(-squared / (2 * split) ** 2) / grid.voxel_volume
+        terms = multiplicity * np.abs(spectrum[index]) ** 2 * (kernel[index] + short)
+        terms /= 2 * np.prod(padded)
+        energy += terms.sum()
+        error += terms[squared > (_BARELY_RESOLVED * nyquist) ** 2].sum()
+
+    peak = _peak_potential(grid, masses)
+    if is_normalised:
+        mean = 2 * energy / masses.sum()
+        error += aliased_sum(box) * max(peak - mean, mean / 4)
+    # A tail outside the box can hide an equal excess at a cusp.
+    decay = valence_length(masses / grid.voxel_volume, masses) / 3
+    outside = decay * sum(
+        box.take([0, -1], axis).sum() / np.linalg.norm(grid.axes[axis]) for axis in range(3)
+    )
+    return HartreeEnergy(float(energy), float(error + outside * peak), peak)
+
+
+def _squared_norms(first: float, others: list[np.ndarray], axes: np.ndarray) -> np.ndarray:
+    """`|(first, j, k) @ axes|^2` over a plane of `j` and `k`."""
+    j, k = others
+    return np.sum([(first * a + j[:, None] * b + k * c) ** 2 for a, b, c in axes.T], axis=0)
+
+
+def _peak_potential(grid: UniformGrid, masses: np.ndarray) -> float:
+    """The potential at the heaviest voxel, which bounds what a misplaced electron costs."""
+    points = grid.points()
+    distances = np.linalg.norm(points - points[masses.argmax()], axis=1)
+    return float(masses @ gaussian_potential(distances, 2 / grid.spacing))
