@@ -5,12 +5,26 @@ from pyscf import dft, scf
 from scipy.optimize import brentq
 from scipy.special import expit
 
+from torch_mcot.chem.kohn_sham.orbitals import Orbitals, OrbitalSpace, spin_mean
+from torch_mcot.running.log import logger
+
 # Like the PC model of W_inf: nearly twice Dirac's exchange, less a gradient term. Becke's form of
 # that term stays bounded in the tails.
 _MODEL = "2.5*lda - 0.63*b88,"
-_CYCLES, _TOLERANCE, _GRID_LEVEL = 20, 3e-3, 1
-_TEMPERATURE = 0.02  # Hartree. Without it, the electrons of a stretched bond rush to one end.
-_BONDING = 1e-3  # Hartree. By so much, of equal orbitals, the one without nodes is preferred.
+# The model is rough, so more cycles, a smaller change of the matrix or a finer grid gain nothing.
+_MODEL_CYCLES = 20
+_MODEL_TOLERANCE = 3e-3
+_MODEL_GRID_LEVEL = 1
+# Hartree. Colder, the electrons of a stretched bond rush to one end; warmer, the density swells.
+_TEMPERATURE = 0.02
+# Hartree. By so much an orbital without nodes is preferred: above rounding, below any real gap.
+_BONDING = 1e-3
+# Electrons on an atom. A determinant that misplaces more is corrected, to within the second figure.
+_MISPLACED = 0.05
+_MATCHED = 1e-4
+# Hartree per electron. A stiffer penalty matches populations sooner, but relaxes orbitals later.
+_PENALTY = 0.05
+_MATCHING_STEPS = 500  # Each is one diagonalisation. Chains of ten atoms need about a hundred.
 
 
 def local_guess(mean_field: scf.hf.SCF) -> np.ndarray:
@@ -19,25 +33,73 @@ def local_guess(mean_field: scf.hf.SCF) -> np.ndarray:
     Test functions and symmetry are chosen for the first density. A sum of spherical atoms is too
     diffuse for that, ignores the charge, and may have more symmetry than any determinant.
     """
-    molecule, core, overlap = mean_field.mol, mean_field.get_hcore(), mean_field.get_ovlp()
-    grids = dft.Grids(molecule).set(level=_GRID_LEVEL, verbose=0).build()
-    integrator, mixer = dft.numint.NumInt(), scf.diis.CDIIS()
-    frame, matrix = scf.addons.canonical_orth_(overlap), scf.hf.init_guess_by_minao(molecule)
-    mixer.verbose, matrix = 0, matrix * (molecule.nelectron / np.vdot(matrix, overlap))
-    for cycle in range(_CYCLES):
+    molecule, space = mean_field.mol, OrbitalSpace(mean_field)
+    core = space.for_each_spin(np.asarray(mean_field.get_hcore()))
+    if molecule.nelectron == 1:
+        return space.matrix(space.occupy(core))
+    grids = dft.Grids(molecule).set(level=_MODEL_GRID_LEVEL, verbose=0).build()
+    potential, thermal = _solve_model(mean_field, spin_mean(core), grids)
+    nodeless = thermal @ (grids.weights @ molecule.eval_gto("GTOval", grids.coords))
+    dual = space.overlap @ nodeless
+    bonding = -_BONDING * np.outer(dual, dual) / (nodeless @ dual)
+    return space.matrix(_with_populations(space, core + potential + bonding, thermal))
+
+
+def _solve_model(
+    mean_field: scf.hf.SCF, core: np.ndarray, grids: dft.Grids
+) -> tuple[np.ndarray, np.ndarray]:
+    """The model's potential and total density matrix, with thermal occupations."""
+    molecule, overlap = mean_field.mol, mean_field.get_ovlp()
+    independent = scf.addons.canonical_orth_(overlap)
+
+    def thermal_matrix(fock: np.ndarray) -> np.ndarray:
+        energies, orbitals = np.linalg.eigh(independent.T @ fock @ independent)
+        orbitals = independent @ orbitals
+        counts = getattr(mean_field, "nelec", molecule.nelec)
+        return orbitals * sum(_fermi(energies, count) for count in counts) @ orbitals.T
+
+    # A trap has no atoms to add up.
+    has_nuclei = molecule.atom_charges().any()
+    matrix = scf.hf.init_guess_by_minao(molecule) if has_nuclei else thermal_matrix(core)
+    matrix = matrix * (molecule.nelectron / np.vdot(matrix, overlap))
+    integrator = dft.numint.NumInt()
+    mixer = scf.diis.CDIIS()
+    mixer.verbose = 0
+    for cycle in range(_MODEL_CYCLES):
         local = integrator.nr_rks(molecule, grids, _MODEL, matrix)[2]
         fock = core + mean_field.get_j(molecule, matrix) + local
-        fock = mixer.update(overlap, matrix, fock) if cycle else fock
-        energies, orbitals = np.linalg.eigh(frame.T @ fock @ frame)
-        orbitals, last = frame @ orbitals, matrix
-        matrix = orbitals * sum(_fermi(energies, count) for count in molecule.nelec) @ orbitals.T
-        if np.linalg.norm((matrix - last) @ overlap) < _TOLERANCE:
+        if cycle:
+            fock = mixer.update(overlap, matrix, fock)
+        previous = matrix
+        matrix = thermal_matrix(fock)
+        if np.linalg.norm((matrix - previous) @ overlap) < _MODEL_TOLERANCE:
             break
-    even = matrix @ (grids.weights @ molecule.eval_gto("GTOval", grids.coords))
-    bonding = np.outer(overlap @ even, overlap @ even) / (even @ overlap @ even)
-    spins = (2,) if isinstance(mean_field, scf.uhf.UHF) else ()
-    energies, orbitals = mean_field.eig(np.tile(fock - _BONDING * bonding, (*spins, 1, 1)), overlap)
-    return mean_field.make_rdm1(orbitals, mean_field.get_occ(energies, orbitals))
+    return fock - core, matrix
+
+
+def _with_populations(space: OrbitalSpace, fock: np.ndarray, wanted: np.ndarray) -> Orbitals:
+    """Low orbitals of `fock` that put as many electrons on each atom as the matrix `wanted`.
+
+    Where atoms are far apart, the lowest orbitals put two electrons on some and none on others.
+    An augmented Lagrangian of the populations then rotates them, by level-shifted steps.
+    """
+    orbitals, target = space.occupy(fock), space.populations(wanted)
+    matrix = space.matrix(orbitals)
+    excess = space.populations(matrix) - target
+    if abs(excess).max() < _MISPLACED:
+        return orbitals
+    logger.info("Kohn-Sham: the guess misplaces %.2g electrons, and is rotated.", abs(excess).max())
+    multipliers = np.zeros_like(target)
+    for _ in range(_MATCHING_STEPS):
+        potential = np.tensordot(multipliers + _PENALTY * excess, space.atom_projectors, 1)
+        # The shift exceeds the penalty's curvature, so that no step overshoots.
+        orbitals = space.occupy(fock + potential, matrix, shift=4 * _PENALTY)
+        matrix = space.matrix(orbitals)
+        excess = space.populations(matrix) - target
+        multipliers = (multipliers + _PENALTY * excess / 10).clip(-_PENALTY, _PENALTY)
+        if abs(excess).max() < _MATCHED:
+            break
+    return orbitals
 
 
 def _fermi(energies: np.ndarray, count: int) -> np.ndarray:

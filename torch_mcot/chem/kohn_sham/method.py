@@ -1,7 +1,6 @@
 """`KohnSham`: PySCF's self-consistent field, with `V_ee` in place of Hartree and exchange."""
 
 import functools
-import math
 import warnings
 from typing import Any, cast
 
@@ -10,17 +9,18 @@ from pyscf import gto, lib
 from pyscf.lib import logger
 from pyscf.scf import hf, hf_symm, uhf, uhf_symm
 
-from torch_mcot._support.errors import ConvergenceWarning
+from torch_mcot._support.errors import warn_unconverged
 from torch_mcot.chem.energy import SCE
-from torch_mcot.chem.kohn_sham.functional import Evaluation, Functional
+from torch_mcot.chem.kohn_sham.cycle import SelfConsistentRun
+from torch_mcot.chem.kohn_sham.functional import Evaluation, Functional, require_whole_count
 from torch_mcot.chem.kohn_sham.guess import local_guess
 from torch_mcot.chem.kohn_sham.inherited import NotHartreeFock
-from torch_mcot.chem.kohn_sham.mixing import Mixer
+from torch_mcot.chem.kohn_sham.mixing import BlendedDIIS
 from torch_mcot.chem.sources.wavefunctions import molecule_of, sum_spins
 
-_MOST_ROUNDS = 4
-_INVERTED = 2e-3  # Hartree, by which an empty orbital may lie below an occupied one.
-_NOISE = 0.1  # A solve's stationarity, over the orbital gradient that the cycle must reach.
+# Hartree. An empty orbital may lie this far below an occupied one without a warning. With less, the
+# noise of the potential would give one.
+_INVERTED = 2e-3
 
 
 class KohnSham(NotHartreeFock):
@@ -44,7 +44,7 @@ class KohnSham(NotHartreeFock):
     e_tot: float
     max_cycle: int
     mo_coeff: Any
-    DIIS = Mixer
+    DIIS = BlendedDIIS
     diis_start_cycle = 0
     conv_tol = 1e-6
     conv_check = False  # The review of the last density takes the place of PySCF's extra cycle.
@@ -70,13 +70,14 @@ class KohnSham(NotHartreeFock):
         seed: int | None = 0,
     ) -> None:
         super().__init__(mol)
-        self.accuracy, self.seed = accuracy, seed
+        self.accuracy = accuracy
+        self.seed = seed
         self.sce: SCE | None = None
         self._functional: Functional | None = Functional(mol, accuracy, seed)
 
     @property
     def error_estimate(self) -> float:
-        """That of `V_ee` at the final density, and so of `e_tot`, in hartree."""
+        """The numerical error of `V_ee` at the final density, and so of `e_tot`, in hartree."""
         if self.sce is None:
             raise ValueError("The calculation has not been run. Call its run() first.")
         return self.sce.error_estimate
@@ -108,9 +109,7 @@ class KohnSham(NotHartreeFock):
 
     def get_init_guess(self, mol: Any = None, key: Any = "local", **kwargs: Any) -> np.ndarray:
         if isinstance(key, str) and key.lower() == "local":
-            if self.mol.nelectron > 1:
-                return local_guess(self)
-            key = "hcore"
+            return local_guess(self)
         return super().get_init_guess(mol, key, **kwargs)
 
     def scf(self, dm0: Any = None, **kwargs: Any) -> float:
@@ -121,39 +120,47 @@ class KohnSham(NotHartreeFock):
         """
         if isinstance(self, hf.RHF) and self.mol.spin:
             raise ValueError("This object is restricted. Make a new KohnSham for an open shell.")
-        functional = self._functional_of(self.mol)
-        functional.tolerance = _NOISE * (self.conv_tol_grad or math.sqrt(self.conv_tol))
+        functional = self._functional_of(_checked(self.mol))
+        overlap = self.mol.intor("int1e_ovlp")
+        if np.shape(self.get_ovlp()) != overlap.shape or not np.allclose(self.get_ovlp(), overlap):
+            raise ValueError(
+                "get_ovlp() is not the overlap of the molecule's basis functions. V_ee needs the "
+                "density in space, so a model may replace get_hcore(), but not the overlap."
+            )
         self.dump_flags()
         self.build(self.mol)
-        self.converged, self.sce = False, None
-        is_consistent = self._cycle(functional, self._first_matrix(dm0), kwargs)
-        assert functional.last
-        self.sce = functional.last.sce
+        self.converged = False
+        self.sce = None
+        start = self._first_matrix(dm0)
+        is_consistent = SelfConsistentRun(self, functional, kwargs).converge(start)
+        self.sce = functional.latest.sce
         self.converged = bool(is_consistent and self.sce.converged)
         self._finalize()
         logger.note(self, "SCE error estimate = %.2g", self.sce.error_estimate)
         if self.max_cycle > 0:
-            self._warn(is_consistent, functional.last)
+            self._warn(is_consistent, functional.latest)
         return self.e_tot
 
     def _warn(self, is_consistent: bool, last: Evaluation) -> None:
-        def warn(text: str, kind: type[Warning] = ConvergenceWarning) -> None:
-            warnings.warn(text, kind, stacklevel=4)
-
+        """Tell the caller of `kernel` what is wrong with a run, if anything."""
         if not is_consistent:
-            warn(
-                f"The Kohn-Sham cycle did not converge in {self.cycles} cycles. Raise max_cycle or "
-                "level_shift, or start from the density at a nearby geometry."
+            warn_unconverged(
+                f"The Kohn-Sham cycle did not converge in {self.cycles} cycles. Raise max_cycle, "
+                "or call run() again to go on from here.",
+                stacklevel=3,
             )
         elif not last.estimate.acceptable:
             last.estimate.warn_unless_acceptable()
         elif not last.sce.converged:
-            warn("The solve for the last density did not converge. Loosen conv_tol or change seed.")
+            warn_unconverged(
+                "The solve for the last density did not converge. Loosen conv_tol or change seed.",
+                stacklevel=3,
+            )
         elif (excess := _inversion(self.mo_energy, self.mo_occ)) > _INVERTED:
-            warn(
+            warnings.warn(
                 f"An empty orbital lies {excess:.2g} hartree below an occupied one, as in a partly "
                 "filled shell. Fractional occupations, from smearing(), give a lower energy.",
-                UserWarning,
+                stacklevel=3,
             )
 
     def kernel(self, dm0: Any = None, **kwargs: Any) -> float:
@@ -167,44 +174,13 @@ class KohnSham(NotHartreeFock):
         matrix = np.asarray(
             self.get_init_guess(self.mol, self.init_guess) if given is None else given
         )
-        total, is_unrestricted = sum_spins(matrix, self.mol.nao), isinstance(self, uhf.UHF)
+        total = sum_spins(matrix, self.mol.nao)
         if not (count := np.vdot(total, self.get_ovlp())) > 0 or not np.isfinite(count):
             raise ValueError(f"The first density matrix holds {count:.3g} electrons.")
-        if not is_unrestricted:
+        if not isinstance(self, uhf.UHF):
             return total * (self.mol.nelectron / count)
         spins = matrix.real if matrix.ndim == 3 else np.array([total, total]) / 2
         return spins * (sum(self.nelec) / count)
-
-    def _cycle(self, functional: Functional, matrix: np.ndarray, options: dict[str, Any]) -> bool:
-        """PySCF's cycle, again after each review that changes the functional. Did it converge?"""
-        budget, start, spent = self.max_cycle, self.diis_start_cycle, 0
-        options = {"callback": self.callback, "conv_check": self.conv_check} | options
-        try:
-            for _ in range(_MOST_ROUNDS):
-                self.max_cycle, self.cycles = budget - spent, 0
-                # The DIIS error of a sum of atoms means nothing.
-                self.diis_start_cycle = start if self._is_pure(matrix) else max(start, 1)
-                found = hf.kernel(self, self.conv_tol, self.conv_tol_grad, dm0=matrix, **options)
-                is_consistent, self.e_tot, spent = found[0], found[1], spent + self.cycles
-                if budget > 0 or self.mo_coeff is None:
-                    self.mo_energy, self.mo_coeff, self.mo_occ = found[2:]
-                if not is_consistent:
-                    return False
-                is_changed, matrix = functional.review(), self.make_rdm1()
-                self.e_tot, fock = self.energy_tot(matrix), self.get_fock(dm=matrix)
-                self.mo_energy, self.mo_coeff = self.canonicalize(self.mo_coeff, self.mo_occ, fock)
-                if self.chkfile and options.get("dump_chk", True):
-                    self.dump_chk(vars(self))
-                if not is_changed or spent == budget:
-                    return not is_changed
-            return False
-        finally:
-            self.max_cycle, self.diis_start_cycle, self.cycles = budget, start, spent
-
-    def _is_pure(self, matrix: np.ndarray) -> bool:
-        """Whether `matrix` is that of one determinant."""
-        projector = matrix / 2 if matrix.ndim == 2 else matrix
-        return np.allclose(projector @ self.get_ovlp() @ projector, projector, atol=1e-6)
 
     def dump_flags(self, verbose: Any = None) -> "KohnSham":
         super().dump_flags(verbose)
@@ -212,7 +188,8 @@ class KohnSham(NotHartreeFock):
         return self
 
     def reset(self, mol: Any = None) -> "KohnSham":
-        self._functional, self.sce = None, None
+        self._functional = None
+        self.sce = None
         return super().reset(mol)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -224,7 +201,7 @@ class Restricted(KohnSham, hf.RHF):
 
 
 class Unrestricted(KohnSham, uhf.UHF):
-    """What it makes for an open one."""
+    """What `KohnSham` makes for an open shell, or if asked for orbitals of each spin."""
 
 
 class AdaptedRestricted(KohnSham, hf_symm.RHF):
@@ -232,7 +209,7 @@ class AdaptedRestricted(KohnSham, hf_symm.RHF):
 
 
 class AdaptedUnrestricted(KohnSham, uhf_symm.UHF):
-    """`Unrestricted`, likewise."""
+    """`Unrestricted`, with orbitals that follow the molecule's point group."""
 
 
 _KINDS = {
@@ -257,9 +234,16 @@ def _inversion(energies: Any, occupations: Any) -> float:
 
 
 def _checked(mol: Any) -> gto.Mole:
+    """`mol`, if it is a molecule whose electrons the functional describes."""
     molecule = molecule_of(mol, "Give KohnSham a Mole, as from pyscf.gto.M.")
     if molecule is not mol:
         raise TypeError(f"KohnSham takes a molecule, not a {type(mol).__name__}. Pass its mol.")
     if molecule.nelectron < 1:
         raise ValueError("The molecule has no electrons. Its energy is mol.energy_nuc().")
+    require_whole_count(molecule.nelectron)
+    if molecule.omega:
+        raise ValueError(
+            f"The molecule is range-separated, with omega = {molecule.omega}, but V_ee is for the "
+            "whole Coulomb repulsion. Set mol.omega = 0."
+        )
     return molecule

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 from pyscf.scf import diis
 
-_FAR = 0.2  # From this largest element of the commutator on, only the energy guides.
+# From this largest element of the commutator on, only ADIIS is used. Less is quicker but less safe.
+_FAR = 0.2
 
 
-class Mixer(diis.CDIIS):
+class BlendedDIIS(diis.CDIIS):
     """Pulay's DIIS near the solution, and ADIIS, which lowers the energy, far from it.
 
-    The SCE potential of a stretched bond jumps as charge crosses it, which throws Pulay's method
-    about. But the energy is convex, so ADIIS has no wrong minimum to find.
+    Pulay's method overshoots from a poor start. The energy is convex, so ADIIS has no wrong
+    minimum to find.
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
