@@ -2,7 +2,9 @@
 
 import functools
 import math
+import numbers
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,25 +14,34 @@ from torch_mcot._support import checks, memory
 from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.bases.polynomial import Polynomials
 from torch_mcot.bases.terms import Terms
-from torch_mcot.marginals import Marginal, UniformBox
-from torch_mcot.marginals.base import require_marginal
+from torch_mcot.marginals import Gaussian, Marginal, Samples, UniformBox
+from torch_mcot.marginals.inputs import as_law
 
 
-class _Orthonormal(Polynomials):
+class _Family(Polynomials):
+    """Polynomials that refuse a law whose tails are too heavy for them."""
+
+    def statistics(self, marginal: Marginal) -> tuple[Tensor, Tensor]:
+        _require_moments(marginal, type(self).__name__, self.degree)
+        return super().statistics(marginal)
+
+
+class _Orthonormal(_Family):
     """Products of polynomials that are orthonormal for the marginal of each axis."""
 
     @built_on_cpu
-    def __init__(self, marginal: Marginal, degree: int) -> None:
-        require_marginal(marginal)
+    def __init__(self, marginal: Any, degree: int) -> None:
+        law = as_law(marginal)
         degree = checks.whole_number("degree", degree)
-        _require_room(marginal.dim * degree, "at least ", degree > 2)
-        _require_room(self._count(marginal.dim, degree), "", degree > 2)
-        center, scale = _standardise(marginal)
-        axes = [_stieltjes(marginal, j, center[j], scale[j], degree) for j in range(marginal.dim)]
+        _require_room(law.dim * degree, "at least ", degree > 2)
+        _require_room(self._count(law.dim, degree), "", degree > 2)
+        _require_moments(law, type(self).__name__, degree)
+        center, scale = _standardise(law)
+        axes = [_stieltjes(law, j, center[j], scale[j], degree) for j in range(law.dim)]
         recurrences, values = zip(*axes, strict=True)
-        terms = Terms.placing(self._degrees(degree, marginal.dim), np.array(values))
+        terms = Terms.placing(self._degrees(degree, law.dim), np.array(values))
         super().__init__(center, scale, torch.stack(recurrences), terms)
-        self.marginal = marginal
+        self.marginal = law
 
     @staticmethod
     def _remaining(budget: int, degree: int) -> int:
@@ -84,7 +95,7 @@ class TotalDegree(_Orthonormal):
         return math.comb(dim + degree, degree) - 1
 
 
-class Legendre(Polynomials):
+class Legendre(_Family):
     """The paper's 1D basis: `sqrt(2 n + 1/2) / (n + 1) * P_n` on `[low, high]`, n <= `degree`."""
 
     @built_on_cpu
@@ -114,9 +125,11 @@ class MeanCovariance(Polynomials):
     """
 
     @built_on_cpu
-    def __init__(self, marginal: Marginal | int) -> None:
-        law = marginal if isinstance(marginal, Marginal) else None
+    def __init__(self, marginal: Any) -> None:
+        law = None if marginal is None or isinstance(marginal, numbers.Number) else as_law(marginal)
         dim = law.dim if law else checks.whole_number("marginal (a law or a dimension)", marginal)
+        if law:
+            law.require_moments(2, "MeanCovariance")
         _require_room(TotalDegree._count(dim, 2), "", matrices=False)
         ones = torch.ones(dim, dtype=torch.float64)
         center, scale = _standardise(law) if law else (ones - 1, ones)
@@ -124,6 +137,21 @@ class MeanCovariance(Polynomials):
         terms = Terms.placing(TotalDegree._degrees(2, dim), np.full(dim, 3))
         super().__init__(center, scale, recurrence, terms)
         self.marginal = law
+
+    def statistics(self, marginal: Marginal) -> tuple[Tensor, Tensor]:
+        marginal.require_moments(2, "MeanCovariance")
+        if marginal.highest_moment < 4:
+            # The root mean squares are only units. A Gaussian has the same means, and finite ones.
+            marginal = Gaussian(*marginal.mean_and_covariance())
+        return super().statistics(marginal)
+
+
+def _require_moments(law: Marginal, name: str, degree: int) -> None:
+    """Polynomials are measured by their root mean squares, which take twice their degree."""
+    advice = ""
+    if 2 <= law.highest_moment < 2 * degree:
+        advice = f"MeanCovariance will do, and so will a degree up to {law.highest_moment // 2}. "
+    law.require_moments(2 * degree, f"{name} of degree {degree}", advice)
 
 
 def _require_room(count: int, qualifier: str, matrices: bool = True) -> None:
@@ -158,12 +186,16 @@ def _stieltjes(
     u = (nodes[:, 0] - center) / scale
     held = u[weights > 0]
     distinct = len(held.unique())
-    if distinct <= degree and len(held) < 2 * distinct:
+    # Values that do not repeat are too few draws, and not the values of a discrete law.
+    is_drawn = isinstance(marginal, Samples) and not marginal.is_exact
+    if is_drawn and 1 < distinct <= degree and len(held) < 2 * distinct:
         raise ValueError(
             f"The marginal has only {distinct} distinct values along axis {axis}, too few for "
             f"degree {degree}. Use a degree below {distinct}, or more points."
         )
-    current, previous, length = weights.sqrt(), torch.zeros_like(u), u.new_zeros(())
+    current = weights.sqrt()
+    previous = torch.zeros_like(u)
+    length = u.new_zeros(())
     rows = []
     for order in range(1, degree + 1):
         if order >= distinct:  # An orthogonal polynomial would vanish on the law, and have no unit.
@@ -173,5 +205,6 @@ def _stieltjes(
         following = following - shift * current
         norm = following.norm()
         rows.append(torch.stack([1 / norm, -shift / norm, length / norm]))
-        previous, current, length = current, following / norm, norm
+        previous, current = current, following / norm
+        length = norm
     return torch.stack(rows), distinct

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
@@ -10,14 +11,16 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support import checks, memory
-from torch_mcot._support.errors import (
-    warn_unconverged,
+from torch_mcot._support.errors import warn_unconverged
+
+WITHOUT_MOMENTS = (
+    "Use bounded test functions (bases.Custom), truncate the law, or pass draws of it to couple."
 )
 
-_LARGEST_RULE = 2**21
-_LARGEST_SAMPLE = 2**15
-_SETTLED = 1e-13
-_WORTH_A_WARNING = 1e-6
+_LARGEST_RULE = 2**21  # Points in a rule of `integrate`. More are nearer, and cost time and memory.
+_LARGEST_SAMPLE = 2**15  # The same for `rule`, which serves only starts and checks.
+_SETTLED = 1e-13  # Two rules that agree so well leave nothing for a third to gain.
+_WORTH_A_WARNING = 1e-6  # A smaller error in the moments is far below a solve's tolerance.
 
 
 class Marginal(ABC):
@@ -26,11 +29,13 @@ class Marginal(ABC):
     A new law sets `dim` and defines `sample` and `quadrature`.
 
     Attributes:
+        highest_moment: The order of the highest moment that is finite, in float64.
         requires_grad: Whether it was built from tensors that require gradients. Its own tensors
             are copies of those, so whoever differentiates must pass the gradients on, or warn.
     """
 
     dim: int
+    highest_moment: float = math.inf
     requires_grad: bool = False
 
     @abstractmethod
@@ -41,6 +46,8 @@ class Marginal(ABC):
     def quadrature(self, degree: int, axes: Sequence[int]) -> tuple[Tensor, Tensor]:
         """A rule for the law of the coordinates `axes`, exact up to total degree `degree`.
 
+        Beyond `highest_moment` it is a rule for the bulk of the law, and cannot be exact.
+
         Returns:
             Points `(Q, len(axes))` and weights `(Q,)` that sum to 1.
         """
@@ -49,17 +56,44 @@ class Marginal(ABC):
         """The inverse of the distribution function of a one-dimensional law, elementwise."""
         raise NotImplementedError(f"{type(self).__name__} in {self.dim}D has no quantile function.")
 
+    def upper_quantile(self, masses: Tensor) -> Tensor:
+        """`quantile(1 - masses)`. Laws with an upper tail keep the digits of tiny masses."""
+        return self.quantile(1 - masses)
+
+    def require_moments(self, order: int, needed_by: str, advice: str = "") -> None:
+        """Raise unless the moments up to `order` are finite. The error names who needs them."""
+        if order > self.highest_moment:
+            first = int(self.highest_moment) + 1
+            name = {1: "mean", 2: "variance"}.get(first, f"moment of order {first}")
+            raise ValueError(
+                f"{needed_by} needs the law's moments up to order {order}, but its {name} is "
+                f"infinite, or beyond float64: its tails are too heavy. {advice}{WITHOUT_MOMENTS}"
+            )
+
     def mean_and_std(self) -> tuple[Tensor, Tensor]:
-        """The mean and the standard deviation along each axis, each `(d,)`."""
+        """The mean and the standard deviation along each axis, each `(d,)`.
+
+        For a law that lacks them, the median and half the range of the middle 68% stand in.
+        """
         means, deviations = [], []
         for axis in range(self.dim):
             points, weights = self.quadrature(2, [axis])
-            means.append(weights @ points[:, 0])
-            deviations.append((weights @ (points[:, 0] - means[-1]) ** 2).sqrt())
+            values = points[:, 0]
+            mean = weights @ values
+            deviation = (weights @ (values - mean) ** 2).sqrt()
+            if self.highest_moment < 2:
+                ranked, order = values.sort()
+                levels = torch.tensor([0.16, 0.5, 0.84], device="cpu")
+                lower, median, upper = ranked[indices_at(weights[order], levels)]
+                mean = mean if self.highest_moment else median
+                deviation = (upper - lower) / 2
+            means.append(mean)
+            deviations.append(deviation)
         return torch.stack(means), torch.stack(deviations)
 
     def mean_and_covariance(self) -> tuple[Tensor, Tensor]:
         """Shapes `(d,)` and `(d, d)`."""
+        self.require_moments(2, "A covariance")
         mean, deviations = self.mean_and_std()
         covariance = deviations.square().diag()
         for i, j in itertools.combinations(range(self.dim), 2):
@@ -119,6 +153,10 @@ class Marginal(ABC):
         """`points (P, d)` of the law, moved off the few values that a discrete axis may have."""
         return points
 
+    def rule_for_functions(self, degree: int) -> tuple[Tensor, Tensor]:
+        """A rule over all axes that nears the mean of any function as `degree` rises."""
+        return self.quadrature(degree, range(self.dim))
+
     def integrate(self, weighted_sum: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """Integrate any function, given as `weighted_sum(points (Q, d), weights (Q,))`.
 
@@ -129,27 +167,24 @@ class Marginal(ABC):
             ConvergenceWarning: The last two estimates differ by more than 1e-6, relative.
         """
         estimates: list[Tensor] = []
-        degree, change = 3, float("inf")
+        degree = 3
+        change = math.inf
         while change > _SETTLED and degree < 2000:
             if (degree // 2 + 1) ** self.dim > _LARGEST_RULE:
                 break
-            estimates.append(weighted_sum(*self.quadrature(degree, range(self.dim))))
+            estimates.append(weighted_sum(*self.rule_for_functions(degree)))
             # Coarse rules can agree by missing the same narrow feature.
             if len(estimates) > 1 and (degree > 40 or self.dim > 3):
-                change = _relative_change(*estimates[-2:])
+                change = relative_change(*estimates[-2:])
             degree += degree // 2 + 1
         if len(estimates) < 2:
             generator = torch.Generator().manual_seed(0)
             size = _LARGEST_RULE // self.dim
             weights = torch.full((size,), 1 / size, dtype=torch.float64)
             halves = [weighted_sum(self.sample(size, generator), weights) for _ in range(2)]
-            estimates, change = [(halves[0] + halves[1]) / 2], _relative_change(*halves)
-        if change > _WORTH_A_WARNING:
-            warn_unconverged(
-                f"Integrals over the marginal are accurate to only about {change:.0e}. If you know "
-                "the moments, give them as Problem(..., target=...).",
-                stacklevel=2,
-            )
+            estimates = [(halves[0] + halves[1]) / 2]
+            change = relative_change(*halves)
+        warn_if_inaccurate(change)
         return estimates[-1]
 
 
@@ -158,7 +193,18 @@ def require_marginal(marginal: Marginal) -> None:
     checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
 
 
-def _relative_change(before: Tensor, after: Tensor) -> float:
+def warn_if_inaccurate(error: float) -> None:
+    """Issue a `ConvergenceWarning` if integrals over a law have a relative `error` that matters."""
+    if error > _WORTH_A_WARNING:
+        warn_unconverged(
+            f"Integrals over the marginal are accurate to only about {error:.0e}. If you know "
+            "the moments, give them as Problem(..., target=...).",
+            stacklevel=3,
+        )
+
+
+def relative_change(before: Tensor, after: Tensor) -> float:
+    """The largest change of an entry, over the largest entry."""
     return float((after - before).abs().max() / after.abs().max().clamp_min(1e-300))
 
 

@@ -1,29 +1,34 @@
-"""A one-dimensional law given by its density."""
+"""Laws that are given by a density on an interval or a box."""
 
+import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.polynomial import legendre
-from scipy.special import roots_legendre
 from torch import Tensor
 
 from torch_mcot._support import checks
+from torch_mcot._support.errors import warn_unconverged
 from torch_mcot._support.precision import built_on_cpu
-from torch_mcot.marginals.base import Marginal
+from torch_mcot.marginals.base import Marginal, draw_indices
+from torch_mcot.marginals.integration.cells import cell_rule, fit_cells
+from torch_mcot.marginals.integration.panels import Panels, fit_panels, pole_reach
+from torch_mcot.marginals.uniform import UniformBox
+from torch_mcot.running.log import logger
 
-_ORDER = 16
-_FIRST_PANELS = 64
-_MOST_PANELS = 20_000
-_MOST_HALVINGS = 44
+_FIRST_PANELS = 64  # Their 1024 nodes set the narrowest spike that is sure to be seen.
+_LEAST_TAIL = 1e-3  # The fit is then good to 1e-15 of the whole mass.
+_WORTH_A_WARNING = 1e-4  # A solve's usual tolerance. A smooth edge in 3D is resolved just within.
+_HEADROOM = 1.25  # Over a cell's highest node. More rejects more draws; less could clip a peak.
 
 
 class Density1D(Marginal):
     """The law on `[low, high]` whose density is proportional to `density`.
 
     The density is replaced, once, by polynomials on panels that are halved until they match it to
-    rounding, so kinks and jumps are allowed. A spike narrower than a thousandth of the interval
-    may be missed.
+    rounding, so kinks and jumps are allowed, and so is a pole at an end. A spike narrower than a
+    thousandth of the interval may be missed.
 
     Args:
         density: Maps a float64 tensor of points to non-negative values of the same shape.
@@ -33,93 +38,167 @@ class Density1D(Marginal):
 
     @built_on_cpu
     def __init__(self, density: Callable[[Tensor], Tensor], low: float, high: float) -> None:
-        if not callable(density):
-            raise TypeError(f"density must be a function, not {type(density).__name__}.")
+        function = CheckedDensity("density", density)
         self.low, self.high = checks.finite_tensor("(low, high)", (low, high)).tolist()
         if self.low >= self.high:
             raise ValueError(f"low must be below high, but the interval is [{low}, {high}].")
-        self._middles, self._radii, series = _fit_panels(density, self.low, self.high)
-        masses = 2 * self._radii * series[:, 0]
-        self._series = series * self._radii[:, None] / masses.sum()
-        self._cumulative = np.concatenate([[0.0], masses.cumsum() / masses.sum()])
+        edges = np.linspace(self.low, self.high, _FIRST_PANELS + 1)
+        poles = {end: pole_reach(end, self.high - self.low) for end in (self.low, self.high)}
+        panels, error = fit_panels(function, edges, _LEAST_TAIL, poles)
+        if not len(panels.radii):
+            raise ValueError(f"density is zero everywhere on [{low}, {high}].")
+        if not error <= 1e-6 * panels.masses.sum():
+            raise ValueError(
+                "density is too rough to integrate, or its integral is infinite. Compute it in "
+                "float64, or tabulate it and use Samples(points, weights)."
+            )
+        self._middles, self._radii, self._series = panels.normalised()
+        self.requires_grad = function.requires_grad or checks.any_tracked(low, high)
+
+    @property
+    def _panels(self) -> Panels:
+        return Panels(self._middles, self._radii, self._series)
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         return self.quantile(torch.rand(num_samples, 1, generator=generator, dtype=torch.float64))
 
     def quadrature(self, degree: int, axes: Sequence[int]) -> tuple[Tensor, Tensor]:
-        nodes, weights = roots_legendre((degree + _ORDER) // 2 + 1)
-        points = self._middles[:, None] + self._radii[:, None] * nodes
-        masses = (legendre.legval(nodes, self._series.T) * weights).clip(min=0).ravel()
-        return torch.from_numpy(points.reshape(-1, 1)), torch.from_numpy(masses / masses.sum())
+        points, weights = self._panels.rule(degree)
+        return torch.from_numpy(points[:, None]), torch.from_numpy(weights)
 
     def quantile(self, levels: Tensor) -> Tensor:
-        flat = levels.numpy(force=True).ravel()
-        panel = (np.searchsorted(self._cumulative, flat) - 1).clip(0, len(self._radii) - 1)
-        wanted = flat - self._cumulative[panel]
-        slope, mass = self._series.T[:, panel], legendre.legint(self._series.T, lbnd=-1)[:, panel]
-        share = wanted / np.diff(self._cumulative)[panel].clip(min=1e-300)
-        low, high, t = np.full_like(flat, -1), np.ones_like(flat), 2 * share.clip(0, 1) - 1
-        for _ in range(60):  # Newton's method, with bisection wherever it leaves the bracket.
-            excess = legendre.legval(t, mass, tensor=False) - wanted
-            if (np.abs(excess) <= 2e-16).all():
-                break
-            low, high = np.where(excess < 0, t, low), np.where(excess < 0, high, t)
-            newton = t - excess / legendre.legval(t, slope, tensor=False).clip(min=1e-300)
-            t = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
-        return torch.from_numpy(self._middles[panel] + self._radii[panel] * t).view(levels.shape)
+        points = self._panels.quantile(levels.double().numpy(force=True).ravel())
+        return torch.from_numpy(points).view(levels.shape)
 
 
-def _evaluate(density: Callable[[Tensor], Tensor], points: np.ndarray) -> np.ndarray:
-    flat = points.flatten()
-    values = torch.as_tensor(density(torch.tensor(flat)), dtype=torch.float64).numpy(force=True)
-    if values.shape not in ((), flat.shape):
-        raise ValueError(
-            f"density must return one value for each point: given shape {flat.shape}, it "
-            f"returned shape {values.shape}."
-        )
-    values = np.broadcast_to(values, flat.shape)
-    bad = ~(np.isfinite(values) & (values >= 0))
-    if bad.any():
-        raise ValueError(
-            f"density must be finite and not negative, but at {flat[bad][0]:.6g} it is "
-            f"{values[bad][0]:.6g}."
-        )
-    return values.reshape(points.shape)
+class Density(Marginal):
+    """The law on the box from `low` to `high` whose density is proportional to `function`.
 
+    Edges, kinks and peaks are found and resolved. A peak narrower than about 1/2000 of the box in
+    1D, 1/1000 in 2D or 1/200 in 3D may be missed.
 
-def _fit_panels(
-    density: Callable[[Tensor], Tensor], low: float, high: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The middles, half-widths and Legendre series of the panels that carry mass, left to right."""
-    nodes, weights = roots_legendre(_ORDER)
-    transform = legendre.legvander(nodes, _ORDER - 1) * weights[:, None] * (np.arange(_ORDER) + 0.5)
-    # A jump between the outermost node and the edge shows only at the edge itself.
-    edges = np.array([-1.0, 1.0]) * (1 - 1e-9)
-    at_edges = legendre.legvander(edges, _ORDER - 1).T
-    radius = (high - low) / (2 * _FIRST_PANELS)
-    rounding = np.finfo(float).eps * max(abs(low), abs(high))
-    middles = low + radius * np.arange(1, 2 * _FIRST_PANELS, 2)
-    kept, mass = [], 0.0
-    for halvings in range(_MOST_HALVINGS + 1):
-        series = _evaluate(density, middles[:, None] + radius * nodes) @ transform
-        last = halvings == _MOST_HALVINGS or radius < 1000 * rounding
-        probes = (middles[:, None] + radius * edges).clip(low + 2 * rounding, high - 2 * rounding)
-        misfit = np.abs(_evaluate(density, probes) - series @ at_edges).max(1)
-        mass = max(mass, 2 * radius * series[:, 0].sum())
-        done = last | (misfit * radius <= (1e-15 + 10 * rounding / (high - low)) * mass)
-        kept.append(np.column_stack([middles, np.full_like(middles, radius), series])[done])
-        radius /= 2
-        middles = np.concatenate([middles[~done] - radius, middles[~done] + radius])
-        if not len(middles):
-            break
-        if len(middles) > _MOST_PANELS:
+    Args:
+        function: Maps float64 points `(P, d)` to values `(P,)` that are not negative. In 2D and 3D
+            it is kept for drawing samples, so it must not change.
+        low: The lower corner `(d,)`, with d from 1 to 3; in 1D perhaps a number.
+        high: The upper corner.
+
+    Warns:
+        ConvergenceWarning: The moments are accurate to less than 1e-4 of the law's width.
+    """
+
+    @built_on_cpu
+    def __init__(self, function: Callable[[Tensor], Tensor], low: Any, high: Any) -> None:
+        box = UniformBox(low, high)
+        if box.dim > 3:
+            raise ValueError(f"A Density has 1 to 3 dimensions, not {box.dim}. Pass draws instead.")
+        self.low, self.high, self.dim = box.low, box.high, box.dim
+        density = CheckedDensity("function", function)
+        self._line = None
+        if self.dim == 1:
+            self._line = Density1D(lambda x: density(x.numpy()[:, None]), self.low[0], self.high[0])
+        else:
+            self._fit(density)
+        self.requires_grad = density.requires_grad or box.requires_grad
+
+    def _fit(self, density: "CheckedDensity") -> None:
+        low, high = self.low.numpy(), self.high.numpy()
+        cells, error = fit_cells(density, low, high)
+        if not len(cells.masses):
             raise ValueError(
-                "density is too rough to integrate. Compute it in float64, or tabulate it and use "
-                "Samples(points, weights)."
+                "function is zero wherever it was tried. Give a box that fits its mass closely."
             )
-    panels = np.concatenate(kept)
-    panels = panels[panels[:, 2] > 0]
-    if not len(panels):
-        raise ValueError(f"density is zero everywhere on [{low}, {high}].")
-    panels = panels[panels[:, 0].argsort()]
-    return panels[:, 0], panels[:, 1], panels[:, 2:]
+        if not error <= 1e-2:
+            raise ValueError("function is too rough to integrate, or its integral is infinite.")
+        if error > _WORTH_A_WARNING:
+            warn_unconverged(
+                f"The moments of this Density are accurate to only about {error:.0e}: it has more "
+                "edges or peaks than can be resolved.",
+                stacklevel=4,
+            )
+        points, weights = cell_rule(density, cells, error)
+        logger.info(
+            "Density: %d cells, %d nodes, error %.0e.", len(cells.masses), len(points), error
+        )
+        self._points = torch.from_numpy(points.clip(low, high))
+        self._weights = torch.from_numpy(weights)
+        self._density = density
+        self._lows = torch.from_numpy(cells.lows)
+        self._widths = torch.from_numpy(cells.widths)
+        self._ceilings = torch.from_numpy(_HEADROOM * cells.peaks)
+
+    def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
+        if self._line:
+            return self._line.sample(num_samples, generator)
+        # Rejection: points are drawn under a ceiling over each cell, and kept if under the density.
+        volumes = self._ceilings * self._widths.prod(1)
+        kept = torch.zeros(0, self.dim, dtype=torch.float64)
+        while len(kept) < num_samples:
+            count = 2 * (num_samples - len(kept)) + 1000
+            cells = draw_indices(volumes, count, generator)
+            levels = torch.rand(count, self.dim + 1, generator=generator, dtype=torch.float64)
+            points = self._lows[cells] + self._widths[cells] * levels[:, 1:]
+            is_under = levels[:, 0] * self._ceilings[cells] < torch.tensor(
+                self._density(points.numpy())
+            )
+            if not is_under.any():
+                raise ValueError("The function of this Density has changed. Build the law again.")
+            kept = torch.cat([kept, points[is_under]])
+        return kept[:num_samples]
+
+    def quadrature(self, degree: int, axes: Sequence[int]) -> tuple[Tensor, Tensor]:
+        if self._line:
+            return self._line.quadrature(degree, axes)
+        if len(axes) > 1:
+            return self._points[:, list(axes)], self._weights
+        values, weights = self._along_axes[axes[0]]
+        return values[:, None], weights
+
+    @functools.cached_property
+    def _along_axes(self) -> list[tuple[Tensor, Tensor]]:
+        """The rule of each coordinate. It is short, since most cells share their nodes along it."""
+        found = (column.unique(return_inverse=True) for column in self._points.T)
+        return [(values, places.bincount(self._weights)) for values, places in found]
+
+    def quantile(self, levels: Tensor) -> Tensor:
+        return self._line.quantile(levels) if self._line else super().quantile(levels)
+
+    def integrate(self, weighted_sum: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        if self._line:
+            return self._line.integrate(weighted_sum)
+        return weighted_sum(self._points, self._weights)
+
+
+class CheckedDensity:
+    """A user's density as a function of NumPy arrays, which raises if a value is unusable.
+
+    Attributes:
+        requires_grad: Whether any of its values has required a gradient.
+    """
+
+    def __init__(self, name: str, function: Callable[[Tensor], Tensor]) -> None:
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+        self._name = name
+        self._function = function
+        self.requires_grad = False
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        output = self._function(torch.tensor(points, device="cpu"))
+        self.requires_grad |= checks.any_tracked(output)
+        values = checks.real_array(f"The value of {self._name}", output)
+        if values.shape not in ((), (len(points),), (len(points), 1)):
+            raise ValueError(
+                f"{self._name} must return one value for each point: given shape {points.shape}, "
+                f"it returned shape {values.shape}."
+            )
+        values = np.broadcast_to(values.ravel(), len(points))
+        if points.ndim > 1 and points.shape[1] > 1 and np.isposinf(values).mean() < 0.01:
+            values = np.where(np.isposinf(values), 0, values)  # A node has hit a pole.
+        is_bad = ~(np.isfinite(values) & (values >= 0))
+        if is_bad.any():
+            raise ValueError(
+                f"{self._name} must be finite and not negative, but at "
+                f"{np.round(points[is_bad][0], 6)} it is {values[is_bad][0]:.6g}."
+            )
+        return values

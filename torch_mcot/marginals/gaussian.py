@@ -1,5 +1,6 @@
 """Gaussians and their mixtures."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -86,13 +87,29 @@ class GaussianMixture(Marginal):
     def quantile(self, levels: Tensor) -> Tensor:
         if self.dim != 1:
             return super().quantile(levels)
-        means, deviations = self.means[:, 0], self.covariances[:, 0, 0].sqrt()
+        return self._quantile(self.means[:, 0], levels)
+
+    def upper_quantile(self, masses: Tensor) -> Tensor:
+        if self.dim != 1:
+            return super().quantile(masses)
+        return -self._quantile(-self.means[:, 0], masses)
+
+    def _quantile(self, means: Tensor, levels: Tensor) -> Tensor:
+        """The quantiles that the mixture would have with these `means (C,)`."""
+        deviations = self.covariances[:, 0, 0].sqrt()
+        levels = levels.to(means)
         each = means + deviations * torch.special.ndtri(levels)[..., None]
+        if len(means) == 1:
+            return each[..., 0]
+        # Each level is sought through the mass of its nearer tail, which keeps all its digits.
+        signs = torch.where(levels > 0.5, 1.0, -1.0).to(means)
 
-        def distribution(x: Tensor) -> Tensor:
-            return torch.special.ndtr((x[..., None] - means) / deviations) @ self.weights
+        def excess(x: Tensor) -> Tensor:
+            scores = signs[..., None] * (x[..., None] - means) / deviations
+            tails = torch.special.erfc(scores / math.sqrt(2)) @ self.weights / 2
+            return signs * (levels.minimum(1 - levels) - tails)
 
-        return invert(distribution, levels, each.amin(-1), each.amax(-1))
+        return invert(excess, torch.zeros_like(levels), each.amin(-1), each.amax(-1))
 
 
 class Gaussian(GaussianMixture):

@@ -13,7 +13,10 @@ class Image(Marginal):
 
     def __init__(self, law: Marginal, center: Tensor, scale: Tensor) -> None:
         own_center, own_scale = law.center_and_scale()
-        self.dim, self._law, self._stretch = law.dim, law, scale / own_scale
+        self.dim = law.dim
+        self.highest_moment = law.highest_moment
+        self._law = law
+        self._stretch = scale / own_scale
         self._shift = center - self._stretch * own_center
 
     def _map(self, points: Tensor) -> Tensor:
@@ -28,6 +31,10 @@ class Image(Marginal):
     def quadrature(self, degree: int, axes: Sequence[int]) -> tuple[Tensor, Tensor]:
         points, weights = self._law.quadrature(degree, axes)
         return self._shift[list(axes)] + self._stretch[list(axes)] * points, weights
+
+    def rule_for_functions(self, degree: int) -> tuple[Tensor, Tensor]:
+        points, weights = self._law.rule_for_functions(degree)
+        return self._map(points), weights
 
     def quantile(self, levels: Tensor) -> Tensor:
         return self._shift[0] + self._stretch[0] * self._law.quantile(levels)

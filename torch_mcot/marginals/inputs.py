@@ -19,9 +19,23 @@ from torch_mcot.tables.table import Heading
 
 @built_on_cpu
 def as_law(given: Any) -> Marginal:
-    """A user's law: a `Marginal`, or the points in an array, a data frame or a file."""
+    """The law of a `Marginal`, a SciPy or PyTorch distribution, or a table or file of points."""
     if isinstance(given, Marginal):
         return given
+    # These two modules load `scipy.stats`, which would slow every start by half a second.
+    if isinstance(given, torch.distributions.Distribution):
+        from torch_mcot.marginals.distributions.from_torch import from_torch
+
+        return from_torch(given)
+    if any(kind.__module__.startswith("scipy.stats") for kind in type(given).__mro__):
+        from torch_mcot.marginals.distributions.from_scipy import from_scipy
+
+        return from_scipy(given)
+    if callable(given):
+        raise TypeError(
+            f"A law must be a Marginal, a distribution or points, not {given!r}. Call a class with "
+            "its parameters, and wrap a density in marginals.Density(function, low, high)."
+        )
     if isinstance(given, str) and not os.path.exists(given):
         raise TypeError(
             f"A law must be a Marginal, a distribution, points or a file of points, but there is "

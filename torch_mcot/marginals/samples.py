@@ -40,12 +40,14 @@ class Samples(Marginal):
 
     Attributes:
         headings: The name and any categories of each coordinate; None for a plain array.
+        is_exact: Whether the points are all the values of a discrete law, and not draws.
         source: The file that it was read from, if any.
         tracked_points: The user's own tensor, with all its rows, if it requires a gradient. Like
             `tracked_weights`, it is None otherwise, and in a copy.
     """
 
     headings: tuple[Heading, ...] | None = None
+    is_exact = False
     source: str | None = None
     tracked_points: Tensor | None = None
     tracked_weights: Tensor | None = None
@@ -102,6 +104,7 @@ class Samples(Marginal):
         return self.points[:, list(axes)], self.weights
 
     def mean_and_covariance(self) -> tuple[Tensor, Tensor]:
+        self.require_moments(2, "A covariance")
         return weighted_frame(self.points, self.weights)
 
     def quantile(self, levels: Tensor) -> Tensor:
@@ -109,6 +112,12 @@ class Samples(Marginal):
             return super().quantile(levels)
         points, order = self.points[:, 0].sort()
         return points[indices_at(self.weights[order], levels)]
+
+    def upper_quantile(self, masses: Tensor) -> Tensor:
+        if self.dim != 1:
+            return super().quantile(masses)
+        points, order = self.points[:, 0].sort(descending=True)
+        return points[indices_at(self.weights[order], masses)]
 
     @functools.cached_property
     def _neighbourly_order(self) -> Tensor:
@@ -130,7 +139,7 @@ class Samples(Marginal):
         return self.points, self.weights
 
     def loosened(self, points: Tensor) -> Tensor:
-        most = min(_MOST_CATEGORIES, len(self.points) // 2)
+        most = _MOST_CATEGORIES if self.is_exact else min(_MOST_CATEGORIES, len(self.points) // 2)
         discrete = torch.tensor([1 < len(column.unique()) <= most for column in self.points.T])
         generator = torch.Generator().manual_seed(0)
         noise = torch.rand(points.shape, generator=generator, dtype=torch.float64) - 0.5

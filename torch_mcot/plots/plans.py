@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_mcot.constraints.layout import as_measure
-from torch_mcot.marginals.base import Marginal, even_levels, quantile_table, require_marginal
+from torch_mcot.marginals.base import Marginal, even_levels, quantile_table
+from torch_mcot.marginals.inputs import as_law
 from torch_mcot.plots.laws import Coordinate, PairLaw, PointLaw
 from torch_mcot.plots.style import ACCENT, DARK, PALE, new_figure, shades
 from torch_mcot.problems.plan import ParticlePlan
@@ -27,7 +28,7 @@ def coupling(
     plan: Any,
     weights: Any = None,
     *,
-    marginal: Marginal | None = None,
+    marginal: Any = None,
     symmetric: bool | None = None,
 ) -> "Figure":
     """Draw a plan, as dots or, when they are many, as weighted histograms.
@@ -58,7 +59,7 @@ def coupling(
         return _slot_by_slot(positions, masses)
     dim = positions.shape[2]
     if marginal is not None:
-        require_marginal(marginal)
+        marginal = as_law(marginal)
         if marginal.dim != dim:
             raise ValueError(f"The plan is in {dim}D, the marginal in {marginal.dim}D.")
     if dim == 1:

@@ -1,0 +1,1 @@
+"""The laws of SciPy and PyTorch, as `Marginal`s."""
