@@ -14,7 +14,7 @@ from torch_mcot._support import checks, memory
 from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.bases.polynomial import Polynomials
 from torch_mcot.bases.terms import Terms
-from torch_mcot.marginals import Gaussian, Marginal, Samples, UniformBox
+from torch_mcot.marginals import Gaussian, Marginal, UniformBox
 from torch_mcot.marginals.inputs import as_law
 
 
@@ -165,11 +165,17 @@ def _require_room(count: int, qualifier: str, matrices: bool = True) -> None:
 
 
 def _standardise(marginal: Marginal) -> tuple[Tensor, Tensor]:
+    """The center and the scale `(d,)`. A single point is allowed: it can fill a slot."""
     center, scale = marginal.mean_and_std()
-    flat = scale <= 1e-14 * center.abs()
-    if flat.any():
+    is_constant = scale <= 1e-14 * center.abs()
+    if is_constant.all():
+        return center, torch.ones_like(scale)
+    if is_constant.any():
+        axis = int(is_constant.nonzero()[0])
         raise ValueError(
-            f"The marginal is constant along axis {int(flat.nonzero()[0])}. Drop that coordinate."
+            f"The marginal is constant along axis {axis}, where polynomials have no scale. If that "
+            "is so in every slot, drop the coordinate from all. Otherwise spread it a little, as "
+            f"with points[:, {axis}] += 1e-3 * torch.randn(len(points)), or use couple."
         )
     return center, scale
 
@@ -186,9 +192,10 @@ def _stieltjes(
     u = (nodes[:, 0] - center) / scale
     held = u[weights > 0]
     distinct = len(held.unique())
+    if distinct == 1:  # No polynomial has a norm on a single point, so the powers stand in.
+        return u.new_tensor([1.0, 0.0, 0.0]).repeat(degree, 1), 1
     # Values that do not repeat are too few draws, and not the values of a discrete law.
-    is_drawn = isinstance(marginal, Samples) and not marginal.is_exact
-    if is_drawn and 1 < distinct <= degree and len(held) < 2 * distinct:
+    if not marginal.is_exact and distinct <= degree and len(held) < 2 * distinct:
         raise ValueError(
             f"The marginal has only {distinct} distinct values along axis {axis}, too few for "
             f"degree {degree}. Use a degree below {distinct}, or more points."

@@ -13,6 +13,8 @@ from torch_mcot.marginals import Samples
 from torch_mcot.plots.style import new_figure
 from torch_mcot.tables.writing import write_table
 
+_OPTIONS = ("time_limit", "tolerance", "seed", "checkpoint")
+
 
 def _labels(paths: list[str]) -> list[str]:
     """A distinct name for each file, which begins with a letter."""
@@ -37,13 +39,14 @@ def _columns(
     if isinstance(cost, mcot.costs.Barycenter):
         columns += _coordinates("barycenter", laws[0], cost.center(coupling.positions))
     for slot, (label, law) in enumerate(zip(labels, laws, strict=True)):
-        columns.append((f"{label} point", law.rows[coupling.indices[:, slot]].numpy() + 1))
+        columns.append((f"{label} point", coupling.rows[:, slot].numpy() + 1))
         columns += _coordinates(label, law, coupling.positions[:, slot])
     return columns
 
 
 def _require_outputs(arguments: argparse.Namespace) -> None:
-    common.check_outputs(arguments.sources, [p for p in (arguments.out, arguments.plot) if p])
+    outputs = arguments.out, arguments.plot, arguments.checkpoint
+    common.check_outputs(arguments.sources, [path for path in outputs if path])
     if arguments.out and Path(arguments.out).suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise ValueError(f"{arguments.out}: write a .csv file, which a spreadsheet opens.")
     if (
@@ -65,7 +68,8 @@ def run(arguments: argparse.Namespace) -> int:
     cost = costs.chosen(arguments.cost, arguments, len(arguments.sources), usual_eps=0.0)
     laws = read(arguments.sources, arguments)
     labels = _labels(arguments.sources)
-    options = {name: getattr(arguments, name) for name in ("time_limit", "tolerance", "seed")}
+    options = {name: getattr(arguments, name) for name in _OPTIONS}
+    options["callbacks"] = common.watchers(arguments.logdir, symmetric=False)
     coupling = common.salvage(lambda: mcot.couple(laws, cost, **options))
     common.show(arguments, coupling.summary())
     if arguments.out and _kind(arguments.out) == "npz":

@@ -26,20 +26,22 @@ def _group(parser: argparse.ArgumentParser, title: str) -> Callable[..., None]:
     return add
 
 
-def _running(parser: argparse.ArgumentParser) -> Callable[..., None]:
-    """The flags that `session` and `show` read."""
+def _running(
+    parser: argparse.ArgumentParser, out: str = "write the plan here, as .npz"
+) -> Callable[..., None]:
+    """The flags of every command that calculates. `out` explains `--out`."""
     add = _group(parser, "running and output")
     add("--seed", "of all random choices", 0, type=int)
-    add("--device", "a PyTorch device", "cpu")
     add("--logdir", "write TensorBoard logs here", metavar="DIR")
     add("--checkpoint", "save the state here, and resume from it", metavar="FILE")
-    add("--out", "write the plan here", metavar="FILE.npz")
+    add("--out", out, metavar="FILE")
     add("--json", "print the result as one JSON object", False, action="store_true")
     return add
 
 
 def _files(parser: argparse.ArgumentParser) -> None:
-    add, found = _group(parser, "files of samples"), "found from the file"
+    add = _group(parser, "files of samples")
+    found = "found from the file"
     text = "the coordinates, by name or by number from 1"
     add("--columns", text, unset="all columns of numbers", metavar="A,B,...")
     add("--weight-column", "by name or number", unset="one named weight", metavar="W")
@@ -79,13 +81,13 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add("--tolerance", "on the stationarity", unset="1e-4, or 2e-3 in float32", type=float)
     text = "the most steps; langevin takes exactly these"
     add("--steps", text, unset="at most 20000", type=int, metavar="N")
-    add("--time-limit", "stop with the best plan so far", type=float, metavar="SECONDS")
+    add("--time-limit", "stop with the best plan so far; or inf", type=float, metavar="SECONDS")
     text = "auto: attempts to leave a local minimum"
     add("--search-rounds", text, unset="up to 12", type=int, metavar="N")
     add("--lr", "langevin: the first time step", 1e-4, type=float)
     add("--noise", "langevin: the first noise level", 0.0, type=float, metavar="B")
     add("--noise-decay", "langevin: how the noise falls", "sqrt", choices=NOISE_DECAYS)
-    _running(parser)
+    _running(parser)("--device", "a PyTorch device", "cpu")
     _files(parser)
 
 
@@ -97,14 +99,16 @@ def _couple(parser: argparse.ArgumentParser) -> None:
     add("--eps", "coulomb: added to each distance", unset="0", type=float)
     add("--shares", _SHARES, unset="equal", metavar="A,B,...")
 
-    add = _group(parser, "running and output")
-    text, unset = "go on for at most this long, or inf", "about a minute's work"
-    add("--time-limit", text, unset=unset, type=float, metavar="SECONDS")
+    add = _running(parser, "write the plan here, as .csv, .tsv or .npz")
+    add(
+        "--time-limit",
+        "go on for at most this long, or inf",
+        unset="about a minute's work",
+        type=float,
+        metavar="SECONDS",
+    )
     add("--tolerance", "stop once the gap is proved within this share of the cost", 0.0, type=float)
-    add("--seed", "of the local searches", 0, type=int)
-    add("--out", "write the plan here; also .tsv or .npz", metavar="FILE.csv")
     add("--plot", "draw the clouds and their barycenter", metavar="FILE.png")
-    add("--json", "print the result as one JSON object", False, action="store_true")
     _files(parser)
 
 
@@ -125,7 +129,9 @@ def _sce(parser: argparse.ArgumentParser) -> None:
     add("--accuracy", text, "normal", type=_accuracy)
     text = "where the file leaves the count in doubt"
     add("--num-electrons", text, unset="found from the file", type=int, metavar="M")
-    _running(parser)("--potential", "write the SCE potential here", metavar="FILE.cube")
+    add = _running(parser)
+    add("--device", "a PyTorch device", "cpu")
+    add("--potential", "write the SCE potential here", metavar="FILE.cube")
 
 
 def _plot(parser: argparse.ArgumentParser) -> None:
@@ -133,7 +139,8 @@ def _plot(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="FILE.npz", help=text)
     text = "write the picture here; also .pdf or .svg (required)"
     parser.add_argument("--out", metavar="FILE.png", required=True, help=text)
-    add, unset = _group(parser, "the picture"), "coupling, or barycenter for a file of couple"
+    add = _group(parser, "the picture")
+    unset = "coupling, or barycenter for a file of couple"
     add("--kind", "what to draw", unset=unset, choices=["coupling", "history", "barycenter"])
     add("--shares", _SHARES, unset="those of the stored plan", metavar="A,B,...")
 

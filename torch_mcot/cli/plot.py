@@ -30,8 +30,8 @@ def run(arguments: argparse.Namespace) -> int:
     common.check_outputs([arguments.source], [arguments.out])
     plan = _load(arguments.source)
     kind = arguments.kind or ("barycenter" if isinstance(plan, Coupling) else "coupling")
-    if kind == "history" and isinstance(plan, Coupling):
-        raise ValueError(f"{arguments.source} is a coupling, which has no history.")
+    if kind == "history" and isinstance(plan, Coupling) and not plan.history:
+        raise ValueError(f"{arguments.source} is a coupling that was stored without a history.")
     if arguments.shares is None:
         figure = getattr(plots, kind)(plan)
     elif kind == "barycenter":

@@ -29,6 +29,7 @@ class Marginal(ABC):
     A new law sets `dim` and defines `sample` and `quadrature`.
 
     Attributes:
+        is_exact: Whether an axis on which it has few values has no others, unlike a few draws.
         highest_moment: The order of the highest moment that is finite, in float64.
         requires_grad: Whether it was built from tensors that require gradients. Its own tensors
             are copies of those, so whoever differentiates must pass the gradients on, or warn.
@@ -36,6 +37,7 @@ class Marginal(ABC):
 
     dim: int
     highest_moment: float = math.inf
+    is_exact: bool = False
     requires_grad: bool = False
 
     @abstractmethod

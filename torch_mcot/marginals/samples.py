@@ -40,14 +40,12 @@ class Samples(Marginal):
 
     Attributes:
         headings: The name and any categories of each coordinate; None for a plain array.
-        is_exact: Whether the points are all the values of a discrete law, and not draws.
         source: The file that it was read from, if any.
         tracked_points: The user's own tensor, with all its rows, if it requires a gradient. Like
             `tracked_weights`, it is None otherwise, and in a copy.
     """
 
     headings: tuple[Heading, ...] | None = None
-    is_exact = False
     source: str | None = None
     tracked_points: Tensor | None = None
     tracked_weights: Tensor | None = None

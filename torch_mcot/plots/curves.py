@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_mcot._support import checks
+from torch_mcot.couplings import Coupling
 from torch_mcot.plots.style import ACCENT, DARK, PALE, new_figure
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.study import Study
@@ -14,24 +15,27 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def history(result: Result) -> "Figure":
+def history(result: Result | Coupling) -> "Figure":
     """Draw the cost and the residual at each step, with the feasible iterates marked.
 
     The default solver's iterates are mostly infeasible, and may then cost less than its result.
+    For a coupling, whose plans are all feasible, the gap takes the place of the residual.
     """
-    checks.instance("result", result, Result, "Pass what solve or Result.load returns.")
+    if not isinstance(result, Coupling):
+        checks.instance("result", result, Result, "Pass what solve or couple returns.")
+    measure = "gap" if isinstance(result, Coupling) else "residual"
     figure = new_figure(6.4, 5.0)
     upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 2))
     upper.set(ylabel="cost")
     upper.ticklabel_format(axis="y", useOffset=False)
-    lower.set(xlabel="step", ylabel="residual", yscale="log")
+    lower.set(xlabel="step", ylabel=measure, yscale="log")
     lower.locator_params(axis="x", integer=True)
     steps = result.history.get("step", np.zeros(0))
     if len(steps):
-        feasible = result.history["feasible"]
-        # A residual of exactly zero has no place on a logarithmic axis.
-        residuals = result.history["residual"].clip(min=1e-17)
-        for axes, values in ((upper, result.history["cost"]), (lower, residuals)):
+        feasible = result.history.get("feasible", np.ones(len(steps), dtype=bool))
+        # Zero has no place on a logarithmic axis, and nor has a gap that is still unknown.
+        errors = np.nan_to_num(result.history[measure], nan=np.nan, posinf=np.nan).clip(min=1e-17)
+        for axes, values in ((upper, result.history["cost"]), (lower, errors)):
             axes.plot(steps, values, color=PALE, linewidth=1.5, label="all iterates")
             axes.plot(steps[feasible], values[feasible], ".", color=DARK, ms=4, label="feasible")
     else:

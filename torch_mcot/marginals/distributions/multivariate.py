@@ -52,6 +52,8 @@ def _quantile_rule(law: Marginal, size: int) -> gauss.Rule:
 class Product(Marginal):
     """Independent coordinates, each with its own law on the line."""
 
+    is_exact = True
+
     def __init__(self, factors: Sequence[Marginal]) -> None:
         self._factors = list(factors)
         self.dim = len(self._factors)
@@ -87,6 +89,8 @@ def product(factors: Sequence[Marginal]) -> Marginal:
 
 class Mixture(Marginal):
     """A mixture of any `components`, with `weights` that sum to 1."""
+
+    is_exact = True
 
     def __init__(self, components: Sequence[Marginal], weights: np.ndarray) -> None:
         self._components = list(components)
