@@ -29,3 +29,45 @@ def test_samples_are_summed_exactly():
 def test_only_one_dimension_is_known():
     with pytest.raises(ValueError, match="1D only"):
         mcot.exact.cost(mcot.marginals.Gaussian(torch.zeros(2)), 2, mcot.costs.Coulomb())
+
+
+def of_distance(function):
+    return mcot.costs.CustomPair(lambda x, y: function((x - y).norm(dim=-1)))
+
+
+def by_hand(x):
+    """The Coulomb cost of exactly three points."""
+    return sum(1 / (x[:, i, 0] - x[:, j, 0]).abs() for i, j in [(0, 1), (0, 2), (1, 2)])
+
+
+@pytest.mark.parametrize(
+    ("cost", "expected"),
+    [
+        (of_distance(lambda r: (-r).exp()), 2 / math.e + math.e**-2),
+        (of_distance(lambda r: -r), -4),
+        (of_distance(lambda r: (1.5 - r).relu()), 1),
+        (of_distance(lambda r: torch.where(r < 0.1, math.inf, 1 / r)), 2.5),
+        (lambda x: mcot.costs.Coulomb()(x) / x.shape[1] + 7, 2.5 / 3 + 7),
+        (by_hand, 2.5),
+    ],
+)
+def test_any_convex_falling_cost_is_taken(cost, expected):
+    assert mcot.exact.cost(mcot.marginals.UniformBox(5, 8), 3, cost) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("cost", "message"),
+    [
+        (of_distance(lambda r: (1 + r**2).rsqrt()), "not convex"),
+        (of_distance(lambda r: (1e-4 + r**2).rsqrt()), "not convex"),
+        (of_distance(lambda r: -(r**2)), "not convex"),
+        (of_distance(lambda r: (r - 2) ** 2), "not falling"),
+        (mcot.costs.Barycenter(), "not falling"),
+        (lambda x: mcot.costs.Coulomb()(x) + x.square().sum((1, 2)), "not a sum over pairs"),
+        (lambda x: mcot.costs.Coulomb()(x).sqrt(), "not a sum over pairs"),
+        (lambda x: -x.diff(dim=1).abs().sum((1, 2)), "not a sum over pairs"),
+    ],
+)
+def test_a_cost_for_which_the_cyclic_plan_may_lose_is_refused(cost, message):
+    with pytest.raises(ValueError, match=message):
+        mcot.exact.cost(mcot.marginals.UniformBox(5, 8), 3, cost)

@@ -92,7 +92,7 @@ def _require_repulsive(cost: Cost, law: Marginal, size: int) -> None:
     sums = of_distance((first - second).abs().flatten()).view(_NUM_PROBES, -1).sum(1)
     if not _is_rising_line(sums, cost(probes)):
         raise ValueError(
-            f"The cost is not a sum over all pairs of one function of their distance. {_NOT_OPTIMAL}"
+            f"The cost is not a sum over pairs of one function of their distance. {_NOT_OPTIMAL}"
         )
     even = np.linspace(0, high - low, _NUM_DISTANCES)[1:]
     for grid in even, np.geomspace(1e-6 * (high - low), highest - lowest, _NUM_DISTANCES):

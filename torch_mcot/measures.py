@@ -34,7 +34,8 @@ __all__ = [
 
 def sample(plan: Any, num_samples: int, seed: int | None = None) -> Tensor:
     """Draws `(num_samples, M, d)`: particles, each in a random order if the plan is symmetric."""
-    measure, generator = as_measure(plan), generator_for(as_seed(seed))
+    measure = as_measure(plan)
+    generator = generator_for(as_seed(seed))
     count = checks.whole_number("num_samples", num_samples)
     chosen = measure.positions[draw_indices(measure.weights, count, generator)]
     if not measure.symmetric:
@@ -146,7 +147,8 @@ class MonotonePath:
 
     def __init__(self, problem: BaseProblem, start: Any, end: Any) -> None:
         first, last = as_measure(start), as_measure(end)
-        count, least = len(first.weights), 2 * _num_rows(problem) + 6
+        count = len(first.weights)
+        least = 2 * _num_rows(problem) + 6
         if len(last.weights) != count:
             raise ValueError(
                 f"The ends have {count} and {len(last.weights)} particles, not as many."
@@ -163,7 +165,8 @@ class MonotonePath:
         # Particles that both ends need hand their weight to copies in places that neither needs.
         shared = ((leaving > 0) & (arriving > 0)).nonzero()[:, 0]
         spare = ((leaving == 0) & (arriving == 0)).nonzero()[: len(shared), 0]
-        copied, moved = first.positions.clone(), leaving.clone()
+        copied = first.positions.clone()
+        moved = leaving.clone()
         copied[spare], moved[spare], moved[shared] = copied[shared], leaving[shared], 0
         both = torch.where(arriving[:, None, None] > 0, last.positions, copied)
         corners = [(copied, leaving), (copied, moved), (both, moved), (both, arriving)]

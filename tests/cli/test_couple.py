@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from common import ROOT
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_mcot as mcot
 from torch_mcot.cli import main, plot
@@ -81,6 +83,25 @@ def test_a_plan_that_is_cut_short_is_written(capsys):
     assert sum(float(row[0]) for row in table("out.tsv", delimiter="\t")[1:]) == 1
 
 
+def test_a_run_is_logged_and_resumed(capsys):
+    flags = ["--checkpoint", "state.npz", "--json"]
+    assert main(["couple", *FILES, *flags, "--logdir", "logs", "--time-limit", "inf"]) == 0
+    assert EventAccumulator("logs").Reload().Scalars("cost")[-1].value == pytest.approx(6)
+    assert main(["couple", *FILES, *flags]) == 0
+    costs = [json.loads(line)["cost"] for line in capsys.readouterr().out.splitlines()]
+    assert costs == pytest.approx([6, 6])
+    assert main(["couple", "a.csv", "b.csv", *flags]) == 2
+    assert main(["couple", *FILES, "--checkpoint", "a.csv"]) == 2
+
+
+def test_a_total_is_left_out_and_the_rows_keep_their_numbers(capsys):
+    Path("sums.csv").write_text("name,x,y\nTotal,2,6\np,0,3\nq,2,3\n")
+    assert main(["couple", "sums.csv", "b.csv", "--out", "out.csv", "--json"]) == 0
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)["cost"] == 0 and "row 2 ('Total')" in printed.err
+    assert sorted(row[3] for row in table("out.csv")[1:]) == ["2", "3"]
+
+
 def test_pictures(capsys, monkeypatch):
     pytest.importorskip("matplotlib")
     assert main(["couple", *FILES, "--out", "out.npz", "--plot", "fresh.svg"]) == 0
@@ -90,7 +111,11 @@ def test_pictures(capsys, monkeypatch):
     monkeypatch.setattr(plot, "save", lambda figure, path: drawn.append(figure))
     assert main(["plot", "out.npz", "--out", "shares.png", "--shares", "1,0,3"]) == 0
     np.testing.assert_allclose(drawn[0].axes[0].collections[-1].get_offsets(), [[0, 4.5], [2, 4.5]])
-    assert main(["plot", "out.npz", "--out", "history.png", "--kind", "history"]) == 2
+    assert main(["plot", "out.npz", "--out", "history.png", "--kind", "history"]) == 0
+    upper, lower = drawn[1].axes
+    assert upper.lines[0].get_ydata()[-1] == pytest.approx(6) and lower.get_ylabel() == "gap"
+    without_history = str(ROOT / "tests/fixtures/release-2/coupling.npz")
+    assert main(["plot", without_history, "--out", "history.png", "--kind", "history"]) == 2
     assert main(["couple", *FILES, "--plot", "picture.doc"]) == 2
     assert "must be .png" in capsys.readouterr().err
 

@@ -38,7 +38,7 @@ def cost_of(command, capsys):
         ("", WIDTHS.var() + SHIFTS.var()),
         ("--cost barycenter --dtype float32 -M 3", WIDTHS.var() + SHIFTS.var()),
         ("--shares 1,0,1", 1.5**2 + 2.5**2),
-        ("--cost chain", 1 + 4 + 1 + 16),
+        ("--cost chain --time-limit inf", 1 + 4 + 1 + 16),
         ("--cost cycle --weights squared", 1 + 4 + 9 + 1 + 16 + 25),
     ],
 )

@@ -23,11 +23,11 @@ from torch_mcot.cli.terminal import is_first_rank, tell
 
 T = TypeVar("T")
 
-_SILENCE = datetime.timedelta(minutes=10)  # After this long without an answer, a rank is lost.
+_RANK_TIMEOUT = datetime.timedelta(minutes=10)  # After this long without an answer, a rank is lost.
 
 
 @contextlib.contextmanager
-def session(
+def run_options(
     arguments: argparse.Namespace, sources: list[str], *outputs: str | None
 ) -> Iterator[dict[str, Any]]:
     """Options for a solve, once its files are known to be writable and any ranks have met."""
@@ -40,8 +40,10 @@ def session(
             if device.type == "cuda":
                 device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
                 torch.cuda.set_device(device)
-            dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_SILENCE)
-            stack.callback(_leave, options)
+            dist.init_process_group(
+                "nccl" if device.type == "cuda" else "gloo", timeout=_RANK_TIMEOUT
+            )
+            stack.callback(_close_group, options)
             options["process_group"] = dist.group.WORLD
         written = [
             path for path in (arguments.checkpoint, arguments.out, *outputs) if path is not None
@@ -51,7 +53,7 @@ def session(
         yield options
 
 
-def _leave(options: dict[str, Any]) -> None:
+def _close_group(options: dict[str, Any]) -> None:
     """End the group's threads, which live as long as any reference to the group.
 
     One that is still freeing a tensor when Python shuts down aborts the process.
@@ -71,7 +73,7 @@ def check_outputs(sources: list[str], paths: list[str]) -> None:
         archives.require_writable(path)
 
 
-def watchers(logdir: str | None, **picture: Any) -> list[callbacks.Callback]:
+def progress_callbacks(logdir: str | None, **picture: Any) -> list[callbacks.Callback]:
     """A progress bar and, with a `logdir`, TensorBoard, with pictures if Matplotlib is there."""
     if not logdir:
         return [callbacks.ProgressBar()]
@@ -79,7 +81,7 @@ def watchers(logdir: str | None, **picture: Any) -> list[callbacks.Callback]:
     return [callbacks.ProgressBar(), callbacks.TensorBoard(logdir, figure=draw)]
 
 
-def salvage(calculate: Callable[[], T]) -> T:
+def even_if_interrupted(calculate: Callable[[], T]) -> T:
     """What `calculate` returns or, if it is interrupted, its best result so far."""
     try:
         return calculate()

@@ -7,14 +7,14 @@ from torch_mcot import costs
 
 
 def chosen(
-    name: str, arguments: argparse.Namespace, num_marginals: int, usual_eps: float
+    name: str, arguments: argparse.Namespace, num_marginals: int, default_eps: float
 ) -> costs.Cost:
     """The cost `name` on `num_marginals` slots, with `--eps` and `--shares`."""
     for flag, owner in ("shares", "barycenter"), ("eps", "coulomb"):
         if getattr(arguments, flag) is not None and name != owner:
             raise ValueError(f"--{flag} belongs to --cost {owner}, not to {name}.")
     if name == "coulomb":
-        return costs.Coulomb(usual_eps if arguments.eps is None else arguments.eps)
+        return costs.Coulomb(default_eps if arguments.eps is None else arguments.eps)
     if name == "barycenter":
         shares = arguments.shares
         return costs.Barycenter() if shares is None else barycenter(shares, num_marginals)

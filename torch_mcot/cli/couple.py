@@ -51,12 +51,12 @@ def _require_outputs(arguments: argparse.Namespace) -> None:
         raise ValueError(f"{arguments.out}: write a .csv file, which a spreadsheet opens.")
     if (
         arguments.plot
-        and _kind(arguments.plot) not in new_figure(1, 1).canvas.get_supported_filetypes()
+        and _file_format(arguments.plot) not in new_figure(1, 1).canvas.get_supported_filetypes()
     ):
         raise ValueError(f"{arguments.plot}: a picture must be .png, .pdf or .svg.")
 
 
-def _kind(path: str) -> str:
+def _file_format(path: str) -> str:
     return Path(path).suffix[1:].lower() or "png"
 
 
@@ -65,14 +65,14 @@ def run(arguments: argparse.Namespace) -> int:
     if len(arguments.sources) < 2:
         raise ValueError("couple needs at least two files, one for each cloud.")
     _require_outputs(arguments)
-    cost = costs.chosen(arguments.cost, arguments, len(arguments.sources), usual_eps=0.0)
+    cost = costs.chosen(arguments.cost, arguments, len(arguments.sources), default_eps=0.0)
     laws = read(arguments.sources, arguments)
     labels = _labels(arguments.sources)
     options = {name: getattr(arguments, name) for name in _OPTIONS}
-    options["callbacks"] = common.watchers(arguments.logdir, symmetric=False)
-    coupling = common.salvage(lambda: mcot.couple(laws, cost, **options))
+    options["callbacks"] = common.progress_callbacks(arguments.logdir, symmetric=False)
+    coupling = common.even_if_interrupted(lambda: mcot.couple(laws, cost, **options))
     common.show(arguments, coupling.summary())
-    if arguments.out and _kind(arguments.out) == "npz":
+    if arguments.out and _file_format(arguments.out) == "npz":
         coupling.save(arguments.out)
     elif arguments.out:
         write_table(arguments.out, _columns(coupling, cost, laws, labels), arguments.decimal)

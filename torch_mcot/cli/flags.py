@@ -59,24 +59,30 @@ def _solve(parser: argparse.ArgumentParser) -> None:
         + ", ".join(PRESETS),
     )
     add = _group(parser, "the problem")
-    text, unset = "how many points are coupled", "10, or the number of sources"
-    add("-M --num-marginals", text, unset=unset, type=int, metavar="M")
+    text = "how many points are coupled"
+    add("-M --num-marginals", text, unset="10, or the number of sources", type=int, metavar="M")
     add("--cost", _COST, unset="coulomb for one source, else barycenter", choices=COSTS)
     add("--eps", "coulomb: added to each distance", unset="0.1 in 1D, else 0.001", type=float)
     add("--shares", _SHARES, unset="equal", metavar="A,B,...")
     add("--degree", "the highest power whose mean must match", 6, type=int)
     text = "the polynomials: with few mixed powers, or with all"
     add("--basis", text, "hyperbolic-cross", choices=["hyperbolic-cross", "total-degree"])
-    text, unset = "the bound that keeps points near, or inf", "chosen, for adaptive weights only"
-    add("--confinement", text, unset=unset, type=float, metavar="A")
+    text = "the bound that keeps points near, or inf"
+    add("--confinement", text, unset="chosen, for adaptive weights only", type=float, metavar="A")
 
     add = _group(parser, "the solver")
-    text, unset = "tuples of M points in the plan", "1000, or 10 for each moment if more"
-    add("-K --num-particles", text, unset=unset, type=int, metavar="K")
+    text = "tuples of M points in the plan"
+    add(
+        "-K --num-particles",
+        text,
+        unset="1000, or 10 for each moment if more",
+        type=int,
+        metavar="K",
+    )
     add("--weights", "of the particles: equal, or optimised too", "fixed", choices=WEIGHTS)
     add("--start", "how the first plan is found", "gauss-newton", choices=STARTS)
-    text, unset = "a quasi-Newton solver, or Langevin dynamics", "auto, or langevin with --noise"
-    add("--method", text, unset=unset, choices=METHODS)
+    text = "a quasi-Newton solver, or Langevin dynamics"
+    add("--method", text, unset="auto, or langevin with --noise", choices=METHODS)
     add("--dtype", "the precision", "float64", choices=["float64", "float32"])
     add("--tolerance", "on the stationarity", unset="1e-4, or 2e-3 in float32", type=float)
     text = "the most steps; langevin takes exactly these"

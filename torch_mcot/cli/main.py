@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         cause = str(error) or "out of memory"
         if isinstance(error, OSError) and error.filename and error.strerror:
             cause = f"{error.filename}: {error.strerror}."
-        # Every rank speaks, since the cause may lie with one machine.
+        # Every rank prints it, since the cause may lie with one machine.
         print(f"torch-mcot: error: {cause}", file=sys.stderr)
         midway = isinstance(error, ConnectionError | ProjectionError) and not isinstance(
             error, ValueError

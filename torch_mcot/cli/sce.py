@@ -10,7 +10,7 @@ from torch_mcot.solvers.result import Result
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Annotated(Result):
+class _ResultWithEnergies(Result):
     """A result whose file holds `more` numbers and words."""
 
     more: dict[str, Any]
@@ -21,15 +21,15 @@ class _Annotated(Result):
 
 def _with_energies(result: "mcot.chem.SCE") -> Result:
     more = {name: each for name, each in result.summary().items() if not isinstance(each, list)}
-    return _Annotated(**vars(result.ladder[-1]), more=more)
+    return _ResultWithEnergies(**vars(result.ladder[-1]), more=more)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Solve, write and print."""
-    with common.session(arguments, [arguments.source], arguments.potential) as options:
+    with common.run_options(arguments, [arguments.source], arguments.potential) as options:
         options |= {"accuracy": arguments.accuracy, "num_electrons": arguments.num_electrons}
-        options["callbacks"] = common.watchers(arguments.logdir)
-        result = common.salvage(lambda: mcot.chem.sce(arguments.source, **options))
+        options["callbacks"] = common.progress_callbacks(arguments.logdir)
+        result = common.even_if_interrupted(lambda: mcot.chem.sce(arguments.source, **options))
         common.show(arguments, result.summary())
         if arguments.out and not result.ladder:
             terminal.tell(f"one electron has no plan, so {arguments.out} is not written")

@@ -7,7 +7,7 @@ SUCCESS, UNFINISHED, BAD_INPUT = range(3)
 
 
 def is_first_rank() -> bool:
-    """Whether this process speaks for a `torchrun` job, or runs alone."""
+    """Whether this process prints for a `torchrun` job, or runs alone."""
     return os.environ.get("RANK", "0") == "0" or "WORLD_SIZE" not in os.environ
 
 

@@ -92,7 +92,9 @@ class Density(Marginal):
         box = UniformBox(low, high)
         if box.dim > 3:
             raise ValueError(f"A Density has 1 to 3 dimensions, not {box.dim}. Pass draws instead.")
-        self.low, self.high, self.dim = box.low, box.high, box.dim
+        self.low = box.low
+        self.high = box.high
+        self.dim = box.dim
         density = CheckedDensity("function", function)
         self._line = None
         if self.dim == 1:

@@ -98,7 +98,8 @@ def _with_same_columns(tables: Mapping[int, Samples]) -> dict[int, Samples]:
     first_name = tables[first].source or f"slot {first}"
     matched = {}
     for slot, law in tables.items():
-        own, name = _headings(law), law.source or f"Slot {slot}"
+        own = _headings(law)
+        name = law.source or f"Slot {slot}"
         order, remarks = match_columns(_headings(tables[first]), own, first_name)
         for remark in remarks:
             warnings.warn(f"{name}: {remark}", stacklevel=5)
@@ -124,7 +125,8 @@ def _with_same_categories(tables: dict[int, Samples]) -> dict[int, Samples]:
                 continue
             logger.info("Slot %d: the categories of %r are renumbered.", slot, heading.name)
             new_codes = torch.tensor([codes[label] for label in heading.labels])
-            points, own = law.points.clone(), list(_headings(law))
+            points = law.points.clone()
+            own = list(_headings(law))
             points[:, axis] = new_codes[points[:, axis].long()]
             own[axis] = dataclasses.replace(heading, labels=labels)
             tables[slot] = law.with_columns(points, tuple(own))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_NAMED = 10
+_MOST_NAMED = 10  # Slots in the legend. More would crowd out the picture.
 
 
 def barycenter(
@@ -46,12 +46,14 @@ def barycenter(
         raise ValueError(f"There are {len(names)} labels for {size} slots.")
     shares = getattr(plan, "shares", None) if shares is None else shares
     cost = shares if isinstance(shares, Barycenter) else Barycenter(shares)
-    positions, masses = measure.positions[..., chosen], measure.weights.numpy()
+    positions = measure.positions[..., chosen]
+    masses = measure.weights.numpy()
 
     figure = new_figure(6.4, 4.8)
     from matplotlib import colormaps
 
-    panel, draw = figure.add_subplot(), _staircase if len(chosen) == 1 else _dots
+    panel = figure.add_subplot()
+    draw = _staircase if len(chosen) == 1 else _dots
     colors = colormaps["viridis"](np.linspace(0.05, 0.75, size))
     marks = [
         draw(panel, points, masses, color=color, alpha=0.5)
@@ -59,7 +61,8 @@ def barycenter(
     ]
     center = draw(panel, cost.center(positions).numpy(force=True), masses, color=ACCENT)
     if size > _MOST_NAMED:
-        marks, names = marks[:1], [f"{size} clouds"]
+        marks = marks[:1]
+        names = [f"{size} clouds"]
     legend = figure.legend(
         [*marks, center], [*map(str, names), "barycenter"], loc="outside right upper", frameon=False
     )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_mcot._support import checks
-from torch_mcot.couplings import Coupling
+from torch_mcot.couplings.result import Coupling
 from torch_mcot.plots.style import ACCENT, DARK, PALE, new_figure
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.study import Study

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_CHUNK = 2048
-_TAIL = 5e-4
-_REACH = 0.3
-_MARGIN = 0.03
+_CHUNK = 2048  # Particles binned at once. More are quicker, and take more memory.
+_TAIL = 5e-4  # Of the mass at each end. More may leave the view, and the rest is drawn larger.
+_REACH = 0.3  # Of the bulk's range. Points of the tails that are this near stay in view.
+_MARGIN = 0.03  # Of the range, so that no dot is cut by the frame.
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +94,11 @@ class PairLaw(PointLaw):
         # A particle with n_i points in bin i has n_i n_j pairs in cell (i, j), and n_i (n_i - 1)
         # on the diagonal, so the K M (M - 1) pairs need never be listed.
         indices = self.across.indices(bins)
-        masses, diagonal = np.zeros((bins, bins)), np.zeros(bins)
+        masses = np.zeros((bins, bins))
+        diagonal = np.zeros(bins)
         for start in range(0, len(indices), _CHUNK):
-            rows, weights = indices[start : start + _CHUNK], self.weights[start : start + _CHUNK]
+            rows = indices[start : start + _CHUNK]
+            weights = self.weights[start : start + _CHUNK]
             cells = rows + (bins + 1) * np.arange(len(rows))[:, None]
             counts = np.bincount(cells.ravel(), minlength=len(rows) * (bins + 1))
             counts = counts.reshape(len(rows), -1)[:, :-1].astype(float)

@@ -18,10 +18,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_DOTS_1D = 25_000  # They lie along curves, so more of them stay apart.
-_MOST_DOTS = 4000
-_MOST_AXES = 9
-_DECADES = 4
-_SIDE_BINS = 40
+_MOST_DOTS = 4000  # More would cover each other, so a histogram takes over.
+_MOST_AXES = 9  # Three rows of panels. More would be too small to read.
+_DECADES = 4  # Of the colour scale. More show lighter bins, with less contrast among the heavy.
+_SIDE_BINS = 40  # More show finer features of the marginal, and more noise.
 
 
 def coupling(
@@ -50,7 +50,8 @@ def coupling(
         symmetric: Whether the slots share one law. A plan knows; for positions the default is True.
     """
     measure = as_measure(plan, weights)
-    positions, masses = measure.positions.numpy(), measure.weights.numpy()
+    positions = measure.positions.numpy()
+    masses = measure.weights.numpy()
     if positions.shape[1] < 2:
         raise ValueError(
             f"positions must have shape (K, M, d) with M of at least 2, not {positions.shape}."
@@ -103,7 +104,8 @@ def _on_the_line(values: np.ndarray, weights: np.ndarray, quantiles: np.ndarray)
         edges = x.edges(4 * _SIDE_BINS)
         levels = even_levels(len(quantiles)).numpy()
         cumulative = np.interp(edges, quantiles, levels, left=0, right=1)
-        centres, density = (edges[1:] + edges[:-1]) / 2, np.diff(cumulative) / np.diff(edges)
+        centres = (edges[1:] + edges[:-1]) / 2
+        density = np.diff(cumulative) / np.diff(edges)
         top.plot(centres, density, color="black", linewidth=1, label="marginal")
         right.plot(density, centres, color="black", linewidth=1)
         figure.legend(loc="outside lower center", ncols=4, frameon=False, columnspacing=1.2)

@@ -77,7 +77,8 @@ def find_coordinates(table: Sequence[Column], weighted: bool) -> tuple[list[Colu
     Raises:
         ValueError: A column might be an index, a weight or something else than a coordinate.
     """
-    chosen, left_out = [], []
+    chosen = []
+    left_out = []
     for column in table:
         if column.is_text and column.key not in AXIS_NAMES:
             left_out.append(f"Left out {column}, which holds text.")

@@ -87,7 +87,8 @@ def without_totals(
     is_plain[list(labels)] = False
     if not is_plain.any():
         return weights, []
-    sums, remarks = points[is_plain].sum(0), []
+    sums = points[is_plain].sum(0)
+    remarks = []
     for row, label in labels.items():
         if masses[row] and np.allclose(points[row], sums, rtol=_ROUNDING, atol=0):
             masses[row] = 0

@@ -173,7 +173,8 @@ def _find_doubts(table: Table, index: Any) -> tuple[np.ndarray | None, list[str]
     names = [heading.name for heading in headings]
     is_kept = slice(None) if weights is None else weights > 0
     for axis in numeric:
-        name, column = names[axis], table.points[is_kept, axis]
+        name = names[axis]
+        column = table.points[is_kept, axis]
         meaning = doubts.other_meaning(name if is_telling(name) else None, column)
         if _is_weight(name, names, column, None if weights is None else weights[is_kept]):
             meaning = "the weights, which go in Samples(points, weights)"

@@ -59,12 +59,14 @@ def read_table(
     file = Path(path)
     try:
         if _is_npy(file):
-            (table, rows), remarks = _read_npy(file), []
+            table, rows = _read_npy(file)
+            remarks = []
         else:
             lines = read_text(file).split("\n")
             chosen = columns is not None or weight_column is not None
             layout = find_layout(lines, decimal, header, chosen)
-            (table, rows), remarks = read_columns(lines, layout), layout.remarks
+            table, rows = read_columns(lines, layout)
+            remarks = layout.remarks
         coordinates, weight, left_out = _choose(table, columns, weight_column)
         _check_cells([*coordinates, weight] if weight else coordinates)
         if weight:

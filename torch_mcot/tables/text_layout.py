@@ -19,7 +19,7 @@ from torch_mcot.tables.numbers import (
 
 Row = tuple[int, list[str]]
 
-_LINES_TO_INSPECT = 200
+_LINES_TO_INSPECT = 200  # More see past longer titles, and slow the reading of small files.
 # A spreadsheet's #N/A or ##### in the first column is a bad cell and not a comment.
 _HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|##+[,;\t])"
 _COMMENT = re.compile(rf"\s*(?:{_HASH}#*|%+|!|//|```|sep=.$)")
@@ -214,7 +214,8 @@ def _has_known_name(cells: Iterable[str]) -> bool:
 
 def _is_numbered_header(data: Sequence[Row], width: int) -> bool:
     """Recognise the headings `0,1,2` that pandas gives to unnamed columns."""
-    number, cells = data[0][0], [cell.strip() for cell in data[0][1]]
+    number = data[0][0]
+    cells = [cell.strip() for cell in data[0][1]]
     counting = [str(j) for j in range(width)]
     if width > 1 and cells == ["", *counting[:-1]]:
         return True

@@ -16,13 +16,13 @@ def write_table(
 ) -> None:
     """Write `columns`, each a heading and its numbers, whole or not at all.
 
-    Cells are parted by tabs in a `.tsv` file, by semicolons if the `decimal` mark is a comma, and
-    otherwise by commas. Every heading must begin with a letter, so that it is read as no formula.
+    Cells are separated by tabs in a `.tsv` file, by semicolons if the `decimal` mark is a comma, and
+    otherwise by commas. An apostrophe keeps a heading as text if it begins with no letter.
     """
     separator = "\t" if Path(path).suffix.lower() == ".tsv" else ";" if decimal == "," else ","
-    headings = [re.sub(r"[\x00-\x1f\x7f]", " ", name) for name, _ in columns]
-    assert all(heading[:1].isalpha() for heading in headings)
-    # Where a spreadsheet parts cells by another sign, what follows that sign begins a cell.
+    headings = [re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]", " ", name) for name, _ in columns]
+    headings = [each if each[:1].isalpha() else f"'{each}" for each in headings]
+    # Where a spreadsheet splits cells at another sign, what follows that sign begins a cell.
     headings = [re.sub(r'([,;]["\s]*)(?=[=+\-@])', r"\1'", heading) for heading in headings]
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator)

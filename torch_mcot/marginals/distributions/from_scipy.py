@@ -125,7 +125,8 @@ def on_the_line(given: Any) -> Continuous | Discrete:
 
 
 def _frozen_discrete(given: Any) -> Discrete:
-    family, options = given.dist, dict(given.kwds)
+    family = given.dist
+    options = dict(given.kwds)
     shapes, rest = given.args[: family.numargs], given.args[family.numargs :]
     shift = float(options.pop("loc", rest[0] if rest else 0))
     if hasattr(family, "xk"):

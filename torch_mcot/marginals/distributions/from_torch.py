@@ -244,7 +244,8 @@ class _Transform:
         self._index = index
 
     def _at_index(self, function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
-        count, axes = len(points), len(self._index)
+        count = len(points)
+        axes = len(self._index)
         values = function(points.view(count, *[1] * axes, *points.shape[1:]))
         return values.expand(count, *self._shape, *values.shape[1 + axes :])[:, *self._index]
 
@@ -313,7 +314,9 @@ def _parts(transforms: Sequence[Any]) -> list[Any]:
 
 
 def _transformed_in_space(given: Any, index: Index) -> Marginal:
-    parts, base, dim = _parts(given.transforms), given.base_dist, given.event_shape[0]
+    parts = _parts(given.transforms)
+    base = given.base_dist
+    dim = given.event_shape[0]
     is_by_axis = all(each.domain.event_dim == each.codomain.event_dim == 0 for each in parts)
     transform = _Transform(given.transforms, given.batch_shape, index)
     if all(isinstance(each, td.AffineTransform) for each in parts):

@@ -172,7 +172,8 @@ def _tail_masses(rows: np.ndarray) -> tuple[np.ndarray, float]:
 def _mass_near_pole(density: Function, pole: float, edge: float) -> float:
     """The mass between `pole` and `edge` of the power law that meets `density` at two points."""
     points = np.array([edge, (pole + edge) / 2])
-    distances, values = np.abs(points - pole), density(points)
+    distances = np.abs(points - pole)
+    values = density(points)
     if not values.all():
         return 0.0
     power = np.log(values[0] / values[1]) / np.log(distances[0] / distances[1])
