@@ -1,7 +1,10 @@
-"""Time `plan().backward()` beside plain autograd, and beside the processor's divider."""
+"""Time the cost kernel beside autograd and the divider, and a step on arrays beside tensors."""
 
 import argparse
+import contextlib
 import functools
+import time
+from unittest import mock
 
 import numba
 import numpy as np
@@ -15,6 +18,7 @@ from measuring import (
 )
 
 import torch_mcot as mcot
+from torch_mcot.constraints.plans import PlanConstraint
 
 
 def compare(num_marginals: int, count: int, repeats: int) -> None:
@@ -66,6 +70,31 @@ def against_the_divider(repeats: int) -> None:
     print(f"  the kernel takes {kernel / divider:.2f} times as long")
 
 
+def arrays_against_tensors(
+    name: str, num_marginals: int, count: int, degree: int, repeats: int
+) -> None:
+    """On one thread: the CPU time of a solve whose steps run on NumPy arrays, and on tensors."""
+    torch.set_num_threads(1)
+    problem = preset_problem(name, num_marginals, degree)
+    never = property(lambda self: False, lambda self, wanted: None)
+    paths = {
+        "arrays": contextlib.nullcontext(),
+        "tensors": mock.patch.object(PlanConstraint, "on_arrays", never),
+    }
+    least: dict[str, float] = {}
+    steps = {}
+    for _ in range(1 + 2 * repeats):  # The first turn may compile.
+        for path, context in paths.items():
+            with context:
+                began = time.process_time()
+                steps[path] = mcot.solve(problem, count).steps
+            least[path] = min(least.get(path, np.inf), time.process_time() - began)
+    print(f"{name}, M = {num_marginals}, K = {count}, degree {degree}:")
+    for path, taken in least.items():
+        each = 1e6 * taken / steps[path]
+        print(f"  on {path}: {taken:.3f} s for {steps[path]} steps, {each:.0f} us a step")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=2)
@@ -74,6 +103,8 @@ def main() -> None:
     compare(100, 1000, repeats)
     compare(10, 10_000, repeats)
     against_the_divider(repeats)
+    arrays_against_tensors("uniform-1d", 3, 100, 6, repeats)
+    arrays_against_tensors("gaussian-3d", 10, 1000, 6, repeats)
 
 
 if __name__ == "__main__":

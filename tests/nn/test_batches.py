@@ -54,6 +54,8 @@ def test_a_mask_leaves_out_the_padding():
     x, mask = randn(2, 20, 3), torch.arange(20) < torch.tensor([[20], [9]])
     found = passes(lambda x: layer(x, weights=mask), x)
     torch.testing.assert_close(found, passes(lambda x: layer(x, weights=mask.double()), x))
+    learned = mask.double().requires_grad_()  # These take Newton steps, not the closed form.
+    torch.testing.assert_close(found, passes(lambda x: layer(x, weights=learned), x))
     torch.testing.assert_close([each[1, :9] for each in found], passes(layer, x[1, :9]))
 
 

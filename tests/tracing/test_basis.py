@@ -263,7 +263,8 @@ def test_what_cannot_be_proved_is_left_alone(name):
         basis = Custom(REFUSED[name], 3)
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert traced_basis(basis, POINTS) is None
-    assert not caught
+    # Silencing the function's own warnings would take a filter, which all threads share.
+    assert {str(each.message) for each in caught} == ({"A remark."} if name == "warning" else set())
 
 
 UNARY = [

@@ -5,6 +5,7 @@ import errno
 import glob
 import os
 import shutil
+import threading
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -18,7 +19,8 @@ PathLike = str | os.PathLike[str]
 
 
 def _partial(path: Path) -> Path:
-    return path.with_name(f".{path.name}.{os.getpid()}.partial")
+    """Where this thread of this process writes, until the file is complete."""
+    return path.with_name(f".{path.name}.{threading.get_native_id()}.{os.getpid()}.partial")
 
 
 def require_writable(path: PathLike) -> None:

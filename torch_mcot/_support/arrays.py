@@ -1,4 +1,4 @@
-"""The little that lets one piece of code run on tensors and on NumPy arrays.
+"""Helpers that let one piece of code run on tensors and on NumPy arrays.
 
 The operations of a solver's step are small and many. On the CPU it hands arrays to the same code,
 since a NumPy operation starts several times sooner than PyTorch's.
@@ -26,13 +26,13 @@ def like(tensor: torch.Tensor, other: Array) -> Array:
 
 
 def zeros_like(array: Array, size: int | None = None) -> Array:
-    """Of the same kind, and of the same shape or else `(size,)`."""
+    """Zeros in the same kind of array, of the same shape or else `(size,)`."""
     shape = array.shape if size is None else (size,)
     return np.zeros(shape) if isinstance(array, np.ndarray) else array.new_zeros(shape)
 
 
 def dot(left: Array, right: Array) -> Array:
-    """The inner product, shape `(1,)`. NumPy's BLAS would wake threads that fight PyTorch's."""
+    """The inner product, shape `(1,)`. NumPy's BLAS would start threads that compete with ours."""
     return (left * right).sum()[None]
 
 

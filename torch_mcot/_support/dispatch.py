@@ -1,4 +1,4 @@
-"""The bridge from tensors to the compiled kernels, and the choice between the two paths."""
+"""Converting tensors for the compiled kernels, and choosing between those and plain PyTorch."""
 
 import contextlib
 import contextvars
@@ -14,10 +14,10 @@ from torch_mcot._support import internals
 from torch_mcot._support.kernel_switch import kernel_switch
 
 CHUNK = 2**20
-"""Elements in the largest temporary of a chunked computation."""
+"""Elements in the largest temporary of a chunk. More would trade memory for fewer calls."""
 
 _HUGE = 2**22  # The bytes from which NumPy asks for huge pages.
-_ALIGNMENT = 64
+_ALIGNMENT = 64  # Bytes, as in PyTorch's own allocations.
 _compiled = contextvars.ContextVar("compiled", default=True)
 
 

@@ -1,8 +1,13 @@
-"""The private parts of PyTorch that we use, each with a public stand-in for when it is gone."""
+"""The private parts of PyTorch that the library uses.
+
+Each function of PyTorch's has a public substitute for when it is gone. The tables of `nn.Module`
+and the names of dispatch keys have none.
+"""
 
 import contextlib
 import functools
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,6 +15,12 @@ import torch
 from torch import Tensor, nn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Module = TypeVar("Module", bound=nn.Module)
+
+TRANSFORMS_KEY = "FuncTorchDynamicLayerFrontMode"
+"""The dispatch key at which `torch.func` transforms meet an operator."""
+
+_INTERCEPTING = threading.RLock()
 
 
 def _find(path: str, fallback: Any) -> Any:
@@ -19,7 +30,7 @@ def _find(path: str, fallback: Any) -> Any:
     return fallback if found is None else found
 
 
-class _Probe(torch.autograd.Function):
+class _OldStyleFunction(torch.autograd.Function):
     """It has no `setup_context`, so `torch.func` refuses it."""
 
     @staticmethod
@@ -29,7 +40,7 @@ class _Probe(torch.autograd.Function):
 
 def _probe_for_transforms() -> bool:
     try:
-        _Probe.apply()
+        _OldStyleFunction.apply()
     except RuntimeError:
         return True
     return False
@@ -89,10 +100,10 @@ def constant_in_graphs(function: Function) -> Function:
 
 
 def unproxied(module: nn.Module) -> nn.Module:
-    """`module` itself, where `torch.export` has put a stand-in that dies with its tracer."""
+    """`module` itself, where `torch.export` has put a proxy that dies with its tracer."""
     proxy = _find("fx.experimental.proxy_tensor._AttrProxy", ())
-    stand_in: Any = module
-    return stand_in.get_base() if isinstance(module, proxy) else module
+    given: Any = module
+    return given.get_base() if isinstance(module, proxy) else module
 
 
 NATIVE_LIBRARY: str | None = _find("_C.__file__", None)
@@ -103,6 +114,25 @@ def has_forward_hooks(module: nn.Module) -> bool:
     """Whether a hook may change what calling `module` gives. If that cannot be told, yes."""
     own = vars(module)
     return bool(own.get("_forward_hooks", True) or own.get("_forward_pre_hooks", True))
+
+
+def buffer_table(module: nn.Module) -> dict[str, Any]:
+    """The dict of the module's own buffers. Writing to it runs no hook or override."""
+    return module._buffers
+
+
+def shallow_copy(module: Module, tensors: dict[str, Tensor], prefix: str = "") -> Module:
+    """A copy of `module` and its children that shares all but the named `tensors` with them."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module))
+    for table in ("_parameters", "_buffers"):
+        items = vars(module)[table].items()
+        vars(copy)[table] = {name: tensors.get(prefix + name, each) for name, each in items}
+    vars(copy)["_modules"] = {
+        name: child if child is None else shallow_copy(child, tensors, f"{prefix}{name}.")
+        for name, child in module._modules.items()
+    }
+    return copy
 
 
 class OperatorCall(NamedTuple):
@@ -125,7 +155,8 @@ class OperatorCall(NamedTuple):
 
 
 def _operation(operator: Any, args: tuple, kwargs: dict[str, Any]) -> OperatorCall:
-    declared, tags = operator._schema.arguments, operator.tags
+    declared = operator._schema.arguments
+    tags = operator.tags
     name = operator._schema.name.removeprefix("aten::")
     names = [each.name for each in declared[: len(args)]]
     arguments = dict(zip(names, args, strict=True))
@@ -158,7 +189,8 @@ def intercepting(handler: Callable[[OperatorCall], Any]) -> Iterator[None]:
 
     # Hiding the handler from the compiler would import that, which takes seconds.
     members = {"__torch_dispatch__": dispatch, "_should_skip_dynamo": staticmethod(lambda: False)}
-    with contextlib.ExitStack() as stack:
+    # Both contexts save and restore PyTorch's globals, so threads must not overlap in them.
+    with _INTERCEPTING, contextlib.ExitStack() as stack:
         if "torch._dynamo" in sys.modules:
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         stack.enter_context(type("Interceptor", (base,), members)())

@@ -11,10 +11,11 @@ from torch_mcot._support.shards import Shards
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
+_ALWAYS_FITS = 2**22  # Numbers. A smaller request is not worth reading the limits for.
 
 
 def _limit_files() -> Iterator[Path]:
-    """Those of this process's control group and of each group above it, which all bind."""
+    """The files with the memory limits of this process's control group, and of those above it."""
     places = [(_GROUPS, "memory.max", ""), (_GROUPS / "memory", "memory.limit_in_bytes", "memory")]
     try:
         rows = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
@@ -45,14 +46,16 @@ def require(
     """Raise a ValueError if `numbers` float64 values exceed the device's memory.
 
     With `shards`, every rank needs as many, and those on one machine share its memory. All of them
-    must call this, and all get the same verdict.
+    must call this, and all get the same answer.
     """
-    if numbers < 2**22:
+    if numbers < _ALWAYS_FITS:
         return
     if device is not None and device.type == "cuda":
-        capacity, sharers = torch.cuda.get_device_properties(device).total_memory, 1
+        capacity = torch.cuda.get_device_properties(device).total_memory
+        sharers = 1
     else:
-        capacity, sharers = total_bytes(), shards.neighbours() if shards else 1
+        capacity = total_bytes()
+        sharers = shards.neighbours() if shards else 1
     if shards is not None:
         each = shards.from_all((capacity, sharers))
         capacity, sharers = min(each, key=lambda pair: pair[0] / pair[1])

@@ -1,4 +1,4 @@
-"""Keeping float64 definitions whole in a model that is cast, and meeting lower precisions."""
+"""Keeping float64 buffers unrounded when a model is cast, and converting lower precisions."""
 
 import contextlib
 import functools
@@ -98,22 +98,24 @@ class Float64Buffers(nn.Module):
     def _undo_casts(self) -> None:
         originals: list[tuple[str, Tensor, Tensor]] = vars(self).get("_originals", [])
         for name, buffer, original in originals:
-            if buffer.dtype is not torch.float64 and id(self._buffers.get(name)) == id(buffer):
+            if buffer.dtype is not torch.float64 and getattr(self, name, None) is buffer:
                 buffer.data = original.to(float64_home(buffer.device))
 
     def _definition(self) -> dict[str, Tensor]:
-        buffers = self._buffers.items()
-        return {k: v for k, v in buffers if v is not None and v.dtype is torch.float64}
+        """The module's own float64 buffers."""
+        buffers = self.named_buffers(recurse=False, remove_duplicate=False)
+        return {name: buffer for name, buffer in buffers if buffer.dtype is torch.float64}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._undo_casts()
         own = self._definition()
-        self._buffers.update(dict.fromkeys(own))
+        buffers = internals.buffer_table(self)
+        buffers.update(dict.fromkeys(own))
         try:
             super()._apply(fn, recurse)
         finally:
-            self._buffers.update(own)
-        self._buffers.update({name: _moved(buffer, fn) for name, buffer in own.items()})
+            buffers.update(own)
+        buffers.update({name: _moved(buffer, fn) for name, buffer in own.items()})
         self._remember()
         return self
 

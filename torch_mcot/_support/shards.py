@@ -1,4 +1,4 @@
-"""The one place where particles meet: every sum over particles passes through `Shards`."""
+"""Communication between ranks. Every sum over particles passes through `Shards`."""
 
 import os
 import pickle
@@ -60,18 +60,19 @@ class Shards:
         """Call `function` on rank 0 alone. Every rank gets its value, or its error."""
         if self.count == 1:
             return function()
-        parcel: list[Any] = [None, None]
+        value_and_error: list[Any] = [None, None]
         failure = None
         if self.rank == 0:
             try:
-                parcel[0] = function()
+                value_and_error[0] = function()
             except Exception as error:
-                failure, parcel[1] = error, _portable(error)
+                failure = error
+                value_and_error[1] = _portable(error)
         first = dist.get_global_rank(self.group, 0)
-        self._communicate(dist.broadcast_object_list, parcel, first, self.group)
-        if parcel[1] is not None:
-            raise failure or parcel[1]
-        return parcel[0]
+        self._communicate(dist.broadcast_object_list, value_and_error, first, self.group)
+        if value_and_error[1] is not None:
+            raise failure or value_and_error[1]
+        return value_and_error[0]
 
     def from_all(self, value: T) -> list[T]:
         """The `value` of each rank."""
@@ -82,7 +83,8 @@ class Shards:
 
     def neighbours(self) -> int:
         """How many ranks run on this machine: of the group, or else of the `torchrun` job."""
-        launched, host = os.environ.get("LOCAL_WORLD_SIZE", ""), socket.gethostname()
+        launched = os.environ.get("LOCAL_WORLD_SIZE", "")
+        host = socket.gethostname()
         return max(self.from_all(host).count(host), int(launched) if launched.isdigit() else 1)
 
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
@@ -106,6 +108,7 @@ class Shards:
 
 
 def _portable(error: Exception) -> Exception:
+    """`error` if it can be pickled for other ranks, and otherwise its text."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

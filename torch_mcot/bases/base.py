@@ -57,7 +57,8 @@ class Basis(nn.Module):
     def combination(self, points: Tensor, coefficients: Tensor) -> Tensor:
         """`self(points) @ coefficients` for points `(..., d)`, in chunks, and differentiable."""
         self.check_points(points)
-        flat, coefficients = points.reshape(-1, self.dim), coefficients.to(points)
+        flat = points.reshape(-1, self.dim)
+        coefficients = coefficients.to(points)
         values = [self(flat[rows]) @ coefficients for rows in self._pieces(flat)]
         return torch.cat(values).view(points.shape[:-1])
 
@@ -94,7 +95,7 @@ class Basis(nn.Module):
         return None
 
     def jacobian(self, points: Tensor, factors: Tensor) -> Tensor:
-        """`factors[p, axis] * d phi_n / d x_axis`, shape `(N, d, P)`. The caller chunks."""
+        """`factors[p, axis] * d phi_n / d x_axis`, shape `(N, d, P)`. It does not chunk."""
         if self.num_functions > 2 * self.dim:
             with contextlib.suppress(RuntimeError):  # Some functions have no second backward pass.
                 if (slopes := self._slopes_by_axis(points)) is not None:
@@ -120,7 +121,8 @@ class Basis(nn.Module):
         picks = torch.eye(self.dim, **like)
         slopes = torch.stack([pullback(pick.expand_as(total)).T for pick in picks], dim=1)
         # A backward pass outside autograd drops terms, and `sqrt(relu(x))` gives NaN this way.
-        flat, tolerance = slopes.flatten(1), 100 * torch.finfo(points.dtype).eps
+        flat = slopes.flatten(1)
+        tolerance = 100 * torch.finfo(points.dtype).eps
         errors = (weights @ flat - total.T.flatten()).abs()
         sizes = weights @ flat.abs()
         return slopes if (errors <= tolerance * (sizes + sizes.mean())).all() else None

@@ -20,6 +20,7 @@ from torch_mcot.kernels.threads import launch, launch_sum
 
 
 def _work(num_functions: int) -> int:
+    """About the nanoseconds that one point takes, which decide on the number of threads."""
     return 4 + num_functions // 2
 
 
@@ -61,13 +62,11 @@ class CompiledBasis(Float64Buffers, Basis):
         ) and is_called_plainly(self)
 
     def _tables(self) -> tuple:
+        """The arrays that define the functions, as they are now."""
         raise NotImplementedError
 
     def _arrays(self, *names: str) -> list[np.ndarray]:
-        buffers: dict[str, Any] = self._buffers  # Attribute access would cost more than the rest.
-        return [
-            as_array(buffers[name] if name in buffers else getattr(self, name)) for name in names
-        ]
+        return [as_array(getattr(self, name)) for name in names]
 
     def _is_compiled(self, points: Tensor) -> bool:
         return fits_kernels(points) and self.has_kernels
@@ -78,9 +77,9 @@ class CompiledBasis(Float64Buffers, Basis):
         return launch(function, arguments, points.shape[0], _work(self.num_functions))
 
     def on_arrays(self) -> OnArrays | None:
-        return self._bound() if self.has_kernels else None
+        return self._array_evaluator() if self.has_kernels else None
 
-    def _bound(self) -> OnArrays:
+    def _array_evaluator(self) -> OnArrays:
         return OnArrays(self.kernels, self._tables(), self.num_functions)
 
     def values(self, points: Tensor) -> Tensor:
@@ -94,7 +93,7 @@ class CompiledBasis(Float64Buffers, Basis):
         if not self._is_compiled(points):
             return super().moments(points, weights)
         self.check_points(points)
-        sums = self._bound().moments(as_array(points), as_array(weights, (len(points),)))
+        sums = self._array_evaluator().moments(as_array(points), as_array(weights, (len(points),)))
         return as_tensor(sums, points)
 
     def potential(
@@ -104,7 +103,7 @@ class CompiledBasis(Float64Buffers, Basis):
             return super().potential(points, coefficients, squared)
         self.check_points(points)
         array = as_array(coefficients, (self.num_functions,))
-        values, gradients = self._bound().potential(as_array(points), array, squared)
+        values, gradients = self._array_evaluator().potential(as_array(points), array, squared)
         return as_tensor(values, points), as_tensor(gradients, points)
 
     def jacobian(self, points: Tensor, factors: Tensor) -> Tensor:
@@ -117,10 +116,8 @@ class CompiledBasis(Float64Buffers, Basis):
     def hessians(self, points: Tensor, coefficients: Tensor) -> Tensor:
         if not (self._is_compiled(points) and hasattr(self.kernels, "hessians")):
             return super().hessians(points, coefficients)
-        out, array = (
-            np.empty((*points.shape, self.dim)),
-            as_array(coefficients, (self.num_functions,)),
-        )
+        out = np.empty((*points.shape, self.dim))
+        array = as_array(coefficients, (self.num_functions,))
         self._launch(self.kernels.hessians, points, array, out)
         return as_tensor(out, points)
 
@@ -141,5 +138,6 @@ class CompiledBasis(Float64Buffers, Basis):
             second,
             metric,
         )
-        sums = launch(gram.gram, arguments, len(points), self.dim * self.num_functions**2 // 30 + 9)
+        nanoseconds_per_point = self.dim * self.num_functions**2 // 30 + 9
+        sums = launch(gram.gram, arguments, len(points), nanoseconds_per_point)
         return as_tensor(sum(sums[1:], sums[0]), points)

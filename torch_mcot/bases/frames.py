@@ -1,15 +1,23 @@
-"""Between the polynomial moments of degree up to two, and a mean and a covariance."""
+"""Between moments of degree up to two and a *frame*: a mean and a covariance."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from torch_mcot.bases.polynomial import Polynomials
+from torch_mcot.bases.terms import Terms
 
 Frame = tuple[Tensor, Tensor]
 """Means `(..., d)` and covariances `(..., d, d)`."""
+
+
+class PolynomialTables(Protocol):
+    """What defines a basis of polynomials, as `polynomial.Polynomials` describes it."""
+
+    center: Tensor
+    scale: Tensor
+    recurrence: Tensor
+    terms: Terms
 
 
 class _Coordinates:
@@ -18,21 +26,22 @@ class _Coordinates:
     Those of degree two in one axis are `ratio * v ** 2 + tilt * v - drop`.
     """
 
-    def __init__(self, basis: "Polynomials", like: Tensor) -> None:
+    def __init__(self, basis: PolynomialTables, like: Tensor) -> None:
         recurrence, self.center = basis.recurrence.to(like), basis.center.to(like)
         a, self.offset, _ = recurrence[:, 0].unbind(1)
-        next_a, next_b, self.drop = recurrence[:, min(1, basis.degree - 1)].unbind(1)
-        self.slope, self.ratio = a / basis.scale.to(like), next_a / a
+        next_a, next_b, self.drop = recurrence[:, min(1, basis.terms.degree - 1)].unbind(1)
+        self.slope = a / basis.scale.to(like)
+        self.ratio = next_a / a
         self.tilt = next_b - self.ratio * self.offset
         self.first = basis.terms.first.to(like.device)
         self.second = basis.terms.second.to(like.device)
 
-    def place(self, mean: Tensor) -> Tensor:
-        """The mean of `v`."""
+    def of_mean(self, mean: Tensor) -> Tensor:
+        """The mean of `v`, from that of `x`."""
         return self.slope * (mean - self.center) + self.offset
 
 
-def frame_of_moments(basis: "Polynomials", target: Tensor, own: Frame | None = None) -> Frame:
+def frame_of_moments(basis: PolynomialTables, target: Tensor, own: Frame | None = None) -> Frame:
     """The frame that `target (..., N)` prescribes, differentiably.
 
     Args:
@@ -41,7 +50,7 @@ def frame_of_moments(basis: "Polynomials", target: Tensor, own: Frame | None = N
     v = _Coordinates(basis, target)
     mean, products = target[..., v.first], target[..., v.second]
     if own is not None:
-        mean = torch.where(v.first >= 0, mean, v.place(own[0]))
+        mean = torch.where(v.first >= 0, mean, v.of_mean(own[0]))
     squares = (products.diagonal(0, -2, -1) + v.drop - v.tilt * mean) / v.ratio
     products = products.diagonal_scatter(squares, 0, -2, -1)
     covariance = (products - mean[..., None] * mean[..., None, :]) / (v.slope[:, None] * v.slope)
@@ -53,15 +62,15 @@ def frame_of_moments(basis: "Polynomials", target: Tensor, own: Frame | None = N
     return v.center + (mean - v.offset) / v.slope, covariance
 
 
-def moments_of_frame(basis: "Polynomials", frame: Frame) -> Tensor:
+def moments_of_frame(basis: PolynomialTables, frame: Frame) -> Tensor:
     """The moments `(..., N)` of a basis whose terms are quadratic, differentiably."""
     v = _Coordinates(basis, frame[0])
-    mean = v.place(frame[0])
+    mean = v.of_mean(frame[0])
     products = frame[1] * (v.slope[:, None] * v.slope) + mean[..., None] * mean[..., None, :]
     squares = v.ratio * products.diagonal(0, -2, -1) + v.tilt * mean - v.drop
     table = torch.cat([mean, products.diagonal_scatter(squares, 0, -2, -1).flatten(-2)], dim=-1)
     places = torch.cat([v.first, v.second.flatten()])
     # Either of the two entries of a product will do.
     entries = torch.arange(len(places), device=places.device)
-    chosen = places.new_zeros(basis.num_functions).scatter_reduce(0, places, entries, "amax")
+    chosen = places.new_zeros(len(basis.terms)).scatter_reduce(0, places, entries, "amax")
     return table[..., chosen]

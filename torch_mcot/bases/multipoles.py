@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_mcot._support import checks
 from torch_mcot._support.precision import built_on_cpu
@@ -28,7 +28,7 @@ class Multipoles(CompiledBasis):
     Args:
         centers: Shape `(S, 3)`, a row for each shell. Neighbouring shells with the same center and
             width share their work.
-        widths: Shape `(S,)`.
+        widths: Shape `(S,)`. Like `centers`, a tensor or an `nn.Parameter` receives gradients.
         orders: Each shell's l, shape `(S,)`.
         degrees: Each shell's n, shape `(S,)`.
     """
@@ -41,6 +41,7 @@ class Multipoles(CompiledBasis):
 
     @built_on_cpu
     def __init__(self, centers: Any, widths: Any, orders: Any, degrees: Any) -> None:
+        tracked = {"centers": checks.tracked(centers), "widths": checks.tracked(widths)}
         given = {"centers": centers, "widths": widths, "orders": orders, "degrees": degrees}
         centers, widths, orders, degrees = (checks.finite_tensor(*each) for each in given.items())
         shapes = [tuple(each.shape) for each in (centers, widths, orders, degrees)]
@@ -50,10 +51,16 @@ class Multipoles(CompiledBasis):
         if (widths <= 0).any() or (indices < 0).any() or (indices % 1).any():
             raise ValueError("widths must be positive; orders and degrees whole numbers from 0.")
         super().__init__(3, int((2 * orders + 1).sum()))
-        self.register_buffer("centers", centers)
-        self.register_buffer("widths", widths)
+        for name, values in ("centers", centers), ("widths", widths):
+            if isinstance(own := tracked[name], nn.Parameter):
+                self.register_parameter(name, own)
+            else:
+                self.register_buffer(name, values if own is None else own)
         self.orders, self.degrees = orders.long(), degrees.long()
-        changes = torch.column_stack([centers, widths]).diff(dim=0).any(1).nonzero()[:, 0] + 1
+        # Shells that are learned share no work: each needs its own gradient, and they may part.
+        is_learned = any(each is not None for each in tracked.values())
+        differs = torch.column_stack([centers, widths]).diff(dim=0).any(1) | is_learned
+        changes = differs.nonzero()[:, 0] + 1
         edges = itertools.pairwise([0, *changes.tolist(), len(centers)])
         self._runs = [(a, b, int(orders[a:b].max()), int(degrees[a:b].max())) for a, b in edges]
         self._shells: list[list[int]] = indices.long().T.tolist()
@@ -70,12 +77,15 @@ class Multipoles(CompiledBasis):
     def forward(self, points: Tensor) -> Tensor:
         """Points `(..., 3)` to values `(..., N)`."""
         self.check_points(points)
-        centers, widths, columns = self.centers.to(points), self.widths.to(points), []
+        centers = self.centers.to(points)
+        widths = self.widths.to(points)
+        columns = []
         for first, last, highest_order, highest_degree in self._runs:
             u = (points - centers[first]) / widths[first]
             variables = [*u.unbind(-1), u.square().sum(-1)]
             q = (1 + variables[_R2]).rsqrt()
-            harmonics, chebyshev = [torch.ones_like(q)], [torch.ones_like(q), 2 * q**2 - 1]
+            harmonics = [torch.ones_like(q)]
+            chebyshev = [torch.ones_like(q), 2 * q**2 - 1]
             for (a, v, i), (b, w, j) in self._terms[1 : (highest_order + 1) ** 2]:
                 harmonics.append(a * variables[v] * harmonics[i] + b * variables[w] * harmonics[j])
             for _ in range(highest_degree - 1):
@@ -91,7 +101,8 @@ def _solid_harmonics(highest: int) -> list[list[tuple[float, int, int]]]:
     """For each harmonic, two terms `(factor, variable, earlier harmonic)` that sum to it."""
     terms = [[(0.0, _X, 0)] * 2]
     for n in range(highest):
-        middle, lower = n * n + n, n * n - n
+        middle = n * n + n
+        lower = n * n - n
         edge = math.sqrt((2 * n + 1) / (2 * n + 2)) if n else 1.0
         other = edge if n else 0.0
         terms.append([(edge, _Y, middle + n), (other, _X, middle - n)])

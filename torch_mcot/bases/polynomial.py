@@ -57,7 +57,8 @@ class Polynomials(Versioned, CompiledBasis):
         """`p[j, l]` in row `l * d + j` of `((D + 1) * d, P)`; for order 1 its derivative too."""
         scale = self.scale.to(points)[:, None]
         u = (points.T - self.center.to(points)[:, None]) / scale
-        values, slopes = [torch.zeros_like(u), torch.ones_like(u)], [torch.zeros_like(u)] * 2
+        values = [torch.zeros_like(u), torch.ones_like(u)]
+        slopes = [torch.zeros_like(u)] * 2
         for a, b, c in self.recurrence.to(points).permute(1, 2, 0)[..., None]:
             line = a * u + b
             if order:
@@ -118,10 +119,10 @@ class Polynomials(Versioned, CompiledBasis):
 
 
 def is_polynomial(basis: Basis) -> TypeGuard[Polynomials]:
-    """Whether `basis` is the products that its recurrence and exponents say."""
+    """Whether `basis` is a `Polynomials` whose definition no override or hook has changed."""
     return isinstance(basis, Polynomials) and basis.has_kernels
 
 
 def is_quadratic(basis: Basis) -> TypeGuard[Polynomials]:
-    """Whether its moments say exactly what a mean and a covariance say."""
+    """Whether the moments of `basis` are equivalent to a mean and a covariance."""
     return is_polynomial(basis) and basis.terms.is_quadratic

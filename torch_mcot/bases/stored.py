@@ -25,5 +25,6 @@ def from_arrays(arrays: dict[str, np.ndarray]) -> Basis | None:
     """The inverse of `to_arrays`."""
     if not arrays:
         return None
-    kind, buffers = _KINDS[str(arrays["kind"])], BASES[str(arrays["kind"])]
+    kind = _KINDS[str(arrays["kind"])]
+    buffers = BASES[str(arrays["kind"])]
     return kind(*(torch.from_numpy(arrays[key]) for key in buffers))  # type: ignore[arg-type]

@@ -28,7 +28,10 @@ class Terms:
     """
 
     def __init__(self, axes: np.ndarray, degrees: np.ndarray, dim: int, degree: int) -> None:
-        self.axes, self.degrees, self.dim, self.degree = axes, degrees, dim, degree
+        self.axes = axes
+        self.degrees = degrees
+        self.dim = dim
+        self.degree = degree
         first, second = np.full(dim, -1), np.full((dim, dim), -1)
         (linear,), (square,) = (np.nonzero(degrees.sum(1) == total) for total in (1, 2))
         first[axes[linear, 0]] = linear
@@ -41,7 +44,7 @@ class Terms:
 
     @classmethod
     def of(cls, exponents: Tensor, degree: int) -> "Terms":
-        """From the table `(N, d)`."""
+        """The terms with these `exponents (N, d)`."""
         table = exponents.numpy(force=True).astype(np.int64)
         axes = np.argsort(table == 0, axis=1, kind="stable")[:, : (table > 0).sum(1).max()]
         return cls(axes.copy(), np.take_along_axis(table, axes, 1), table.shape[1], degree)
@@ -56,8 +59,10 @@ class Terms:
                 say nothing new of the law, and are left out of products. Alone they go up to k, or
                 k + 1 to be even: that holds particles together, but not exactly on the values.
         """
-        dim, listed = len(values), list(patterns)
-        width, blocks = max(map(len, listed)), []
+        dim = len(values)
+        listed = list(patterns)
+        width = max(map(len, listed))
+        blocks = []
         for pattern in listed:
             places = np.array(list(itertools.combinations(range(dim), len(pattern))))
             highest = values - 1 if len(pattern) > 1 else values + values % 2
@@ -77,7 +82,7 @@ class Terms:
 
     @cached_property
     def text(self) -> str:
-        """All that defines them. Exported programs hold it, so it must stay readable."""
+        """The terms as JSON. Exported programs hold it, so later releases must still parse it."""
         fields = self.axes.tolist(), self.degrees.tolist(), self.dim, self.degree
         return json.dumps(fields, separators=(",", ":"))
 
@@ -85,7 +90,7 @@ class Terms:
         return (self.degrees * self.dim + self.axes).T.copy()
 
     def rows_for(self, points: Tensor) -> Tensor:
-        """`rows`. A compiler's fake tensors cannot meet one that was made earlier."""
+        """`rows`, made anew if `points` is a compiler's fake tensor, which meets no real one."""
         is_real = type(points) is Tensor and not torch.compiler.is_compiling()
         is_real = is_real or torch.compiler.is_dynamo_compiling()
         return self.rows if is_real else torch.from_numpy(self._rows())
@@ -94,12 +99,12 @@ class Terms:
         return len(self.axes)
 
     def select(self, members: np.ndarray) -> "Terms":
-        """Some of the products."""
+        """The products with the indices `members`."""
         return Terms(self.axes[members], self.degrees[members], self.dim, self.degree)
 
     @cached_property
     def exponents(self) -> np.ndarray:
-        """Shape `(N, d)`."""
+        """Each product's degree along each axis, shape `(N, d)`."""
         table = np.zeros((len(self), self.dim), dtype=np.int64)
         np.add.at(table, (np.arange(len(self))[:, None], self.axes), self.degrees)
         return table

@@ -2,23 +2,26 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mcot._support.autodiff import value_and_pullback
 from torch_mcot._support.dispatch import chunks
+from torch_mcot.constraints.on_arrays import ThroughTensors
 
 
 class Columns(NamedTuple):
-    """The Jacobian by `positions (K, m, d)` of sums with `weights (K,)`, times `root (K, m, d)`."""
+    """Where to take the Jacobian, by `positions (K, m, d)`, of sums with `weights (K,)`.
+
+    Each of its columns is multiplied by an entry of `root (K, m, d)`, the square root of a metric.
+    """
 
     positions: Tensor
     weights: Tensor
     root: Tensor
 
     def part(self, rows: slice = slice(None), slots: slice = slice(None)) -> "Columns":
-        """Those of some particles and slots."""
+        """The columns of some particles and slots."""
         return Columns(self.positions[rows, slots], self.weights[rows], self.root[rows, slots])
 
 
@@ -53,8 +56,11 @@ class Block:
         slots: slice = slice(None),
         is_inequality: bool = False,
     ) -> None:
-        self.name, self.target, self.scale = name, target, scale
-        self.slots, self.is_inequality = slots, is_inequality
+        self.name = name
+        self.target = target
+        self.scale = scale
+        self.slots = slots
+        self.is_inequality = is_inequality
 
     def __len__(self) -> int:
         return self.target.shape[0]
@@ -89,7 +95,7 @@ class Block:
         return ThroughTensors(self)
 
     def jacobian(self, columns: Columns) -> Tensor:
-        """Shape `(R, d, K, m)`. The caller chunks."""
+        """The Jacobian `(R, d, K, m)` of `sums`. It is formed whole, so pass few particles."""
         value, pullback = value_and_pullback(self.evaluate, columns.positions)
         picks = torch.eye(len(self), dtype=value.dtype, device=value.device)
         rows = [pullback(torch.outer(columns.weights, pick)) * columns.root for pick in picks]
@@ -98,16 +104,3 @@ class Block:
     def gram(self, left: Columns, right: Columns, extras: tuple[Tensor, Tensor]) -> Tensor:
         """The inner products `(R + E, R + E)` of two Jacobians, each above rows `(E, d, K m)`."""
         raise NotImplementedError
-
-
-class ThroughTensors(NamedTuple):
-    """Gives NumPy arrays to the PyTorch methods of `block`."""
-
-    block: Block
-
-    def sums(self, positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return self.block.sums(torch.from_numpy(positions), torch.from_numpy(weights)).numpy()
-
-    def potential(self, positions: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
-        found = self.block.potential(torch.from_numpy(positions), torch.from_numpy(coefficients))
-        return [each.contiguous().numpy() for each in found]

@@ -3,23 +3,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mcot._support import checks
-from torch_mcot._support.arrays import dot
 from torch_mcot._support.autodiff import call_like, checked_output
 from torch_mcot._support.dispatch import as_array
 from torch_mcot._support.precision import Float64Buffers
 from torch_mcot.bases import Basis
 from torch_mcot.constraints.moments import MomentBlock
+from torch_mcot.constraints.on_arrays import MeanSquareOnArrays
 from torch_mcot.marginals import Marginal
 
 CONFINEMENT = "confinement"
 
+# The bound over the mean of `theta`. A lower one may change the optimum, and a higher one
+# would let light particles go further out.
 _DEFAULT_SLACK = 10.0
 
 
@@ -53,7 +54,7 @@ class Bound:
     limit: float
 
     def block(self, device: torch.device | None = None) -> MomentBlock:
-        """Its row."""
+        """The inequality, as a block of one row."""
         limit = torch.tensor([self.limit], dtype=torch.float64, device=device)
         return MomentBlock(self.theta, limit, limit, CONFINEMENT, is_inequality=True)
 
@@ -83,7 +84,8 @@ class _UsersTheta(Basis):
 
 
 class MeanSquare(Float64Buffers, Basis):
-    """The default `theta`.
+    """The default `theta`: half the mean square of the unit-norm test functions, plus half that of
+    the standardised coordinates.
 
     A particle of weight `w` that carries a share `c` of a moment has `theta` near `(c / w) ** 2`,
     so the bound keeps `w` above about `c ** 2`. A power of `|x|` that just outgrows polynomials of
@@ -107,7 +109,8 @@ class MeanSquare(Float64Buffers, Basis):
 
     def _value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         values, gradients = self.basis.potential(points, self.shares.to(points), squared=True)
-        offsets, stiffness = points - self.center.to(points), self.stiffness.to(points)
+        offsets = points - self.center.to(points)
+        stiffness = self.stiffness.to(points)
         return values.addmv(offsets.square(), stiffness), gradients.addcmul(offsets, 2 * stiffness)
 
     def values(self, points: Tensor) -> Tensor:
@@ -125,27 +128,9 @@ class MeanSquare(Float64Buffers, Basis):
         return values * coefficients, gradients * coefficients
 
     def on_arrays(self) -> Any:
-        bound = self.basis.on_arrays()
+        evaluator = self.basis.on_arrays()
         numbers = (as_array(each) for each in (self.shares, self.center, self.stiffness))
-        return bound and _MeanSquareOnArrays(bound, *numbers)
+        return evaluator and MeanSquareOnArrays(evaluator, *numbers)
 
     def jacobian(self, points: Tensor, factors: Tensor) -> Tensor:
         return torch.mul(self._value_and_gradient(points)[1], factors).T[None]
-
-
-class _MeanSquareOnArrays(NamedTuple):
-    basis: Any
-    shares: np.ndarray
-    center: np.ndarray
-    stiffness: np.ndarray
-
-    def moments(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return dot(weights, self.potential(points, np.ones(1))[0])
-
-    def potential(self, points: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
-        values, gradients = self.basis.potential(points, coefficients * self.shares, True)
-        for axis, stiffness in enumerate(coefficients * self.stiffness):
-            offsets = points[:, axis] - self.center[axis]
-            values += stiffness * offsets**2
-            gradients[:, axis] += 2 * stiffness * offsets
-        return [values, gradients]

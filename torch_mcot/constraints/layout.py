@@ -59,7 +59,7 @@ class Layout:
 
     Attributes:
         rows: This rank's particles.
-        shape: That of this rank's positions.
+        shape: The shape of this rank's positions.
     """
 
     def __init__(
@@ -68,7 +68,8 @@ class Layout:
         weights: Tensor | WeightFunction | None = None,
         shards: Shards = WHOLE,
     ) -> None:
-        self.num_particles, self.shards = shape[0], shards
+        self.num_particles = shape[0]
+        self.shards = shards
         self.rows = shards.part(self.num_particles)
         self.shape = (self.rows.stop - self.rows.start, *shape[1:])
         self.weight_function = weights if isinstance(weights, WeightFunction) else None
@@ -76,16 +77,16 @@ class Layout:
         self._num_coordinates = self.shape[0] * shape[1] * shape[2]
 
     def positions(self, point: Array) -> Array:
-        """The view `(K, M, d)` of `point`."""
+        """The positions `(K, M, d)`, as a view of `point`."""
         fixed = self.weight_function is None
         return (point if fixed else point[: self._num_coordinates]).reshape(self.shape)
 
     def weight_parameters(self, point: Array) -> Array:
-        """The view `(K,)` of `point`; empty with fixed weights."""
+        """The weight parameters `(K,)`, as a view of `point`; empty with fixed weights."""
         return point[self._num_coordinates :]
 
     def weights(self, point: Array) -> Array:
-        """Shape `(K,)`."""
+        """The weights `(K,)` of this rank's particles."""
         if self.weight_function is not None:
             return self.weight_function(self.weight_parameters(point)) / self.num_particles
         if self._fixed is not None:

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mcot.bases.base import Basis, Side
 from torch_mcot.constraints.block import Block, Columns
+from torch_mcot.constraints.on_arrays import MomentsOnArrays
 
 MOMENTS = "moments"
 
@@ -46,8 +46,8 @@ class MomentBlock(Block):
         return values, gradients.view(positions.shape)
 
     def on_arrays(self) -> Any:
-        bound = self.basis.on_arrays()
-        return super().on_arrays() if bound is None else _OnArrays(bound)
+        evaluator = self.basis.on_arrays()
+        return super().on_arrays() if evaluator is None else MomentsOnArrays(evaluator)
 
     def jacobian(self, columns: Columns) -> Tensor:
         return self.basis.jacobian(*_by_point(columns)).unflatten(2, columns.positions.shape[:2])
@@ -57,24 +57,6 @@ class MomentBlock(Block):
         return self.basis.gram(
             first, first if right is left else Side(*_by_point(right), extras[1])
         )
-
-
-class _OnArrays:
-    def __init__(self, basis: Any) -> None:
-        self._basis = basis
-        self._weights = self._by_point = np.zeros(0)
-
-    def sums(self, positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        _, size, dim = positions.shape
-        if weights is not self._weights:  # Fixed weights are always the same array.
-            self._weights, self._by_point = weights, (weights / size).repeat(size)
-        return self._basis.moments(np.ascontiguousarray(positions).reshape(-1, dim), self._by_point)
-
-    def potential(self, positions: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
-        count, size, dim = positions.shape
-        points = np.ascontiguousarray(positions).reshape(-1, dim)
-        values, gradients = self._basis.potential(points, coefficients / size)
-        return [np.einsum("km->k", values.reshape(count, size)), gradients.reshape(positions.shape)]
 
 
 def _by_point(columns: Columns) -> tuple[Tensor, Tensor]:

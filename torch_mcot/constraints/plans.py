@@ -12,6 +12,8 @@ from torch_mcot.constraints.stack import Stack
 from torch_mcot.manifold.arrow import Gram, as_dense
 from torch_mcot.manifold.constraint import Constraint
 
+# Up to so many particles for each row, the weights' part of a Gram matrix is quicker to keep as two
+# factors than to multiply out.
 _LOW_RANK = 0.6
 
 
@@ -26,8 +28,10 @@ class PlanConstraint(Constraint):
     on_arrays = False
 
     def __init__(self, stack: Stack, layout: Layout) -> None:
-        self.stack, self.layout = stack, layout
-        self.num_inequalities, self.shards = stack.num_inequalities, layout.shards
+        self.stack = stack
+        self.layout = layout
+        self.num_inequalities = stack.num_inequalities
+        self.shards = layout.shards
 
     def lower(self, tensor: Tensor) -> Array:
         """`tensor` as the kind of array that this constraint evaluates on."""
@@ -46,7 +50,7 @@ class PlanConstraint(Constraint):
         return lift(self.pulled(self.lower(point), self.lower(multipliers)))
 
     def pulled(self, point: Array, multipliers: Array) -> Array:
-        """`pull`, on either kind of array."""
+        """The transposed Jacobian times `multipliers`, on tensors or on NumPy arrays."""
         values, gradients = self.stack.potential(self.layout.positions(point), multipliers)
         return self.layout.chain(point, self.layout.weigh(point, gradients), values)
 

@@ -27,32 +27,35 @@ class Entry(NamedTuple):
 class _Region(NamedTuple):
     """Slots whose share of a Gram matrix is summed at once.
 
-    The `leader` never forms its Jacobian. The `followers` do, a chunk of particles at a time.
-    `rows` are those of both, and then that of a bordering vector.
+    The `implicit` block sums its share with `Block.gram`, and never forms its Jacobian. The
+    `explicit` ones form theirs, a chunk of particles at a time. `rows` are those of both, and then
+    that of a bordering vector.
     """
 
     slots: slice
-    leader: Entry | None
-    followers: list[Entry]
+    implicit: Entry | None
+    explicit: list[Entry]
     rows: Tensor
 
 
 class Products:
-    """Call it as `Stack.products`, with the stack's scale."""
+    """Computes the inner products of the rows of two Jacobians, as `Stack.products` describes."""
 
     def __init__(self, entries: list[Entry], num_marginals: int) -> None:
         self._size = entries[-1].rows.stop
         self._regions = _divide(entries, num_marginals)
-        self._followers = {id(e.block): e for region in self._regions for e in region.followers}
-        leaders = [region.leader for region in self._regions if region.leader]
-        sizes = [len(leader.block) for leader in leaders]
-        self._head, self._widest, self._places = sum(sizes), max(sizes, default=0), None
-        # Leaders share no slot, so their rows are orthogonal.
+        self._explicit = {id(e.block): e for region in self._regions for e in region.explicit}
+        implicit_entries = [region.implicit for region in self._regions if region.implicit]
+        sizes = [len(implicit.block) for implicit in implicit_entries]
+        self._head = sum(sizes)
+        self._widest = max(sizes, default=0)
+        self._places = None
+        # Implicit blocks share no slot, so their rows are orthogonal.
         sparse = len(sizes) * self._widest**2 + 2 * self._size * (self._size - self._head)
-        are_first = all(leader.rows.stop <= self._head for leader in leaders)
+        are_first = all(implicit.rows.stop <= self._head for implicit in implicit_entries)
         if are_first and self._size >= _FEWEST_SPARSE and sparse < self._size**2 / 2:
             self._places = torch.empty(self._head, dtype=torch.long)
-            for index, (block, rows, _) in enumerate(leaders):
+            for index, (block, rows, _) in enumerate(implicit_entries):
                 self._places[rows] = torch.arange(len(block)) + index * self._widest
 
     def __call__(self, left: Columns, right: Columns, vector: Tensor | None, scale: Tensor) -> Gram:
@@ -70,13 +73,13 @@ class Products:
 
     def _by_region(self, left: Columns, right: Columns, vector: Tensor | None) -> list[Tensor]:
         count, _, dim = left.positions.shape
-        followers = self._followers.items()
+        explicit = self._explicit.items()
         parts: list[Tensor] = []
-        formed = sum(len(e.block) * (e.slots.stop - e.slots.start) for _, e in followers)
+        formed = sum(len(e.block) * (e.slots.stop - e.slots.start) for _, e in explicit)
         for rows in chunks(count, formed * dim // 4):
             sides = [side.part(rows) for side in ([left] if right is left else [left, right])]
             jacobians = [
-                {key: e.block.jacobian(side.part(slots=e.slots)) for key, e in followers}
+                {key: e.block.jacobian(side.part(slots=e.slots)) for key, e in explicit}
                 for side in sides
             ]
             border = None if vector is None else vector[rows].permute(2, 0, 1)[None]
@@ -85,59 +88,65 @@ class Products:
         return parts
 
     def _arrow(self, parts: list[Tensor], size: int, places: Tensor) -> Arrow:
-        head, zeros, device = self._head, parts[0].new_zeros, parts[0].device
-        blocks = zeros(sum(bool(each.leader) for each in self._regions), *[self._widest] * 2)
+        head = self._head
+        zeros = parts[0].new_zeros
+        device = parts[0].device
+        blocks = zeros(sum(bool(each.implicit) for each in self._regions), *[self._widest] * 2)
         columns, rows = zeros(size, size - head), zeros(size - head, head)
         for index, (region, part) in enumerate(zip(self._regions, parts, strict=True)):
-            own = len(region.leader.block) if region.leader else 0
+            own = len(region.implicit.block) if region.implicit else 0
             others = region.rows[own : len(part)].to(device)
-            if region.leader:
+            if region.implicit:
                 blocks[index, :own, :own] = part[:own, :own]
-            if region.leader and len(others):
-                columns[region.leader.rows, others - head] = part[:own, own:]
-                rows[others - head, region.leader.rows] = part[own:, :own]
+            if region.implicit and len(others):
+                columns[region.implicit.rows, others - head] = part[:own, own:]
+                rows[others - head, region.implicit.rows] = part[own:, :own]
             if len(others):
                 columns.index_put_((others[:, None], others - head), part[own:, own:], True)
         return Arrow(blocks, places.to(device), columns, rows, zeros(0, size), zeros(0, size))
 
 
 def _divide(entries: list[Entry], num_marginals: int) -> list[_Region]:
-    """The largest blocks that can lead get their slots; every other slot is a region alone."""
-    free, leaders, others = set(range(num_marginals)), [], []
+    """A region for each of the largest blocks that have `gram`, and one for each other slot."""
+    free = set(range(num_marginals))
+    implicit_entries = []
+    others = []
     for entry in sorted(entries, key=lambda entry: -len(entry.block)):
         slots = set(range(entry.slots.start, entry.slots.stop))
         if entry.block.has_gram and slots <= free:
-            leaders.append(entry)
+            implicit_entries.append(entry)
             free -= slots
         else:
             others.append(entry)
     others.sort(key=lambda entry: entry.rows.start)
-    areas: list[tuple[slice, Entry | None]] = [(each.slots, each) for each in leaders]
+    areas: list[tuple[slice, Entry | None]] = [(each.slots, each) for each in implicit_entries]
     areas += [(slice(slot, slot + 1), None) for slot in sorted(free)]
-    regions, numbers = [], torch.arange(entries[-1].rows.stop + 1)
-    for area, leader in areas:
-        followers = [each for each in others if each.touches(area)]
-        members = [leader, *followers] if leader else followers
+    regions = []
+    numbers = torch.arange(entries[-1].rows.stop + 1)
+    for area, implicit in areas:
+        explicit = [each for each in others if each.touches(area)]
+        members = [implicit, *explicit] if implicit else explicit
         rows = torch.cat([*(numbers[each.rows] for each in members), numbers[-1:]])
-        regions.append(_Region(area, leader, followers, rows))
+        regions.append(_Region(area, implicit, explicit, rows))
     return regions
 
 
 def _region_products(
     region: _Region, sides: list[Columns], jacobians: list[dict[int, Tensor]], border: Tensor | None
 ) -> Tensor:
-    slots, extras = region.slots, []
+    slots = region.slots
+    extras = []
     parts = [side.part(slots=slots) for side in sides]
     count, size, dim = parts[0].positions.shape
     for formed in jacobians:
         rows = [parts[0].positions.new_zeros(0, dim, count, size)]
-        for block, _, own in region.followers:
+        for block, _, own in region.explicit:
             margins = own.start - slots.start, slots.stop - own.stop  # Negative ones crop.
             jacobian = formed[id(block)]
             rows.append(torch.nn.functional.pad(jacobian, margins) if any(margins) else jacobian)
         if border is not None:
             rows.append(border[..., slots])
         extras.append(torch.cat(rows).flatten(2))
-    if region.leader is None:
+    if region.implicit is None:
         return extras[0].flatten(1) @ extras[-1].flatten(1).T
-    return region.leader.block.gram(parts[0], parts[-1], (extras[0], extras[-1]))
+    return region.implicit.block.gram(parts[0], parts[-1], (extras[0], extras[-1]))

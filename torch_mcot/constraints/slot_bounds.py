@@ -9,17 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcot._support.arrays import dot
 from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
 from torch_mcot.constraints.block import Block, Columns
 from torch_mcot.constraints.confinement import CONFINEMENT, Bound, MeanSquare
-from torch_mcot.constraints.runs import Run, kind_of
+from torch_mcot.constraints.on_arrays import SummedMeanSquares, group_key
 
 
 class SlotBounds(Block):
     """The mean over the slots of `theta / limit` is at most 1, for the `bounds` of all slots.
 
-    Its target is the mean of the limits, so that its multiplier goes by a user's bound.
+    Its target is the mean of the limits, so that its multiplier has the unit of a user's bound.
     """
 
     is_pointwise = True
@@ -35,11 +34,12 @@ class SlotBounds(Block):
         return {name: value for name, value in vars(self).items() if name != "_fused"}
 
     @cached_property
-    def _fused(self) -> "_SummedThetas | None":
+    def _fused(self) -> SummedMeanSquares | None:
+        """All slots in one call of a kernel, if their functions `theta` are alike."""
         squares = [theta for theta in self._thetas if isinstance(theta, MeanSquare)]
-        kinds = {kind_of(theta.basis) for theta in squares}
-        alike = len(squares) == len(self._thetas) and len(kinds) == 1 and None not in kinds
-        return _SummedThetas(squares, np.array(self._shares)) if alike else None
+        keys = {group_key(theta.basis) for theta in squares}
+        alike = len(squares) == len(self._thetas) and len(keys) == 1 and None not in keys
+        return SummedMeanSquares(squares, np.array(self._shares)) if alike else None
 
     def _each(self, positions: Tensor) -> Iterator[tuple[Any, float, Tensor]]:
         return zip(self._thetas, self._shares, positions.unbind(1), strict=True)
@@ -64,27 +64,3 @@ class SlotBounds(Block):
     def jacobian(self, columns: Columns) -> Tensor:
         gradients = self.potential(columns.positions, columns.weights.new_ones(1))[1]
         return (gradients * columns.root * columns.weights[:, None, None]).permute(2, 0, 1)[None]
-
-
-class _SummedThetas:
-    """The sum of `thetas` times `factors (M,)`, on arrays."""
-
-    def __init__(self, thetas: Sequence[MeanSquare], factors: np.ndarray) -> None:
-        self._run = Run([theta.basis for theta in thetas])
-        shares, center, stiffness = (
-            np.stack([as_array(getattr(theta, name)) for theta in thetas])
-            for name in ("shares", "center", "stiffness")
-        )
-        self._shares, self._center = shares * factors[:, None], center.ravel()
-        self._stiffness = (stiffness * factors[:, None]).ravel()
-
-    def sums(self, positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return dot(weights, self.potential(positions, np.ones(1))[0])
-
-    def potential(self, positions: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
-        values, gradients = self._run.potential(positions, coefficients * self._shares, True)
-        offsets = positions.reshape(len(positions), -1) - self._center
-        slopes = offsets * (2 * coefficients * self._stiffness)
-        values += np.einsum("kn,kn->k", offsets, slopes) / 2
-        gradients += slopes.reshape(positions.shape)
-        return [values, gradients]

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torch_mcot._support.arrays import Array, join, like, zeros_like
 from torch_mcot._support.kernel_switch import kernel_switch
-from torch_mcot.constraints.block import Block, Columns, ThroughTensors
+from torch_mcot.constraints.block import Block, Columns
 from torch_mcot.constraints.moments import MomentBlock
+from torch_mcot.constraints.on_arrays import SlotGroup, ThroughTensors, group_key
 from torch_mcot.constraints.products import Entry, Products
-from torch_mcot.constraints.runs import Run, kind_of
 from torch_mcot.manifold.arrow import Gram
 
 
@@ -37,7 +37,8 @@ class Stack:
             slots = slice(*block.slots.indices(num_marginals)[:2])
             self._entries.append(Entry(block, slice(size, size + len(block)), slots))
             size += len(block)
-        ordered, place = self.blocks.values(), self._entries[0].block.target
+        ordered = self.blocks.values()
+        place = self._entries[0].block.target
         place = place.double() if place.is_cpu else place
         self.num_inequalities = sum(len(block) for block in ordered if block.is_inequality)
         self._sums = torch.cat([block.target.to(place) for block in ordered])
@@ -74,11 +75,11 @@ class Stack:
                 derivatives[rows] = by_block[block.name]
         return derivatives * self._scale
 
-    def _own(self, positions: Array, slots: slice) -> Array:
+    def _of_slots(self, positions: Array, slots: slice) -> Array:
         return positions if slots.stop - slots.start == self.num_marginals else positions[:, slots]
 
     def _evaluators(self, positions: Array) -> Iterable[tuple[Any, Entry]]:
-        """Each entry, after what evaluates it on this kind of array."""
+        """Pairs of an object with `sums` and `potential` for this kind of array, and its entry."""
         if isinstance(positions, Tensor):
             return zip(self.blocks.values(), self._entries, strict=True)
         if not kernel_switch.is_on():  # A kernel has failed to compile since the solve began.
@@ -87,28 +88,29 @@ class Stack:
         return self._on_arrays
 
     def _bind(self) -> Iterator[tuple[Any, Entry]]:
-        """Evaluators on arrays. One serves each long run of like slots."""
+        """Evaluators on NumPy arrays. Many neighbouring slots with like bases share one."""
 
         def kind(numbered: tuple[int, Entry]) -> object:
             index, (block, _, slots) = numbered
             alone = slots.stop - slots.start == 1 and not block.is_inequality
-            own = kind_of(block.basis) if alone and type(block) is MomentBlock else None
+            own = group_key(block.basis) if alone and type(block) is MomentBlock else None
             return own and (own, slots.start - index)
 
         for shared, group in itertools.groupby(enumerate(self._entries), kind):
             entries: list[Any] = [entry for _, entry in group]
-            # A run that is not the whole plan pays for gradients of the whole plan.
+            # A group fills gradients for all slots, which only a large one repays.
             if shared and len(entries) > max(1, self.num_marginals // 8):
-                first, rows = entries[0], slice(entries[0].rows.start, entries[-1].rows.stop)
-                run = Run([entry.block.basis for entry in entries], first.slots.start)
-                yield run, Entry(first.block, rows, slice(0, self.num_marginals))
+                first = entries[0]
+                rows = slice(entries[0].rows.start, entries[-1].rows.stop)
+                slot_group = SlotGroup([entry.block.basis for entry in entries], first.slots.start)
+                yield slot_group, Entry(first.block, rows, slice(0, self.num_marginals))
             else:
                 yield from ((entry.block.on_arrays(), entry) for entry in entries)
 
     def sums(self, positions: Array, weights: Array) -> Array:
         """The weighted sums `(R,)` that `residual` takes, once all ranks have added theirs."""
         pairs = self._evaluators(positions)
-        return join([each.sums(self._own(positions, e.slots), weights) for each, e in pairs])
+        return join([each.sums(self._of_slots(positions, e.slots), weights) for each, e in pairs])
 
     def residual(self, sums: Array) -> Array:
         """The error `(R,)` of each row."""
@@ -116,7 +118,9 @@ class Stack:
 
     def features(self, positions: Tensor) -> Tensor:
         """Each configuration's contribution `(K, R)` to the rows, per unit of weight."""
-        values = [block.values(self._own(positions, slots)) for block, _, slots in self._entries]
+        values = [
+            block.values(self._of_slots(positions, slots)) for block, _, slots in self._entries
+        ]
         return torch.cat(values, dim=1) / self._scale.to(positions)
 
     def potential(self, positions: Array, multipliers: Array) -> tuple[Array, Array]:
@@ -128,18 +132,18 @@ class Stack:
             may_skip = block.is_inequality and not getattr(own, "is_meta", False)
             if may_skip and values is not None and not own.any():
                 continue
-            value, gradient = each.potential(self._own(positions, slots), own)
+            value, gradient = each.potential(self._of_slots(positions, slots), own)
             values = value if values is None else values + value
             if gradients is None and gradient.shape == positions.shape:
                 gradients = gradient
             elif slots.stop > slots.start:
                 gradients = zeros_like(positions) if gradients is None else gradients
-                part = self._own(gradients, slots)
+                part = self._of_slots(gradients, slots)
                 part += gradient
         return values, gradients
 
     def jacobian(self, columns: Columns) -> Tensor:
-        """All rows, shape `(R, d, K, M)`. The caller chunks."""
+        """The Jacobian `(R, d, K, M)` of all rows. It is formed whole, so pass few particles."""
         count, size, dim = columns.positions.shape
         jacobian = columns.positions.new_zeros(len(self), dim, count, size)
         for block, rows, slots in self._entries:

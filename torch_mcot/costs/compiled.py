@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+from torch_mcot._support import checks
 from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
 from torch_mcot._support.kernel_switch import kernel_switch
 from torch_mcot._support.precision import Float64Buffers
@@ -16,22 +17,24 @@ from torch_mcot.costs.base import Cost, OnArrays
 class CompiledCost(Float64Buffers, Cost):
     """A cost whose values and gradients on the CPU come from `_launch`."""
 
-    _numbers: tuple[str, ...] = ()  # The attributes that may need gradients.
+    _numbers: tuple[str, ...] = ()  # The names of the attributes that may need gradients.
 
     def _register(self, name: str, given: Any, checked: float | Tensor | None) -> None:
         """Keep `given` if it takes gradients, and otherwise its `checked` value."""
         if isinstance(given, nn.Parameter):
             self.register_parameter(name, given)
-        elif given is None or (isinstance(given, Tensor) and given.requires_grad):
-            self.register_buffer(name, given)
-        else:
-            self.register_buffer(name, torch.as_tensor(checked, dtype=torch.float64, device="cpu"))
+            return
+        kept = checks.tracked(given)
+        if kept is None and given is not None:
+            kept = torch.as_tensor(checked, dtype=torch.float64, device="cpu")
+        self.register_buffer(name, kept)
 
     def _has_kernel(self) -> bool:
         """Whether the definition is still the one that the kernel was written for."""
         raise NotImplementedError
 
     def _launch(self, positions: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`values_and_gradients` by the kernel, on contiguous float64 arrays."""
         raise NotImplementedError
 
     def _is_compiled(self, positions: Tensor) -> bool:
@@ -78,7 +81,7 @@ class CompiledCost(Float64Buffers, Cost):
 
 
 class _KernelCost(torch.autograd.Function):
-    """The kernel's costs, with the gradient that it computed on the way."""
+    """A kernel's costs in autograd. The kernel computes the gradient in the forward pass."""
 
     @staticmethod
     def forward(ctx: Any, positions: Tensor, cost: CompiledCost) -> Tensor:
@@ -91,13 +94,15 @@ class _KernelCost(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
         # The buffer is given away, so that it can become `positions.grad` without a copy.
-        (positions,), gradients, ctx.gradients = ctx.saved_tensors, ctx.gradients, None
-        higher = torch.is_grad_enabled()
-        if not higher and fits_kernels(upstream):
+        (positions,) = ctx.saved_tensors
+        gradients = ctx.gradients
+        ctx.gradients = None
+        needs_graph = torch.is_grad_enabled()
+        if not needs_graph and fits_kernels(upstream):
             if gradients is None:  # A further pass through a retained graph.
                 gradients = ctx.cost._by_kernel(positions, torch.ones_like(upstream))[1]
             return gradients.mul_(upstream[:, None, None]), None
         # The kernel's gradient has no graph for a higher derivative.
         with torch.enable_grad():
             values = Cost._batch(ctx.cost, positions)
-        return torch.autograd.grad(values, positions, upstream, create_graph=higher)[0], None
+        return torch.autograd.grad(values, positions, upstream, create_graph=needs_graph)[0], None

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torch_mcot._support.autodiff import call_like, checked_output
 from torch_mcot.costs.base import Cost, pair_up
+from torch_mcot.costs.pair_functions import pair_values
 
 
 class _FromFunction(Cost):
@@ -27,13 +28,17 @@ class Custom(_FromFunction):
 class CustomPair(_FromFunction):
     """The sum of `function(x, y)` over pairs, each counted once.
 
-    `function` is symmetric and differentiable, and maps two tensors `(..., d)` to `(...)`.
+    `function` is symmetric and differentiable, and maps two tensors `(..., d)` to `(...)`. One that
+    works along another axis than the last raises a ValueError.
     """
+
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        super().__init__(function)
+        self._tested_shapes: set[tuple[int, ...]] = set()
 
     def evaluate(self, positions: Tensor) -> Tensor:
         first, second = pair_up(positions)
-        values = call_like(self.function, first, second)
-        return checked_output("the pair function", values, first, first.shape[:-1]).sum(1)
+        return pair_values(self, "the pair function", first, second).sum(1)
 
 
 def as_cost(given: Cost | Callable[[Tensor], Tensor]) -> Cost:

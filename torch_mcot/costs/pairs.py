@@ -32,9 +32,11 @@ class _RadialPairs(CompiledCost):
         return ", ".join(f"{name}={value.item():g}" for name, value in self.state_dict().items())
 
     def _profile(self, shifted: Tensor) -> Tensor:
+        """The cost of a pair, from `eps` plus its distance."""
         raise NotImplementedError
 
     def _kernel_profile(self) -> Any:
+        """The same function, as the kernel takes it."""
         raise NotImplementedError
 
     def evaluate(self, positions: Tensor) -> Tensor:
@@ -52,7 +54,8 @@ class _RadialPairs(CompiledCost):
         count, size, dim = positions.shape
         outputs = np.empty(count), np.empty(positions.shape)
         arguments = self._kernel_profile(), unrolled_axes(dim), positions, factors, *outputs
-        launch(pairs.values_and_gradients, arguments, count, size * (size + 5 * dim) // 2)
+        nanoseconds_each = size * (size + 5 * dim) // 2
+        launch(pairs.values_and_gradients, arguments, count, nanoseconds_each)
         return outputs
 
 

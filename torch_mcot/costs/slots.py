@@ -8,27 +8,22 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support import checks
-from torch_mcot._support.autodiff import call_like, checked_output
 from torch_mcot._support.dispatch import as_array, is_unchanged
 from torch_mcot.costs.compiled import CompiledCost
+from torch_mcot.costs.pair_functions import pair_values
 from torch_mcot.kernels.compiling import unrolled_axes
 from torch_mcot.kernels.slots import squares
 from torch_mcot.kernels.threads import launch
 
 
-def _values_of(weights: Any) -> Tensor:
-    # NumPy has no bfloat16.
-    plain = weights.detach().cpu().double() if isinstance(weights, Tensor) else weights
-    return checks.finite_tensor("weights", plain)
-
-
-def _run(
-    kernel: Callable[..., None], own: tuple, positions: np.ndarray, factors: np.ndarray
+def _launch_squares(
+    kernel: Callable[..., None], definition: tuple, positions: np.ndarray, factors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Run a kernel of `slots.squares`, whose first arguments are the cost's `definition`."""
     count, size, dim = positions.shape
     outputs = np.empty(count), np.empty(positions.shape)
-    arguments = *own, unrolled_axes(dim), positions, factors, *outputs
-    launch(kernel, arguments, count, (size + len(own[0])) * dim)
+    arguments = *definition, unrolled_axes(dim), positions, factors, *outputs
+    launch(kernel, arguments, count, (size + len(definition[0])) * dim)
     return outputs
 
 
@@ -49,7 +44,7 @@ class Barycenter(CompiledCost):
         super().__init__()
         shares = None
         if weights is not None:
-            given = _values_of(weights)
+            given = checks.finite_tensor("weights", weights)
             if given.ndim != 1 or not len(given):
                 raise ValueError(f"weights must have shape (M,), not {tuple(given.shape)}.")
             shares = checks.probabilities("weights", given, len(given))
@@ -77,7 +72,8 @@ class Barycenter(CompiledCost):
 
     def evaluate(self, positions: Tensor) -> Tensor:
         # Offsets from one of the points keep their digits far from the origin.
-        shares, offsets = self._shares_like(positions), positions - positions[:, :1]
+        shares = self._shares_like(positions)
+        offsets = positions - positions[:, :1]
         offsets = offsets - (shares[:, None] * offsets).sum(1, keepdim=True)
         return (shares * offsets.square().sum(-1)).sum(1)
 
@@ -90,7 +86,7 @@ class Barycenter(CompiledCost):
     def _launch(self, positions: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         size = positions.shape[1]
         shares = as_array(self.shares(size).double(), (size,))
-        return _run(squares.about_the_mean, (shares / shares.sum(),), positions, factors)
+        return _launch_squares(squares.about_the_mean, (shares / shares.sum(),), positions, factors)
 
 
 def shares_of(cost: object, num_marginals: int) -> Tensor | None:
@@ -122,7 +118,7 @@ class Graph(CompiledCost):
     Args:
         edges: Pairs of slots, counted from 0. Slots that no edge names are free.
         function: Maps two tensors `(..., d)` to `(...)`, and need not be symmetric. The default is
-            `|x_i - x_j|^2`.
+            `|x_i - x_j|^2`. One that works along another axis than the last raises a ValueError.
         weights: One for each edge, of either sign; by default 1. A tensor or an `nn.Parameter`
             receives gradients.
     """
@@ -137,10 +133,11 @@ class Graph(CompiledCost):
         if function is not None and not callable(function):
             raise TypeError(f"function must be callable, not {type(function).__name__}.")
         self.function = function
+        self._tested_shapes: set[tuple[int, ...]] = set()
         self.edges = _checked_edges(edges)  # No buffer, which a moving average would round down.
         self._farthest = tuple(self.edges[self.edges.amax(1).argmax()].tolist())
         weights = np.ones(len(self.edges)) if weights is None else weights
-        values = _values_of(weights)
+        values = checks.finite_tensor("weights", weights)
         if values.shape != (len(self.edges),):
             raise ValueError(
                 f"weights must have shape ({len(self.edges)},), one for each edge, not "
@@ -163,8 +160,7 @@ class Graph(CompiledCost):
         """The unweighted cost `(...)` of edges whose ends are `(..., d)`."""
         if self.function is None:
             return (first - second).square().sum(-1)
-        values = call_like(self.function, first, second)
-        return checked_output("the edge function", values, first, first.shape[:-1])
+        return pair_values(self, "the edge function", first, second)
 
     def evaluate(self, positions: Tensor) -> Tensor:
         self.require_slots(positions.shape[1])
@@ -183,4 +179,4 @@ class Graph(CompiledCost):
         if edges.min() < 0 or edges.max() >= positions.shape[1]:  # Kernels check no bounds.
             raise ValueError("The edges were changed, and name a slot that does not exist.")
         weights = as_array(self.weights.double(), (len(edges),))
-        return _run(squares.along_edges, (edges, weights), positions, factors)
+        return _launch_squares(squares.along_edges, (edges, weights), positions, factors)

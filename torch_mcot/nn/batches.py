@@ -5,12 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_mcot._support import checks
+from torch_mcot._support import checks, internals
 from torch_mcot._support.errors import ProjectionError
 from torch_mcot._support.precision import HALVES, float64_home, widened
 from torch_mcot.bases.base import Basis
+from torch_mcot.bases.polynomial import is_polynomial
+from torch_mcot.nn.closures import is_followed
 from torch_mcot.nn.nearest.outcomes import CAUSES, CONVERGED
 from torch_mcot.nn.operators import Tensors, operator
+from torch_mcot.nn.state import is_recorded
 
 
 def check_floating(name: str, value: Any, advice: str = "Convert it with torch.as_tensor.") -> None:
@@ -56,6 +59,58 @@ def as_clouds(
         )
     weights = checked_weights(widened(weights)).repeat_interleave(size // count, dim=-1)
     return points, weights / weights.sum(-1, keepdim=True)
+
+
+def is_fixed(weights: Tensor) -> bool:
+    """Whether the values of `weights` can be read now, and no derivative by them is wanted."""
+    if is_recorded() or type(weights) is not Tensor or weights.is_meta:
+        return False
+    return not is_followed(weights)
+
+
+def is_mask(weights: Tensor) -> bool:
+    """Whether `weights (..., P)`, of any dtype, only choose points: those above zero are equal."""
+    if weights.dtype is torch.bool:
+        return True
+    if not is_fixed(weights):
+        return False
+    values = widened(weights)
+    return bool(((values == 0) | (values == values.amax(-1, keepdim=True))).all())
+
+
+def without_padding(
+    basis: Basis, points: Tensor, weights: Tensor, given: Tensor
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Replace the points of weight zero, whose NaN or infinity a factor of zero would not remove.
+
+    Each becomes a detached copy of its cloud's heaviest point. But the derivative by a weight needs
+    its point. Where one may be wanted, only points without finite test functions are replaced.
+
+    Args:
+        given: The user's weights, from which `as_clouds` made `weights`.
+
+    Returns:
+        The points, the weights, and a mask `(..., P, 1)` of the replaced points or None.
+    """
+    if is_fixed(given) and widened(given).all():
+        return points, weights, None
+    points, weights = broadcast(x=(points, 2), weights=(weights, 1))
+    is_padding = weights == 0
+    if given.is_floating_point() and not is_fixed(given):
+        is_finite = points.isfinite().all(-1)
+        if not _is_polynomial(basis):
+            is_finite = is_finite & basis(points.detach()).isfinite().all(-1)
+        is_padding = is_padding & ~is_finite
+        weights = weights.where(~is_padding, 0)
+        weights = weights / weights.sum(-1, keepdim=True)  # So that their derivatives vanish too.
+    heaviest = weights.argmax(-1)[..., None, None].expand(*points.shape[:-2], 1, basis.dim)
+    is_padding = is_padding[..., None]
+    return points.where(~is_padding, points.detach().gather(-2, heaviest)), weights, is_padding
+
+
+@internals.constant_in_graphs
+def _is_polynomial(basis: Basis) -> bool:
+    return is_polynomial(basis)
 
 
 def _check_weights(weights: Tensor) -> None:
@@ -134,5 +189,5 @@ def flat_batch(batch: torch.Size, *tensors: Tensor) -> Tensors:
 
 
 def unflatten(batch: torch.Size, *tensors: Tensor) -> Tensors:
-    """The inverse of `flat_batch`. As an operator's results must, these count as no views."""
+    """The inverse of `flat_batch`. Autograd sees no views in them, as an operator requires."""
     return tuple(each.contiguous().view(batch + each.shape[1:]).data for each in tensors)

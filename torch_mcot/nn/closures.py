@@ -1,39 +1,24 @@
 """Running a user's basis on other tensors than its own, those that it closes over included."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_mcot._support import internals
+from torch_mcot._support.autodiff import tensors_of
 from torch_mcot.bases.base import Basis
 from torch_mcot.nn.operators import has_tangent
 
-ModuleT = TypeVar("ModuleT", bound=nn.Module)
-
-_CURE = "Make the basis function an nn.Module, with that tensor as a parameter or buffer."
+_ADVICE = "Make the basis function an nn.Module, with that tensor as a parameter or buffer."
 
 
 def is_followed(tensor: Tensor) -> bool:
     """Whether autograd, in either mode, or a transform is following `tensor`."""
     wrapped = internals.is_transforming() and internals.is_wrapped(tensor)
     return tensor.requires_grad or wrapped or has_tangent(tensor)
-
-
-def rebuilt(module: ModuleT, values: dict[str, Tensor], prefix: str = "") -> ModuleT:
-    """A shallow copy of `module` and its children, with `values` for the tensors of those names."""
-    twin = object.__new__(type(module))
-    vars(twin).update(vars(module))
-    for table in ("_parameters", "_buffers"):
-        items = vars(module)[table].items()
-        vars(twin)[table] = {name: values.get(prefix + name, each) for name, each in items}
-    vars(twin)["_modules"] = {
-        name: child if child is None else rebuilt(child, values, f"{prefix}{name}.")
-        for name, child in module._modules.items()
-    }
-    return twin
 
 
 def _map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
@@ -48,7 +33,7 @@ def _map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
     return value
 
 
-class _Intercept(TorchFunctionMode):
+class _ReplacingArguments(TorchFunctionMode):
     """Passes through `replace` each argument of an operation that no earlier operation made."""
 
     def __init__(self, replace: Callable[[Tensor], Tensor]) -> None:
@@ -67,12 +52,13 @@ class _Intercept(TorchFunctionMode):
         return output
 
 
-class Closed(Basis):
+class WithReplacedClosure(Basis):
     """`inner`, reading `values[id(tensor)]` in place of each tensor that it closes over."""
 
     def __init__(self, inner: Basis, values: dict[int, Tensor]) -> None:
         super().__init__(inner.dim, inner.num_functions)
-        self.inner, self._values = inner, values
+        self.inner = inner
+        self._values = values
 
     def forward(self, points: Tensor) -> Tensor:
         missing = set(self._values)
@@ -81,19 +67,19 @@ class Closed(Basis):
             missing.discard(id(tensor))
             return self._values.get(id(tensor), tensor)
 
-        with _Intercept(replace):
+        with _ReplacingArguments(replace):
             output = self.inner(points)
         if missing:
             raise RuntimeError(
-                f"The basis no longer reads a tensor that it read in the forward pass. {_CURE}"
+                f"The basis no longer reads a tensor that it read in the forward pass. {_ADVICE}"
             )
         return output
 
 
 def closure_of(basis: Basis, device: torch.device) -> tuple[Tensor, ...]:
-    """The tensors from outside `basis` that it reads, and that are followed."""
-    named = *basis.named_parameters(remove_duplicate=False), *basis.named_buffers("", True, False)
-    detached = rebuilt(basis, {name: tensor.detach() for name, tensor in named})
+    """The tensors from outside `basis` that it reads, and that are being differentiated."""
+    named = tensors_of(basis).items()
+    detached = internals.shallow_copy(basis, {name: tensor.detach() for name, tensor in named})
     probe = torch.full((2, basis.dim), 0.5, dtype=torch.float64, device=device)
     own = {id(each) for each in (probe, *detached.parameters(), *detached.buffers())}
     closed: dict[int, Tensor] = {}
@@ -103,11 +89,11 @@ def closure_of(basis: Basis, device: torch.device) -> tuple[Tensor, ...]:
             return tensor
         return closed.setdefault(id(tensor), tensor).detach()
 
-    with _Intercept(replace):
+    with _ReplacingArguments(replace):
         output = detached(probe)
     if output.requires_grad:
         raise TypeError(
             "The basis function hands a tensor that requires gradients to a custom "
-            f"autograd.Function or to TorchScript, where its gradient would be lost. {_CURE}"
+            f"autograd.Function or to TorchScript, where its gradient would be lost. {_ADVICE}"
         )
     return tuple(closed.values())

@@ -23,9 +23,10 @@ from torch_mcot.nn.moments import unrounded
 from torch_mcot.nn.operators import Tensors
 from torch_mcot.nn.optimum.envelope import empty_plans, first_order, optimal_plans
 from torch_mcot.nn.optimum.framing import Framed, Framer, with_fitting_law
-from torch_mcot.nn.optimum.warm_starts import Rows
+from torch_mcot.nn.optimum.warm_starts import WarmStartTable
 from torch_mcot.nn.state import pack
 from torch_mcot.problems.problem import Problem
+from torch_mcot.running.log import logger
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.settings import Settings
 from torch_mcot.solvers.warm_starts import WarmStart, WarmStartedSolver
@@ -78,7 +79,8 @@ class MCOTLoss(Versioned, nn.Module):
             law = basis.marginal if marginal is None else marginal
             law = Gaussian(torch.zeros(basis.dim)) if law is None else law
             problem = Problem(law, num_marginals, basis, cost)
-        self.basis, self.cost = basis, problem.cost
+        self.basis = basis
+        self.cost = problem.cost
         # Not a submodule, which would list the basis and the cost twice in `state_dict`.
         object.__setattr__(self, "_problem", problem)
         self.num_particles = checks.whole_number("num_particles", num_particles)
@@ -103,25 +105,27 @@ class MCOTLoss(Versioned, nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_framer"}
 
-    def _rows(self) -> Rows:
+    def _warm_start_table(self) -> WarmStartTable:
         multipliers = len(self._problem.stack(self._adaptive))
-        return Rows(self._shape, self.basis.num_functions, multipliers, self._adaptive)
+        return WarmStartTable(self._shape, self.basis.num_functions, multipliers, self._adaptive)
 
     def get_extra_state(self) -> Tensor:
         """The warm starts, for `state_dict`."""
-        return self._rows().pack(self._warm)
+        return self._warm_start_table().pack(self._warm)
 
     def set_extra_state(self, state: Any) -> None:
-        self._warm = self._rows().unpack(state)
+        self._warm = self._warm_start_table().unpack(state)
 
     def forward(self, target: Tensor) -> Tensor:
         check_floating("target", target, "Compute it with nn.Moments.")
         checks.last_axis("target", target, self.basis.num_functions)
         undo_casts(self)
-        moments, precision = widened(target), target.dtype
+        moments = widened(target)
+        precision = target.dtype
         exact = unrounded(target)
-        if exact is not None and not self._framer.survives(exact.detach(), precision):
-            moments, precision = exact, exact.dtype
+        if exact is not None and not self._framer.keeps_three_digits(exact.detach(), precision):
+            moments = exact
+            precision = exact.dtype
         layer = pack(self, moments.device)
         given = moments.detach(), layer.constants.detach(), layer.handle, precision
         positions, weights, multipliers, confinement = optimal_plans(*given, *self._shape)
@@ -129,8 +133,10 @@ class MCOTLoss(Versioned, nn.Module):
         potentials = (self.basis(positions) * multipliers[..., None, None, :]).sum(-1).mean(-1)
         if self._adaptive:
             potentials = potentials + confinement[..., None] * self._theta(positions)
-        tilt = (multipliers * moments).sum(-1) - (weights * potentials).sum(-1)
-        value = (weights * self.cost(positions)).sum(-1) + (tilt - tilt.detach())
+        constraint_terms = (multipliers * moments).sum(-1) - (weights * potentials).sum(-1)
+        value = (weights * self.cost(positions)).sum(-1) + (
+            constraint_terms - constraint_terms.detach()
+        )
         return returned(first_order(value), target)
 
     def _theta(self, positions: Tensor) -> Tensor:
@@ -143,7 +149,8 @@ class MCOTLoss(Versioned, nn.Module):
 
         This is what the layer's operator runs. Call the layer instead.
         """
-        batch, solved = target.shape[:-1], []
+        batch = target.shape[:-1]
+        solved = []
         rows = checks.finite_tensor("target", target).view(batch.numel(), target.shape[-1])
         for index, each in enumerate(rows):
             try:
@@ -171,6 +178,7 @@ class MCOTLoss(Versioned, nn.Module):
         try:
             result = solver.with_new_target(framed.problem, self.num_particles)
         except InfeasibleError:
+            logger.info("Element %d has no start from the marginal: trying a fitted law.", index)
             other = with_fitting_law(framed.problem, self._shape[0] * self._shape[1])
             if other is None:
                 raise
@@ -190,7 +198,8 @@ def _aligned(warm: WarmStart, framed: Framed) -> WarmStart:
         warm = WarmStart(warm.positions, warm.weights, framed.problem.target + torch.inf)
     if framed.frame is None:
         return warm
-    positions, (center, scale) = warm.positions.cpu(), framed.frame
+    positions = warm.positions.cpu()
+    center, scale = framed.frame
     shares = warm.weights.cpu().repeat_interleave(positions.shape[1]) / positions.shape[1]
     mean, covariance = weighted_frame(positions.flatten(0, 1), shares / shares.sum())
     stretch = (scale / covariance.diagonal().sqrt()).where(scale.isfinite(), 1)

@@ -15,12 +15,13 @@ from torch_mcot.bases.base import Basis, require_basis
 from torch_mcot.bases.frames import moments_of_frame
 from torch_mcot.bases.polynomial import is_quadratic
 from torch_mcot.marginals.base import weighted_frame
-from torch_mcot.nn.batches import as_clouds, broadcast, flat_batch
+from torch_mcot.nn.batches import as_clouds, broadcast, flat_batch, without_padding
 from torch_mcot.nn.nearest.compiled import passes_of
 from torch_mcot.nn.operators import Tensors, pullback
 from torch_mcot.nn.state import Packed, is_recorded, pack, state_of
 
 _MANY_DIMENSIONS = 8  # From here on, a matrix product is the quickest way to a covariance.
+# The float64 moments behind each result that was rounded, for `MCOTLoss`.
 _UNROUNDED = WeakTensorKeyDictionary()
 
 
@@ -43,7 +44,8 @@ class Moments(Versioned, nn.Module):
     def __init__(self, basis: Basis, *, plans: bool = False) -> None:
         super().__init__()
         require_basis(basis)
-        self.basis, self.plans = basis, plans
+        self.basis = basis
+        self.plans = plans
 
     def extra_repr(self) -> str:
         return f"plans={self.plans}"
@@ -55,9 +57,13 @@ class Moments(Versioned, nn.Module):
 
         Args:
             weights: Non-negative, shape `(..., P)`; rescaled to sum to 1. The default is equal.
+                Points of weight zero are ignored, even if they are NaN.
         """
         undo_casts(self)
+        given = weights
         points, weights = as_clouds(self.basis, x, weights, self.plans)
+        if given is not None:
+            points, weights, _ = without_padding(self.basis, points, weights, given)
         points, weights = broadcast(x=(points, 2), weights=(weights, 1))
         basis: Any = self.basis
         if basis.dim >= _MANY_DIMENSIONS and has_closed_form(basis):
@@ -97,7 +103,9 @@ def _definition(basis: Basis, points: Tensor, weights: Tensor) -> Tensor:
 
 @internals.not_compiled
 def _fused(basis: Basis, points: Tensor, weights: Tensor) -> Tensor:
-    packed, batch = pack(basis, points.device), weights.shape[:-1]
+    """The moments `(..., N)` as one step of autograd, which keeps no table of values."""
+    packed = pack(basis, points.device)
+    batch = weights.shape[:-1]
     moments = _KernelMoments.apply(packed, *flat_batch(batch, points, weights), packed.constants)
     return moments.view(*batch, basis.num_functions)
 

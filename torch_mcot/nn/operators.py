@@ -53,19 +53,19 @@ def operator(rules: Any) -> Callable[..., Any]:
     rule = _function(rules, overload, _vmap_rule(overload, names))
 
     def with_derivatives(*arguments: Any) -> Any:
-        learns = any(isinstance(each, Tensor) and each.requires_grad for each in arguments)
-        if (learns and torch.is_grad_enabled()) or has_tangent(*arguments):
+        needs_gradient = any(isinstance(each, Tensor) and each.requires_grad for each in arguments)
+        if (needs_gradient and torch.is_grad_enabled()) or has_tangent(*arguments):
             return rule.apply(*arguments)
         return rule.forward(*arguments)
 
     # `register_autograd` serves neither `torch.func` nor forward mode, whose tangents it drops.
     _LIBRARY.impl(name, with_derivatives, "Autograd")
-    _LIBRARY.impl(name, rule.apply, "FuncTorchDynamicLayerFrontMode")
+    _LIBRARY.impl(name, rule.apply, internals.TRANSFORMS_KEY)
     return overload
 
 
 def _with_autograd(compute: Callable[..., Any]) -> Callable[..., Any]:
-    """Operators run with autograd shut out, but users' functions get their slopes from it."""
+    """Operators run with autograd shut out, but users' functions need it for their gradients."""
 
     def kernel(*arguments: Any) -> Any:
         plain = [each.detach() if isinstance(each, Tensor) else each for each in arguments]
@@ -145,7 +145,8 @@ def pullback(
         chosen = dict(zip(places, parts, strict=True))
         return [chosen.get(i, each) for i, each in enumerate(rest)]
 
-    own, higher = [inputs[i] for i in places], torch.is_grad_enabled()
+    own = [inputs[i] for i in places]
+    higher = torch.is_grad_enabled()
     if not own:
         found: Sequence[Any] = []
     elif internals.is_transforming() or internals.in_forward_mode():
@@ -158,7 +159,8 @@ def pullback(
             ]
             pairs = zip(function(*merged(own, inputs)), cotangents, strict=True)
         live = [pair for pair in pairs if pair[0].requires_grad]
-        outputs, seeds = [pair[0] for pair in live], [pair[1] for pair in live]
+        outputs = [pair[0] for pair in live]
+        seeds = [pair[1] for pair in live]
         found = torch.autograd.grad(outputs, own, seeds, create_graph=higher, allow_unused=True)
     return or_zeros(merged(found, [None] * len(inputs)), inputs)
 
@@ -177,7 +179,8 @@ def pushforward(
 
     Forward mode does not nest, so this pulls back the pullback, which is linear.
     """
-    wanted, zeros = [each is not None for each in tangents], [torch.zeros_like(t) for t in like]
+    wanted = [each is not None for each in tangents]
+    zeros = [torch.zeros_like(t) for t in like]
     if not any(need and each.numel() for need, each in zip(wanted, inputs, strict=True)):
         return tuple(zeros)
     return pullback(

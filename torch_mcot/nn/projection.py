@@ -1,5 +1,6 @@
 """The nearest cloud with given moments, as a layer."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -20,7 +21,7 @@ from torch_mcot._support.precision import (
 from torch_mcot.bases.base import Basis, require_basis
 from torch_mcot.bases.frames import frame_of_moments
 from torch_mcot.marginals.inputs import as_law
-from torch_mcot.nn.batches import as_clouds, broadcast, check_tensor
+from torch_mcot.nn.batches import as_clouds, broadcast, check_tensor, is_mask, without_padding
 from torch_mcot.nn.implicit import nearest
 from torch_mcot.nn.moments import has_closed_form
 from torch_mcot.nn.nearest.outcomes import CONVERGED
@@ -66,20 +67,29 @@ class MomentProjection(Versioned, Float64Buffers):
     def __init__(self, basis: Basis, marginal: Any = None, *, plans: bool = False) -> None:
         super().__init__()
         require_basis(basis)
-        self.basis, self.plans = basis, plans
+        self.basis = basis
+        self.plans = plans
         target = None
         if marginal is not None:
             if getattr(marginal, "shape", None) == (basis.num_functions,):
                 raise TypeError("marginal must be a law. Give moments in the call instead.")
             marginal = as_law(marginal)
             require_basis(basis, marginal)
+            if marginal.requires_grad:
+                warnings.warn(
+                    "The marginal was built from tensors that require gradients, but its moments "
+                    "are stored as constants, so those get none. Pass a target in each call, such "
+                    "as Moments(basis)(points), or detach them.",
+                    stacklevel=3,
+                )
             target = checks.finite_tensor("The marginal's moments", basis.means(marginal))
         self.register_buffer("target", target)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._undo_casts()
-        if (target := self._buffers.get("target")) is not None:  # A user may have assigned one.
-            self._buffers["target"] = widened(target)
+        buffers = internals.buffer_table(self)
+        if buffers.get("target") is not None:  # A user may have assigned one of a lower precision.
+            buffers["target"] = widened(buffers["target"])
         return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
@@ -92,8 +102,8 @@ class MomentProjection(Versioned, Float64Buffers):
 
         Args:
             weights: Non-negative, shape `(..., P)`; rescaled to sum to 1. They weigh the moments,
-                not the distance, and may be a boolean mask. The batch dimensions of the three
-                arguments broadcast.
+                not the distance, and may be a mask of any dtype. A point of weight zero stays, even
+                if it is NaN. The batch dimensions of the three arguments broadcast.
 
         Raises:
             ProjectionError: An element could not be projected.
@@ -133,24 +143,31 @@ class MomentProjection(Versioned, Float64Buffers):
                 f"{self.basis.num_functions} constraints. Use more points or a lower degree."
             )
         points, full, shares = broadcast(x=(points, 2), target=(target, 1), weights=(shares, 1))
+        is_padding = None
+        given = points
         if weights is None and has_closed_form(self.basis):
-            found = whiten(points, *self._frame(target, full.shape[:-1]), x.dtype, strict)
-        elif weights is not None and weights.dtype is torch.bool and has_closed_form(self.basis):
-            frame = self._frame(target, full.shape[:-1])
+            found = whiten(
+                points, *self._mean_and_covariance(target, full.shape[:-1]), x.dtype, strict
+            )
+        elif weights is not None and has_closed_form(self.basis) and is_mask(weights):
+            frame = self._mean_and_covariance(target, full.shape[:-1])
             found = whiten_among(shares > 0, points, *frame, x.dtype, strict)
         else:
+            if weights is not None:
+                points, shares, is_padding = without_padding(self.basis, points, shares, weights)
             basis = pack(self.basis, points.device)
             found = nearest(points, full, shares, basis.constants, basis.handle, x.dtype, strict)
-        moved = found[0].unflatten(-2, x.shape[-3:-1]) if self.plans else found[0]
+        moved = found[0] if is_padding is None else found[0].where(~is_padding, given)
+        moved = moved.unflatten(-2, x.shape[-3:-1]) if self.plans else moved
         converged = (found[-2] == CONVERGED).to(x.device)
         # A copy, so that the caller may overwrite it without spoiling the backward pass.
         return Attempt(returned(moved, x, copy=True), converged, returned(found[-1], x))
 
     _between_graphs = internals.not_compiled(_project)
 
-    def _frame(self, target: Tensor, batch: torch.Size) -> tuple[Tensor, Tensor]:
-        """The means and covariances. A target that is not finite shows in its mean alone."""
+    def _mean_and_covariance(self, target: Tensor, batch: torch.Size) -> tuple[Tensor, Tensor]:
+        """What `target` prescribes. Where it is not finite, only the mean is NaN."""
         basis: Any = self.basis
-        flaw = (0 * target.detach()).sum(-1, keepdim=True)
-        mean, covariance = frame_of_moments(basis, target.where(flaw == 0, 0))
-        return (mean + flaw).expand(*batch, -1), covariance.expand(*batch, -1, -1)
+        nan_if_invalid = (0 * target.detach()).sum(-1, keepdim=True)
+        mean, covariance = frame_of_moments(basis, target.where(nan_if_invalid == 0, 0))
+        return (mean + nan_if_invalid).expand(*batch, -1), covariance.expand(*batch, -1, -1)

@@ -1,8 +1,8 @@
 """A module as two arguments that an operator can take: a handle, and its tensors as one vector.
 
-With the tensors explicit, their gradients are not dropped, and a backward pass reads what the
-forward pass did even once `torch.func.functional_call` has put the module's own back. The handle of
-a polynomial basis spells it out, so that an exported program runs in any process.
+With the tensors explicit, their gradients are not dropped, and a backward pass reads the same
+values as the forward pass, even after `torch.func.functional_call` has ended. The handle of a
+polynomial basis holds its exponents, so that an exported program runs in any process.
 """
 
 import functools
@@ -14,24 +14,18 @@ import torch
 from torch import Tensor, nn
 
 from torch_mcot._support import internals
+from torch_mcot._support.autodiff import tensors_of
 from torch_mcot._support.precision import widened
 from torch_mcot.bases.base import Basis
 from torch_mcot.bases.compiled import CompiledBasis
 from torch_mcot.bases.polynomial import Polynomials, is_polynomial
 from torch_mcot.bases.terms import Terms
-from torch_mcot.nn.closures import Closed, closure_of, is_followed, rebuilt
+from torch_mcot.nn.closures import WithReplacedClosure, closure_of, is_followed
 
 _POLYNOMIALS = "polynomials "
 _DEFINITION = ("center", "scale", "recurrence")
 _STATES: weakref.WeakValueDictionary[str, "ModuleState"] = weakref.WeakValueDictionary()
 _IN_GRAPHS: dict[tuple, "ModuleState"] = {}  # A graph holds only the handle.
-
-
-def tensors_of(module: nn.Module) -> dict[str, Tensor]:
-    """Its parameters and buffers, under every name that they have."""
-    found: dict[str, Tensor] = dict(module.named_parameters(remove_duplicate=False))
-    found.update(module.named_buffers(remove_duplicate=False))
-    return found
 
 
 def _real(tensor: Tensor) -> Tensor:
@@ -44,7 +38,9 @@ class ModuleState:
     def __init__(
         self, module: nn.Module, names: tuple[str, ...], closed: tuple[Tensor, ...] = ()
     ) -> None:
-        self.module, self.names, self._closed = module, names, closed
+        self.module = module
+        self.names = names
+        self._closed = closed
         own = tensors_of(module)
         self.forms = [
             (torch.Size(map(int, each.shape)), each.dtype)
@@ -69,16 +65,20 @@ class ModuleState:
         if not self.forms:
             return self.module
         tensors = self.split(constants)
-        module: Any = rebuilt(self.module, dict(zip(self.names, tensors, strict=False)))
+        module: Any = internals.shallow_copy(
+            self.module, dict(zip(self.names, tensors, strict=False))
+        )
         values = dict(zip(map(id, self._closed), tensors[len(self.names) :], strict=True))
-        return Closed(module, values) if values else module
+        return WithReplacedClosure(module, values) if values else module
 
 
-class _Spelled(ModuleState):
-    """A polynomial basis. It is built anew until its tables are real, and not a tracer's."""
+class _PolynomialState(ModuleState):
+    """A polynomial basis, rebuilt from its handle. One with a tracer's fake tensors is not kept."""
 
     def __init__(self, handle: str) -> None:
-        self.handle, self.names, self._closed = handle, _DEFINITION, ()
+        self.handle = handle
+        self.names = _DEFINITION
+        self._closed = ()
         self._is_real = False
 
     def bind(self, constants: Tensor) -> Any:
@@ -92,11 +92,11 @@ class _Spelled(ModuleState):
         return super().bind(constants)
 
 
-_polynomials = functools.lru_cache(maxsize=64)(_Spelled)
+_polynomials = functools.lru_cache(maxsize=64)(_PolynomialState)
 
 
 def state_of(handle: str) -> ModuleState:
-    """What `pack` gave this handle."""
+    """The module to which `pack` gave this handle."""
     state = _polynomials(handle) if handle.startswith(_POLYNOMIALS) else _STATES.get(handle)
     if state is None:
         raise RuntimeError(
@@ -108,7 +108,7 @@ def state_of(handle: str) -> ModuleState:
 
 
 class Packed(NamedTuple):
-    """The two arguments. The handle holds for as long as `state` is kept."""
+    """A module's tensors as one vector, and a handle that is valid while `state` is kept."""
 
     constants: Tensor
     handle: str
@@ -127,7 +127,7 @@ def needs_eager(basis: Basis, device: torch.device) -> bool:
 
 
 @internals.constant_in_graphs
-def _lasting(module: nn.Module) -> tuple[str, ...]:
+def _handle_for_graphs(module: nn.Module) -> tuple[str, ...]:
     """A handle that a graph may keep, and then the names of the tensors that go with it."""
     module = internals.unproxied(module)
     if isinstance(module, Basis) and is_polynomial(module):
@@ -135,9 +135,8 @@ def _lasting(module: nn.Module) -> tuple[str, ...]:
     own = tensors_of(module).items()
     learned = {name for name, _ in module.named_parameters(remove_duplicate=False)}
     names = tuple(k for k, v in own if k in learned or v.requires_grad or v.dtype is torch.float64)
-    state = ModuleState(
-        module, names
-    )  # Each time, since a trace must not differ from the one before.
+    # It is made even if one is known, since a trace must not differ from the one before.
+    state = ModuleState(module, names)
     return _IN_GRAPHS.setdefault((id(module), names, *state.forms), state).handle, *names
 
 
@@ -147,16 +146,17 @@ def is_recorded() -> bool:
 
 
 def pack(module: nn.Module, device: torch.device) -> Packed:
-    """`module`, for an operator that runs on `device`."""
-    own, state = tensors_of(module), None
+    """`module` as arguments for an operator that runs on `device`."""
+    own = tensors_of(module)
+    state = None
     closed: tuple[Tensor, ...] = ()
     if is_recorded() or (isinstance(module, Basis) and is_polynomial(module)):
-        handle, *names = _lasting(module)
+        handle, *names = _handle_for_graphs(module)
     else:
         names = [name for name, tensor in own.items() if is_followed(tensor)]
         if isinstance(module, Basis):
             closed = closure_of(module, device) if _may_close_over(module) else ()
-            module = rebuilt(module, {})
+            module = internals.shallow_copy(module, {})
         state = ModuleState(module, tuple(names), closed)
         handle = state.handle
     tensors = [*(own[name] for name in names), *closed]

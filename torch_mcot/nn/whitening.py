@@ -16,21 +16,21 @@ from torch_mcot.nn.batches import flat_batch, raise_failure, unflatten
 from torch_mcot.nn.nearest import affine, outcomes
 from torch_mcot.nn.operators import Tensors, operator, or_zeros
 
-_TOLERANCE = 1e-11
-_UNPOLISHED = 1e-13
+_TOLERANCE = 1e-11  # The residual of a success. A lower one would refuse ill-conditioned clouds.
+_UNPOLISHED = 1e-13  # Above this residual, one Newton step is worth its time.
 
 
-def _doubled(matrix: Tensor) -> Tensor:
+def _plus_transpose(matrix: Tensor) -> Tensor:
     return matrix + matrix.mT
 
 
-def _squares(centred: Tensor) -> Tensor:
+def _covariance_of(centred: Tensor) -> Tensor:
     return (centred.mT @ centred).div_(centred.shape[1])
 
 
 def _residual(centred: Tensor, covariance: Tensor) -> Tensor:
     """The largest error `(B,)` of the second moments, in units of their size."""
-    own = _squares(centred)
+    own = _covariance_of(centred)
     sizes = own.diagonal(0, 1, 2).maximum(covariance.diagonal(0, 1, 2).abs()).rsqrt()
     return own.sub_(covariance).abs_().mul_(sizes[:, None]).mul_(sizes[..., None]).amax((1, 2))
 
@@ -38,22 +38,24 @@ def _residual(centred: Tensor, covariance: Tensor) -> Tensor:
 def _uncorrelate(
     x: Tensor, mean: Tensor, covariance: Tensor, precision: torch.dtype
 ) -> Tensors | None:
-    """`_whiten` in half its work, if every covariance is diagonal and no cloud needs care."""
+    """`_whiten` in half its work; None unless all targets are diagonal and all clouds regular."""
     variances = covariance.diagonal(0, 1, 2)
     if covariance.count_nonzero() != variances.numel():
         return None
-    centred, root = x - x.mean(1, keepdim=True), variances.sqrt()[..., None]
-    own = _squares(centred.sub_(centred.mean(1, keepdim=True)))
+    centred = x - x.mean(1, keepdim=True)
+    root = variances.sqrt()[..., None]
+    own = _covariance_of(centred.sub_(centred.mean(1, keepdim=True)))
     squares, turn = torch.linalg.eigh((own * root).mul_(root.mT).nan_to_num_(0, 0, 0))
-    sound = squares[:, 0] * affine.WORST_CONDITION > squares[:, -1]
-    if not sound.all() or affine.may_be_flat(x, own, precision).any():
+    is_regular = squares[:, 0] * affine.WORST_CONDITION > squares[:, -1]
+    if not is_regular.all() or affine.may_be_flat(x, own, precision).any():
         return None
-    axes, widths = root * turn, squares.sqrt_()
+    axes = root * turn
+    widths = squares.sqrt_()
     matrix = (axes / widths[:, None]) @ axes.mT
     y = centred @ matrix
     residual = _residual(y, covariance)
     if not (residual <= _UNPOLISHED).all():  # The Newton step of `affine.transport`.
-        y = torch.baddbmm(y, y, _squares(y) / variances[..., None], beta=1.5, alpha=-0.5)
+        y = torch.baddbmm(y, y, _covariance_of(y) / variances[..., None], beta=1.5, alpha=-0.5)
         residual = _residual(y, covariance)
         if not (residual <= _TOLERANCE).all():
             return None
@@ -63,12 +65,15 @@ def _uncorrelate(
 
 
 def _whiten(x: Tensor, mean: Tensor, covariance: Tensor, precision: torch.dtype) -> Tensors:
+    """The results of the operator `whiten` for clouds `x (B, P, d)`."""
     status = outcomes.first_status(x, mean)
     finite = x.nan_to_num(0, 0, 0) if status.any() else x
     found = affine.transport(finite, None, covariance, precision)
     residual = _residual(found.points, covariance)
-    y, axes = found.points.add_(mean[:, None]), found.factor @ found.turn
-    matrix, widths = (axes / found.widths[:, None]) @ axes.mT, found.widths
+    y = found.points.add_(mean[:, None])
+    axes = found.factor @ found.turn
+    matrix = (axes / found.widths[:, None]) @ axes.mT
+    widths = found.widths
     inverse = torch.linalg.solve_triangular(found.factor, found.turn.mT, upper=False, left=False)
     failed = found.flat | ~(found.possible & (residual <= _TOLERANCE)) | (status != 0)
     if failed.any():
@@ -76,18 +81,20 @@ def _whiten(x: Tensor, mean: Tensor, covariance: Tensor, precision: torch.dtype)
         missed = missed.masked_fill(status != 0, math.inf)
         cause = torch.where(found.flat, outcomes.FLAT, outcomes.UNREACHED) * failed
         status, residual = status.where(status != 0, cause), missed.where(failed, residual)
-        y[failed], matrix[failed] = x[failed], torch.eye(x.shape[2]).to(x)
+        y[failed] = x[failed]
+        matrix[failed] = torch.eye(x.shape[2]).to(x)
         inverse[failed], widths[failed] = 0, 1
     return y, matrix, inverse.contiguous(), widths, status, residual
 
 
-class _Map:
+class _SavedMap:
     """What the operator kept, made finite for the elements that failed and so passed through."""
 
     def __init__(self, kept: Tensors) -> None:
         y, self.matrix, inverse, widths, status, mean, covariance = kept
         solved = (status == outcomes.CONVERGED)[..., None, None]
-        self.y, self.size = (y - mean[..., None, :]).where(solved, 0), y.shape[-2]
+        self.y = (y - mean[..., None, :]).where(solved, 0)
+        self.size = y.shape[-2]
         self.solved = solved.to(y.dtype)
         self._system = covariance.where(solved, 0), self.matrix, inverse, widths
 
@@ -128,7 +135,8 @@ class _Whiten:
 
     @staticmethod
     def backward(ctx: Any, kept: Tensors, *gradients: Tensor | None) -> Any:
-        own, (gradient,) = _Map(kept), or_zeros(gradients[:1], kept[:1])
+        own = _SavedMap(kept)
+        (gradient,) = or_zeros(gradients[:1], kept[:1])
         by_mean = gradient.sum(-2, keepdim=True) * own.solved
         right = own.y.mT @ gradient
         if gradients[1] is not None:
@@ -139,7 +147,8 @@ class _Whiten:
 
     @staticmethod
     def jvp(ctx: Any, kept: Tensors, *tangents: Tensor | None) -> Any:
-        own, (x, mean, covariance) = _Map(kept), or_zeros(tangents[:3], (kept[0], *kept[5:]))
+        own = _SavedMap(kept)
+        x, mean, covariance = or_zeros(tangents[:3], (kept[0], *kept[5:]))
         moved = (x - x.mean(-2, keepdim=True) * own.solved) @ own.matrix
         change = own.solve(own.y.mT @ moved / own.size - covariance / 2) @ own.matrix
         y = moved - own.y @ change + mean[..., None, :] * own.solved
@@ -160,7 +169,10 @@ def whiten_among(mask: Tensor, x: Tensor, mean: Tensor, covariance: Tensor, *res
 
 
 class _Sylvester:
-    """`_Map.solve`. With `R` the inverse of `inverse`, `C = R R.T` and `A = R / widths @ R.T`."""
+    """Solves `C X A + A X C = right + right.T` for `X`.
+
+    With `R` the inverse of `inverse`, `C = R R.T` and `A = R / widths @ R.T`.
+    """
 
     schema = (
         "sylvester(Tensor right, Tensor covariance, Tensor matrix, Tensor inverse, Tensor widths) "
@@ -170,7 +182,9 @@ class _Sylvester:
     @staticmethod
     def compute(right: Tensor, _: Tensor, __: Tensor, inverse: Tensor, widths: Tensor) -> Tensor:
         rates = widths.reciprocal()
-        turned = _doubled(inverse @ right @ inverse.mT).div_(rates[..., None] + rates[..., None, :])
+        turned = _plus_transpose(inverse @ right @ inverse.mT).div_(
+            rates[..., None] + rates[..., None, :]
+        )
         return inverse.mT @ turned @ inverse
 
     @staticmethod
@@ -185,15 +199,20 @@ class _Sylvester:
     def backward(ctx: Any, kept: Tensors, gradient: Tensor | None) -> Any:
         if gradient is None:
             return (None,) * 5
-        (found, covariance, matrix), back = kept[:3], sylvester(gradient, *kept[1:])
-        by_covariance, by_matrix = (_doubled(back @ m @ found) / -2 for m in (matrix, covariance))
+        found, covariance, matrix = kept[:3]
+        back = sylvester(gradient, *kept[1:])
+        by_covariance, by_matrix = (
+            _plus_transpose(back @ m @ found) / -2 for m in (matrix, covariance)
+        )
         return back, by_covariance, by_matrix, None, None
 
     @staticmethod
     def jvp(ctx: Any, kept: Tensors, *tangents: Tensor | None) -> Tensor:
         found, covariance, matrix = kept[:3]
         right, by_covariance, by_matrix = or_zeros(tangents[:3], kept[:3])
-        bent = _doubled(by_covariance) @ found @ matrix + covariance @ found @ _doubled(by_matrix)
+        bent = _plus_transpose(
+            by_covariance
+        ) @ found @ matrix + covariance @ found @ _plus_transpose(by_matrix)
         return sylvester(right - bent / 2, *kept[1:])
 
 

@@ -38,7 +38,8 @@ def assemble(signature: Signature, arrangement: int = ROWS, pairs_of: int = 0) -
         layout = layout._replace(points=pairs_of * dim, gradients=pairs_of * dim, pair_dim=dim)
     points, factors, values, gradients = _operands(layout)
     places = dict(zip([*signature.points, *signature.factors], points + factors, strict=True))
-    outputs, targets = [*signature.values, *signature.gradients], values + gradients
+    outputs = [*signature.values, *signature.gradients]
+    targets = values + gradients
     if pairs_of or arrangement == SUMS:
         sums = outputs[0].graph.variables(len(outputs))
         places.update(zip(sums, targets, strict=True))
@@ -58,11 +59,14 @@ def assemble(signature: Signature, arrangement: int = ROWS, pairs_of: int = 0) -
 
 def _operands(layout: ProgramLayout) -> list[list[int]]:
     """The operands for the points, factors, values and gradients."""
-    blocks, first = [], 0
+    blocks = []
+    first = 0
     for width, moves in zip(layout[:4], (True, False, False, True), strict=True):
-        kinds, count = [FIXED], width
+        kinds = [FIXED]
+        count = width
         if moves and layout.pair_dim:
-            kinds, count = [FIRST, SECOND], layout.pair_dim
+            kinds = [FIRST, SECOND]
+            count = layout.pair_dim
         blocks.append([(first + i) * TILE + kind for kind in kinds for i in range(count)])
         first += width
     return blocks
@@ -82,7 +86,8 @@ def _schedule(outputs: list[Node]) -> dict[Node, _Step]:
             uses[each] += 1 if node.op in ("add", "sub") else 3
 
     def step(node: Node) -> _Step:
-        op, args = node.op, node.args
+        op = node.op
+        args = node.args
         if op in ("add", "sub"):
             for i, each in enumerate(args):
                 # Two sums repeat a product for less than it costs to store it.
@@ -94,7 +99,8 @@ def _schedule(outputs: list[Node]) -> dict[Node, _Step]:
 
     steps: dict[Node, _Step] = {}
     opened: dict[Node, _Step] = {}
-    pending, depth = outputs[::-1], operator.attrgetter("depth")
+    pending = outputs[::-1]
+    depth = operator.attrgetter("depth")
     while pending:
         node = pending.pop()
         if node in opened:

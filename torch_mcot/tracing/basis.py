@@ -17,13 +17,15 @@ from torch_mcot.tracing.trust import attempt, require_agreement
 
 
 class TracedBasis(CompiledBasis):
-    """`original`, as it was when it was traced."""
+    """A basis with kernels for `original`. They do not see changes made after the trace."""
 
     kernels: ClassVar[ModuleType] = programs
 
     def __init__(self, original: Basis, tables: programs.Tables) -> None:
         super().__init__(original.dim, original.num_functions)
-        self.original, self.marginal, self._snapshot = original, original.marginal, tables
+        self.original = original
+        self.marginal = original.marginal
+        self._snapshot = tables
 
     def _tables(self) -> tuple:
         return self._snapshot
@@ -47,7 +49,9 @@ def traced_basis(basis: Basis, points: Tensor) -> CompiledBasis | None:
         basis.check_points(probes)
         trace = record(basis, probes[:2])
         tables = programs.Tables(programs.Programs(trace))
-        array, count, size = as_array(probes), len(probes), len(trace.outputs)
+        array = as_array(probes)
+        count = len(probes)
+        size = len(trace.outputs)
         values = np.empty((size, count))
         programs.values(tables, array, values, 0, count)
         require_agreement(values.T, basis.values(probes))
@@ -59,4 +63,4 @@ def traced_basis(basis: Basis, points: Tensor) -> CompiledBasis | None:
         require_agreement(gradients, basis.potential(probes, torch.from_numpy(coefficients))[1])
         return TracedBasis(basis, tables)
 
-    return attempt(build, points)
+    return attempt("basis", build, points)

@@ -17,12 +17,12 @@ from torch_mcot.tracing.derivatives import gradient
 from torch_mcot.tracing.recorder import Trace, record
 from torch_mcot.tracing.trust import attempt, require_agreement
 
-_INSTRUCTIONS_PER_NANOSECOND = 6
-_PAIRS_TO_PROBE = 2**16  # PyTorch takes some milliseconds over these.
+_INSTRUCTIONS_PER_NANOSECOND = 6  # For one item. It only decides on the number of threads.
+_PAIRS_TO_PROBE = 2**16  # More would check more points. PyTorch takes milliseconds over these.
 
 
 class TracedCost(Cost):
-    """`original`, as it was when it was traced.
+    """A cost with a kernel for `original`. It does not see changes made after the trace.
 
     Args:
         trace: Of one configuration, or of one pair if `num_marginals` is None.
@@ -30,7 +30,9 @@ class TracedCost(Cost):
 
     def __init__(self, original: Cost, trace: Trace, num_marginals: int | None, dim: int) -> None:
         super().__init__()
-        self.original, self._num_marginals, self._dim = original, num_marginals, dim
+        self.original = original
+        self._num_marginals = num_marginals
+        self._dim = dim
         factor = trace.graph.variables(1)
         slopes = gradient(trace.outputs, factor, trace.inputs)
         self._signature = Signature(trace.inputs, factor, trace.outputs, slopes)
@@ -63,7 +65,8 @@ class TracedCost(Cost):
         is_pair = self._num_marginals is None
         program = assemble(self._signature, pairs_of=size if is_pair else 0)
         passes = size * (size - 1) // 2 if is_pair else 1
-        run, work = program.run, passes * len(program.code) // _INSTRUCTIONS_PER_NANOSECOND + 1
+        run = program.run
+        work = passes * len(program.code) // _INSTRUCTIONS_PER_NANOSECOND + 1
 
         def function(positions: Array, factors: Array) -> tuple[Array, Array]:
             count = len(positions)
@@ -92,6 +95,9 @@ def traced_cost(cost: Cost, positions: Tensor) -> TracedCost | None:
     def build(probes: Tensor) -> TracedCost:
         _, size, dim = probes.shape
         probes = probes[: max(5, _PAIRS_TO_PROBE // size**2)]
+        factors = torch.linspace(1, 2, len(probes), dtype=torch.float64)
+        # First, so that the checks which a cost makes in its first call are not recorded.
+        expected = cost.values_and_gradients(probes, factors)
         if _is_sum_of_pairs(cost):
             # The function gets two leading axes, and must mix items along neither.
             pairs = probes[:4, :2].reshape(2, 2, 2, dim)
@@ -99,10 +105,9 @@ def traced_cost(cost: Cost, positions: Tensor) -> TracedCost | None:
             traced = TracedCost(cost, trace, None, dim)
         else:
             traced = TracedCost(cost, record(cost, probes[:2]), size, dim)
-        factors = torch.linspace(1, 2, len(probes), dtype=torch.float64)
         found = traced.on_arrays(size, dim)(as_array(probes), as_array(factors))
-        for pair in zip(found, cost.values_and_gradients(probes, factors), strict=True):
+        for pair in zip(found, expected, strict=True):
             require_agreement(*pair)
         return traced
 
-    return attempt(build, positions)
+    return attempt("cost", build, positions)

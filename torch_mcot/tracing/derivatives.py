@@ -33,7 +33,10 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {  # From the argument and th
 
 def _chain(node: Node, i: int, seed: Node, times: _Product) -> Node:
     """`seed` times the derivative of `node` by its operand `i`."""
-    op, a, b, zero = node.op, node.args[0], node.args[-1], node.graph.zero
+    op = node.op
+    a = node.args[0]
+    b = node.args[-1]
+    zero = node.graph.zero
     match op:
         case "mul" if a is b:
             return zero if i else times(seed * 2, a)
@@ -91,7 +94,8 @@ def _masked_product(tangent: Node, slope: Node) -> Node:
 
 def tangents(outputs: Sequence[Node], by: Node, seed: Node) -> list[Node]:
     """`seed` times the derivative of each output by one variable: forward mode."""
-    zero, found = by.graph.zero, {by: seed}
+    zero = by.graph.zero
+    found = {by: seed}
     for node in ancestors(outputs):
         if node.has_slope:
             for i, each in enumerate(node.args):

@@ -9,10 +9,11 @@ from collections.abc import Callable
 
 from torch_mcot.tracing.graph import Node
 
-_LARGEST_PRODUCT = 64
+_LARGEST_PRODUCT = 64  # Higher whole powers would round more as products than through `pow`.
 
 
 def power(x: Node, exponent: Node) -> Node:
+    """`x ** exponent`, by products or a root where the exponent allows."""
     n = exponent.value
     if n is None or not (abs(n) == 0.5 or (n.is_integer() and abs(n) <= _LARGEST_PRODUCT)):
         if x.value is not None and x.value > 0:
@@ -20,7 +21,8 @@ def power(x: Node, exponent: Node) -> Node:
         return x.apply("pow", exponent)
     if abs(n) == 0.5:
         return x.apply("sqrt") if n > 0 else 1 / x.apply("sqrt")
-    result, base = x.graph.constant(1), x if n > 0 else 1 / x
+    result = x.graph.constant(1)
+    base = x if n > 0 else 1 / x
     for digit in f"{int(abs(n)):b}":
         result = result * result * base if digit == "1" else result * result
     return result
@@ -33,7 +35,7 @@ def norm(terms: list[Node]) -> Node:
 
 
 def maximum(x: Node, other: Node) -> Node:
-    """A tie shares the slope."""
+    """The larger of the two. In a tie each has half of the derivative."""
     return (x < other).where(other, (other < x).where(x, (x + other) * 0.5))
 
 

@@ -45,13 +45,19 @@ class Node:
     __slots__ = ("args", "depth", "graph", "has_slope", "index", "is_gated", "op", "value")
 
     def __init__(self, graph: "ExpressionGraph", op: str, args: tuple["Node", ...] = ()) -> None:
-        self.graph, self.op, self.args, self.index = graph, op, args, len(graph.nodes)
+        self.graph = graph
+        self.op = op
+        self.args = args
+        self.index = len(graph.nodes)
         self.value: float | None = None
-        depth, is_gated, has_slope = 0, op in _GATES, op == "variable"
+        depth = 0
+        is_gated = op in _GATES
+        has_slope = op == "variable"
         for each in args:
             if each.depth >= depth:
                 depth = each.depth + 1
-            is_gated, has_slope = is_gated or each.is_gated, has_slope or each.has_slope
+            is_gated = is_gated or each.is_gated
+            has_slope = has_slope or each.has_slope
         self.depth: int = depth
         self.is_gated: bool = is_gated
         self.has_slope: bool = has_slope and op not in _STEPS
@@ -77,12 +83,12 @@ class Node:
 
 
 class ExpressionGraph:
-    """Nodes in the order of their making, which is one in which they can be evaluated.
+    """Nodes in the order in which they were made, so each comes after its operands.
 
     Simplifications leave every finite result as it was, but for the sign of a zero.
 
     Attributes:
-        work: The number of operations, and a surcharge for those that PyTorch does quickly.
+        work: The number of operations, with extra for matrix products, which suit PyTorch.
     """
 
     def __init__(self) -> None:

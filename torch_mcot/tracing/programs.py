@@ -45,7 +45,8 @@ class Programs:
     @cached_property
     def hessians(self) -> Program:
         slopes = gradient(self.functions, self._coefficients, self._point)
-        one, axes = self._graph.constant(1), range(len(slopes))
+        one = self._graph.constant(1)
+        axes = range(len(slopes))
         lower = [tangents(slopes[: i + 1], self._point[i], one) for i in axes]
         entries = [lower[max(i, j)][min(i, j)] for i in axes for j in axes]
         return assemble(Signature(self._point, values=entries, parameters=self._coefficients))
@@ -93,7 +94,8 @@ def jacobian(
     tables: Tables, points: Array, factors: Array, out: Array, start: int, stop: int
 ) -> None:
     """Fill `out[n, axis, p]` with `factors[p, axis] * d phi_n(points[p]) / d x_axis`."""
-    program, out = tables.programs.jacobian, out[: len(tables.programs.functions)]
+    program = tables.programs.jacobian
+    out = out[: len(tables.programs.functions)]
     program.run(NOTHING, points.ravel(), factors.ravel(), out.ravel(), NOTHING, start, stop)
 
 

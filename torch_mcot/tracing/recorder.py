@@ -1,7 +1,8 @@
 """Run a function on a tiny batch, and build the graph of what it does to one item.
 
-Each storage that depends on the input has a shadow of symbols. A view of a tensor is then the same
-view of the shadow, so views and writes through them need no rules.
+Each storage that depends on the input has a *shadow*: an array with a symbol for each of its
+numbers. A view of a tensor is then the same view of the shadow, so views and writes through them
+need no rules.
 """
 
 import math
@@ -54,14 +55,15 @@ def record(function: Callable[[Tensor], Tensor], batch: Tensor, batch_ndim: int 
         Exception: `Untraceable`, or whatever the function or a rule raised.
     """
     shape = batch.shape[:batch_ndim]
-    count, recorder = math.prod(shape), _Recorder()
+    count = math.prod(shape)
+    recorder = _Recorder()
     inputs = recorder.graph.variables(batch.numel() // count)
     items = 1 << np.arange(count)[:, None]
     indices = np.array([each.index for each in inputs])
     with torch.enable_grad():
         batch = batch.detach().clone().requires_grad_()
         recorder.write(batch, (indices << ITEM_BITS | items).reshape(batch.shape))
-        with _Guard(recorder), intercepting(recorder.run):
+        with _EscapeDetector(recorder), intercepting(recorder.run):
             output = function(batch)
         if recorder.has_failed:
             raise Untraceable("The function caught the tracer's exception.")
@@ -78,7 +80,8 @@ def record(function: Callable[[Tensor], Tensor], batch: Tensor, batch_ndim: int 
 
 
 def _backward_steps(output: Tensor) -> set[Any]:
-    pending, seen = [output.grad_fn], set()
+    pending = [output.grad_fn]
+    seen = set()
     while pending:
         step = pending.pop()
         if step is not None and step not in seen:
@@ -152,7 +155,8 @@ class _Recorder:
             raise
 
     def _run(self, operation: OperatorCall) -> Any:
-        name, arguments = operation.name, operation.arguments
+        name = operation.name
+        arguments = operation.arguments
         given = _tensors(list(arguments.values()))
         if operation.is_random:
             raise Untraceable("The function is random.")
@@ -187,8 +191,10 @@ class _Recorder:
             raise Untraceable(f"A result is in {tensor.dtype}.")
 
     def _symbolic(self, operation: OperatorCall) -> Array:
-        name, arguments = operation.name.removesuffix("_"), operation.arguments
-        first, options = next(iter(arguments.values())), dict(list(arguments.items())[1:])
+        name = operation.name.removesuffix("_")
+        arguments = operation.arguments
+        first = next(iter(arguments.values()))
+        options = dict(list(arguments.items())[1:])
         if name == "_to_copy":
             return self.read(first)
         if name == "index_put" and self.follows(options["indices"]):
@@ -231,8 +237,8 @@ class _Recorder:
         return symbols.each_element(self.graph, Node.where, spread, self.read(values), self.read(x))
 
 
-class _Guard(TorchFunctionMode):
-    """Watches the methods of tensors, of which some never reach an operator."""
+class _EscapeDetector(TorchFunctionMode):
+    """Gives the trace up at a tensor method that reads numbers without any operator."""
 
     def __init__(self, recorder: _Recorder) -> None:
         super().__init__()

@@ -49,7 +49,7 @@ def _largest(terms: _Terms) -> Node:
 
 
 def _amax(terms: _Terms) -> Node:
-    """Ties share the slope."""
+    """The largest term. Terms that tie share its derivative."""
     top = _largest(terms)
     hits = [each.apply("equal", top) for each in terms]
     tied = total(hit.where(each, 0) for hit, each in zip(hits, terms, strict=True))
@@ -57,7 +57,7 @@ def _amax(terms: _Terms) -> Node:
 
 
 def _first_max(terms: _Terms) -> Node:
-    """The first of a tie has the slope."""
+    """The largest term. The first of those that tie has its derivative."""
     first = functools.reduce(lambda best, each: (each > best).where(each, best), terms)
     return _largest(terms).apply("surrogate", first)
 
@@ -121,7 +121,7 @@ def _num_zeros(terms: _Terms) -> Node:
 
 
 def _pairs(terms: _Terms) -> list[tuple[Node, Node]]:
-    """Each term of the first half with its fellow in the second."""
+    """Each term of the first half with its counterpart in the second."""
     return list(zip(terms[: len(terms) // 2], terms[len(terms) // 2 :], strict=True))
 
 

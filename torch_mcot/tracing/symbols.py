@@ -17,7 +17,7 @@ ITEM_BITS = 4
 ITEM_MASK = 2**ITEM_BITS - 1
 
 MAX_WORK = 6000
-"""Beyond this `ExpressionGraph.work`, tracing is no longer brief."""
+"""The most `ExpressionGraph.work`. More would trace larger functions, and delay each solve."""
 
 
 class Untraceable(Exception):
@@ -31,7 +31,7 @@ def require_small(size: int) -> None:
 
 
 def constants(graph: ExpressionGraph, numbers: Any) -> Array:
-    """The symbols of an array of numbers. That of zero is 0."""
+    """The symbols of an array of numbers. The symbol of zero is 0."""
     numbers = np.asarray(numbers)
     require_small(numbers.size)
     flat = numbers.astype(np.float64, casting="same_kind").ravel().tolist()

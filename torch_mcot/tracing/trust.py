@@ -1,7 +1,6 @@
-"""When a trace may stand in for its function: it was made without a hitch, and it agrees."""
+"""A trace replaces its function only if it was recorded without error and agrees with PyTorch."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -11,28 +10,33 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_mcot._support.dispatch import fits_kernels, plain_pytorch
+from torch_mcot.running.log import logger
 from torch_mcot.tracing.symbols import ITEM_BITS, Untraceable
 
 T = TypeVar("T")
 
-_MOST_PROBES = 1024
+_MOST_PROBES = 1024  # More would check the trace at more points, and delay the solve.
 _TOLERANCE = 1e-10  # Far above the rounding of doubles, and far below that of single precision.
 
 
-def attempt(build: Callable[[Tensor], T], items: Tensor) -> T | None:
-    """`build(probes)` on the plain path for some of `items`, or None if anything goes wrong.
+def attempt(name: str, build: Callable[[Tensor], T], items: Tensor) -> T | None:
+    """`build(probes)` in plain PyTorch for some of `items`, or None if anything goes wrong.
 
-    There are more probes than any trace has items, which exposes a use of the batch size.
+    There are more probes than any trace has items, which exposes a use of the batch size. The log
+    says what became of the function called `name`.
     """
     if not fits_kernels(items) or items.dtype != torch.float64 or not items.numel():
+        logger.info("The %s is not traced: that needs the kernels, and float64 on the CPU.", name)
         return None
     count = min(max(len(items), ITEM_BITS + 1), _MOST_PROBES)
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), plain_pytorch():
-        try:
-            with _outside_inference_mode():
-                return build(items.detach()[torch.arange(count) * len(items) // count])
-        except Exception:  # If the fault is the function's own, the plain path will report it.
-            return None
+    try:
+        with np.errstate(all="ignore"), plain_pytorch(), _outside_inference_mode():
+            traced = build(items.detach()[torch.arange(count) * len(items) // count])
+    except Exception as error:  # If the fault is the function's own, PyTorch will meet it again.
+        logger.info("The %s runs in PyTorch, since its trace was given up: %r", name, error)
+        return None
+    logger.info("The %s was traced, and runs as a compiled program.", name)
+    return traced
 
 
 class _OrdinaryCopies(TorchFunctionMode):
@@ -75,7 +79,8 @@ def require_agreement(found: np.ndarray, expected: Tensor) -> None:
     usable = np.isfinite(wanted).all(1)
     if 2 * usable.sum() <= len(usable):
         raise Untraceable("Too few probes have finite results.")
-    found, wanted = found[usable], wanted[usable]
+    found = found[usable]
+    wanted = wanted[usable]
     sizes = np.abs(wanted)
     # A result may be small by cancellation, so it is also measured against the rest of its column.
     typical = np.sort(sizes, axis=0)[len(sizes) * 9 // 10]

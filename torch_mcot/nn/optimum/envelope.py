@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_mcot._support import internals
+from torch_mcot._support.autodiff import tensors_of
 from torch_mcot.nn.operators import Tensors, operator
 from torch_mcot.nn.state import state_of
 
@@ -21,8 +23,16 @@ class _Calling(nn.Module):
         return function()
 
 
+def _is_plain_and_equal(held: Tensor, given: Tensor) -> bool:
+    """Whether a solve can read `held`, a tensor of the layer, in place of `given`."""
+    if internals.is_wrapped(held) or internals.in_forward_mode():
+        return False
+    is_plain = type(held) in (Tensor, nn.Parameter) and held.device == given.device
+    return is_plain and held.equal(given)
+
+
 def empty_plans(target: Tensor, shape: tuple[int, ...]) -> Tensors:
-    """Room for the results of `optimal_plans`."""
+    """Empty tensors with the shapes of the results of `optimal_plans`."""
     batch = target.shape[:-1]
     sizes = (*batch, *shape), (*batch, shape[0]), target.shape, batch
     return tuple(target.new_empty(size) for size in sizes)
@@ -40,9 +50,11 @@ class _OptimalPlans:
     def compute(target: Tensor, constants: Tensor, handle: str, precision: Any, *_: int) -> Tensors:
         state = state_of(handle)
         layer: Any = state.module
-        if not state.names:
+        pairs = list(zip(state.names, state.split(constants), strict=True))
+        held = tensors_of(layer)
+        # `functional_call` would change a cost or a basis that other threads may be using.
+        if all(_is_plain_and_equal(held[name], tensor) for name, tensor in pairs):
             return layer.solve_batch(target, precision)
-        pairs = zip(state.names, state.split(constants), strict=True)
         own = {f"layer.{name}": tensor for name, tensor in pairs}
         arguments = (lambda: layer.solve_batch(target, precision),)
         return torch.func.functional_call(_Calling(layer), own, arguments, tie_weights=False)
@@ -76,7 +88,7 @@ class _FirstOrder(_Identity):
 
     @staticmethod
     def backward(ctx: Any, kept: Tensors, change: Tensor | None) -> Tensor | None:
-        return None if change is None else change * _refusal(kept[0])
+        return None if change is None else change * _ones_without_derivative(kept[0])
 
     jvp = backward
 
@@ -84,8 +96,8 @@ class _FirstOrder(_Identity):
 first_order = operator(_FirstOrder)
 
 
-class _Refusal(_Identity):
-    """Ones, tied to `value`, so that any second derivative comes this way."""
+class _OnesWithoutDerivative(_Identity):
+    """Ones that depend on `value` in the graph, and raise when they are differentiated."""
 
     schema = "refusal(Tensor value) -> Tensor"
 
@@ -102,4 +114,4 @@ class _Refusal(_Identity):
     jvp = backward
 
 
-_refusal = operator(_Refusal)
+_ones_without_derivative = operator(_OnesWithoutDerivative)

@@ -16,32 +16,35 @@ from torch_mcot._support.precision import widened
 from torch_mcot.solvers.warm_starts import WarmStart
 
 _SOURCE = "This state_dict"
+_MASS_TOLERANCE = 0.02  # It admits weights that were rounded to bfloat16, and refuses an empty row.
 
 
-class Rows:
-    """For plans of `shape (K, M, d)`, with `num_moments` and `num_multipliers`."""
+class WarmStartTable:
+    """Converts between warm starts with plans of `shape (K, M, d)` and the rows of a tensor."""
 
     def __init__(
         self, shape: tuple[int, int, int], num_moments: int, num_multipliers: int, adaptive: bool
     ) -> None:
-        count, size = shape[0], math.prod(shape)
-        room = 1, 1, size, count, num_moments, num_moments + 2, size + count
-        self._room = dict(zip(WARM_START_ROW, room, strict=True))
-        self._shape, self._geometry = shape, (num_multipliers, size + adaptive * count)
+        count = shape[0]
+        size = math.prod(shape)
+        widths = 1, 1, size, count, num_moments, num_moments + 2, size + count
+        self._widths = dict(zip(WARM_START_ROW, widths, strict=True))
+        self._shape = shape
+        self._geometry = (num_multipliers, size + adaptive * count)
 
     def _fields(self, row: Tensor) -> dict[str, Tensor]:
-        return dict(zip(self._room, row.split(list(self._room.values())), strict=True))
+        return dict(zip(self._widths, row.split(list(self._widths.values())), strict=True))
 
     def pack(self, starts: list[WarmStart | None]) -> Tensor:
-        """`starts` in today's format."""
-        shape = max(1, len(starts)), sum(self._room.values())
+        """`starts` as a tensor with a row for each, in the current format."""
+        shape = max(1, len(starts)), sum(self._widths.values())
         table = torch.zeros(shape, dtype=torch.float64, device="cpu")
         table[:, 0] = WARM_STARTS.version
         for row, start in zip(table, starts, strict=False):
-            for name, room in self._fields(row).items():
+            for name, field in self._fields(row).items():
                 if (value := getattr(start, name, None)) is not None:
                     flat = torch.as_tensor(value).flatten()
-                    room[: len(flat)] = flat
+                    field[: len(flat)] = flat
         return table
 
     def unpack(self, state: Any) -> list[WarmStart | None]:
@@ -57,13 +60,16 @@ class Rows:
         table = widened(state.detach()).to("cpu", copy=True)
         if (version := float(table[0, 0])) >= WARM_STARTS.version + 0.5:
             WARM_STARTS.upgrade({}, round(version), _SOURCE)
-        fits = table.shape[1] == sum(self._room.values())
+        fits = table.shape[1] == sum(self._widths.values())
         return [self._start(self._fields(row)) for row in table] if fits else []
 
     def _start(self, own: dict[str, Tensor]) -> WarmStart | None:
-        positions, weights = own["positions"].view(self._shape), own["weights"]
+        positions = own["positions"].view(self._shape)
+        weights = own["weights"]
         if not (
-            abs(weights.sum() - 1) < 0.02 and weights.min() >= 0 and positions.isfinite().all()
+            abs(weights.sum() - 1) < _MASS_TOLERANCE
+            and weights.min() >= 0
+            and positions.isfinite().all()
         ):
             return None
         geometry = own["multipliers"][: self._geometry[0]], own["metric"][: self._geometry[1]]
