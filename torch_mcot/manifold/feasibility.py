@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torch_mcot._support.errors import OutOfTime, ProjectionError
+from torch_mcot.manifold.arrow import as_dense
 from torch_mcot.manifold.constraint import Constraint
 from torch_mcot.manifold.linear import MultiplierSystem
 from torch_mcot.manifold.projection import Directions, project
@@ -15,9 +16,9 @@ from torch_mcot.running.budget import is_overdue
 Flow = Iterator[tuple[Tensor, float]]
 """Iterates, each with its largest constraint error. A flow ends when it can gain no more."""
 
-_PATIENCE = 30
-_CLOSE = 1e-3
-_BRISK = 3  # A flow that halves its error in this many steps may outlast a deadline.
+_PATIENCE = 30  # Steps with little gain before a flow gives up. Hard starts cross long plateaus.
+_CLOSE = 1e-3  # The error from which Newton's projection is tried. From further out it often fails.
+_HALVING_STEPS = 3  # A flow that halves its error in this many steps may outlast a deadline.
 
 
 def _excess(constraint: Constraint, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,7 +34,8 @@ def gauss_newton(constraint: Constraint, point: Tensor, metric: Tensor | None = 
     Deuflhard's: with nearly dependent rows, the residual can rise on the way to the constraint.
     """
     residual, excess = _excess(constraint, point)
-    damping, norms = 1e-3, [float(excess.norm())]
+    damping = 1e-3
+    norms = [float(excess.norm())]
     while len(norms) <= _PATIENCE or min(norms) < 0.9 * min(norms[:-_PATIENCE]):
         yield point, float(excess.abs().max())
         gram = constraint.gram(point, metric)
@@ -60,13 +62,13 @@ def whitened(constraint: Constraint, point: Tensor, metric: Tensor | None = None
     `gauss_newton` creeps along a narrow valley. Here every combination counts alike.
     """
     residual, excess = _excess(constraint, point)
-    gram = unit = constraint.gram(point, metric)
-    whitening, damping = MultiplierSystem(unit), 1e-3
+    gram = unit = as_dense(constraint.gram(point, metric))
+    whitening = MultiplierSystem(unit)
+    damping = 1e-3
     squares = [abs(float(whitening.solve(excess) @ excess))]
     while len(squares) <= _PATIENCE or squares[-1] < 0.8 * squares[-_PATIENCE]:
         yield point, float(excess.abs().max())
-        gram = constraint.gram(point, metric) if len(squares) > 1 else gram
-        assert isinstance(gram, Tensor) and isinstance(unit, Tensor)
+        gram = as_dense(constraint.gram(point, metric)) if len(squares) > 1 else gram
         while True:
             system = MultiplierSystem(gram + damping * unit, constraint.num_inequalities)
             trial = point + Directions(constraint, point, metric) @ system.solve(residual)
@@ -76,7 +78,8 @@ def whitened(constraint: Constraint, point: Tensor, metric: Tensor | None = None
             if damping > 1e12:
                 return
             damping = max(6 * damping, 1e-3)
-        point, residual, damping = trial, trial_residual, damping / 10
+        point, residual = trial, trial_residual
+        damping /= 10
         squares.append(square)
 
 
@@ -107,7 +110,8 @@ def runge_kutta(constraint: Constraint, point: Tensor, metric: Tensor | None = N
             step /= 2
             if step < 1e-12:
                 return
-        point, first, excess, step = trial, following, trial_excess, min(1.0, 1.5 * step)
+        point, first, excess = trial, following, trial_excess
+        step = min(1.0, 1.5 * step)
 
 
 def reach(constraint: Constraint, flow: Flow, metric: Tensor | None = None) -> Tensor:
@@ -117,7 +121,8 @@ def reach(constraint: Constraint, flow: Flow, metric: Tensor | None = None) -> T
         ProjectionError: The flow ended away from the constraint, at the error's `point`.
         OutOfTime: It was slow, and a solve's deadline has passed.
     """
-    threshold, errors = _CLOSE, []
+    threshold = _CLOSE
+    errors = []
     for point, error in flow:
         directions = Directions(constraint, point, metric)
         if not math.isfinite(error):
@@ -127,7 +132,7 @@ def reach(constraint: Constraint, flow: Flow, metric: Tensor | None = None) -> T
                 return project(point, directions, max_iterations=3).point
             threshold = error / 100
         errors.append(error)
-        slow = len(errors) > _BRISK and error > errors[-1 - _BRISK] / 2
+        slow = len(errors) > _HALVING_STEPS and error > errors[-1 - _HALVING_STEPS] / 2
         if slow and is_overdue(constraint.shards, point.device):
             late = OutOfTime(
                 f"The time limit passed before the constraints were met: the residual is still "

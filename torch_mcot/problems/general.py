@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -13,30 +13,44 @@ from torch_mcot._support.streams import generator_for
 from torch_mcot.bases.base import Basis, require_basis
 from torch_mcot.constraints.block import Block
 from torch_mcot.constraints.conditions.joint import Condition
-from torch_mcot.constraints.confinement import Confinement, MeanSquare, resolve
+from torch_mcot.constraints.conditions.known_slots import (
+    WithKnownPoints,
+    coordinates_basis,
+    is_point_mass,
+    known_points,
+)
+from torch_mcot.constraints.confinement import Bound, Confinement, MeanSquare, resolve
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.constraints.mass import TotalMass
 from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.constraints.slot_bounds import SlotBounds
+from torch_mcot.constraints.stack import Stack
 from torch_mcot.costs import Cost
 from torch_mcot.costs.custom import as_cost
+from torch_mcot.costs.kinks import kink_scales
+from torch_mcot.costs.slots import shares_of
 from torch_mcot.marginals import Marginal
 from torch_mcot.marginals.inputs import as_laws, in_slot
-from torch_mcot.problems import rules
-from torch_mcot.problems.base import BaseProblem
+from torch_mcot.problems import extremes, rules
+from torch_mcot.problems.base import BaseProblem, Guess
 from torch_mcot.problems.conditions import Conditions
 from torch_mcot.problems.problem import checked_moments
+from torch_mcot.problems.scaling import Scaling, SlotScaling
 
 Bases = Basis | Iterable[Basis] | Callable[[Marginal], Basis]
 
-_SPACING = 0.3
+_SPACING = 0.3  # Of a slot's length scale: about how far apart the optimum's branches lie.
+_JITTER = 1e-2  # Of a standard deviation. It parts copied points, where gradients may vanish.
+_KINK_PROBES = 128  # They give the scale of a kink to about a tenth.
+_MOST_WHITENED_ROWS = 2500  # Each whitened step factorises a dense matrix of this size.
 
 
 class GeneralProblem(BaseProblem):
     """Minimise the mean of `cost` over laws of M points, where point m follows `marginals[m]`.
 
     Args:
-        marginals: M laws of one dimension. An array `(P, d)` stands for its `Samples`.
+        marginals: M laws of one dimension. An array `(P, d)` stands for its `Samples`. A law of
+            one point makes its slot known, and its entry of `bases` is not used.
         bases: The test functions: one basis for each slot, one for all, or a function from a law to
             its basis.
         cost: A `Cost`, or a differentiable function from `(K, M, d)` to `(K,)`.
@@ -69,32 +83,37 @@ class GeneralProblem(BaseProblem):
         self.marginals = laws = as_laws(marginals)
         if len(laws) < 2:
             raise ValueError(f"There must be at least 2 marginals, not {len(laws)}.")
-        chosen = _as_bases(bases, laws)
-        self.num_marginals, self._sizes = len(laws), [each.num_functions for each in chosen]
-        self.bases: Sequence[Basis] = cast(Any, nn.ModuleList(chosen))
-        self.cost = as_cost(cost)
         if confinement is not None:
             checks.instance("confinement", confinement, Confinement, "Use Confinement(bound=...).")
         self.confinement = confinement
-        slots, seen = [], {}
-        for slot, pair in enumerate(zip(laws, chosen, strict=True)):
-            key = tuple(map(id, pair))
-            with in_slot(slot):
-                if key not in seen:
-                    seen[key] = _describe(*pair, confinement)
-            slots.append(seen[key])
-        centers, scales, means, norms, advice, bounds = zip(*slots, strict=True)
-        self.center, self.scale = torch.stack(centers), torch.stack(scales)
-        self.register_buffer("target", torch.cat(means))
-        self.register_buffer("norms", torch.cat(norms))
-        self._outlier_advice = next((f"Slot {m}: {a}" for m, a in enumerate(advice) if a), "")
-        self._bounds = list(bounds) if bounds[0] else []
+        self.num_marginals = len(laws)
+        slots = _describe_slots(laws, _as_bases(bases, laws), confinement)
+        self._sizes = [slot.basis.num_functions for slot in slots]
+        self.bases: Sequence[Basis] = cast(Any, nn.ModuleList(slot.basis for slot in slots))
+        known = known_points(laws)
+        self.cost = WithKnownPoints(as_cost(cost), known) if known else as_cost(cost)
+        self.center = torch.stack([slot.center for slot in slots])
+        self.scale = torch.stack([slot.scale for slot in slots])
+        self.register_buffer("target", torch.cat([slot.means for slot in slots]))
+        self.register_buffer("norms", torch.cat([slot.norms for slot in slots]))
+        advice = (f"Slot {m}: {slot.advice}" for m, slot in enumerate(slots) if slot.advice)
+        self._outlier_advice = next(advice, "")
+        self._bounds = [slot.bound for slot in slots if slot.bound]
         self._thetas = nn.ModuleList(bound.theta for bound in self._bounds)  # For `.to()`.
         self._conditions = Conditions(constraints, laws, self._moments(), self._probes)
 
     @property
+    def laws(self) -> Sequence[Marginal]:
+        return self.marginals
+
+    @property
+    def shares(self) -> Tensor | None:
+        cost = self.cost.original if isinstance(self.cost, WithKnownPoints) else self.cost
+        return shares_of(cost, self.num_marginals)
+
+    @property
     def constraints(self) -> list[Condition]:
-        """Those that were given."""
+        """The constraints that were given."""
         return cast(list[Condition], list(self._conditions.given))
 
     @property
@@ -128,7 +147,8 @@ class GeneralProblem(BaseProblem):
         return blocks
 
     def require_room(self, num_particles: int, adaptive: bool) -> None:
-        rows, count = max(self._sizes), num_particles * (self.dim + adaptive) - adaptive
+        rows = max(self._sizes)
+        count = num_particles * (self.dim + adaptive) - adaptive
         if count < rows:
             raise ValueError(
                 f"{num_particles} particles in {self.dim}D have {count} coordinates in slot "
@@ -138,38 +158,81 @@ class GeneralProblem(BaseProblem):
         super().require_room(num_particles, adaptive)
 
     def draw(self, count: int, stratified: bool, generator: torch.Generator) -> Tensor:
-        clouds = (law.starting_points(count, stratified, generator) for law in self.marginals)
-        return torch.stack([x[torch.randperm(count, generator=generator)] for x in clouds], dim=1)
+        return self.draw_independent(count, stratified, generator)
 
-    def other_starts(
-        self, count: int, adaptive: bool, generator: torch.Generator
-    ) -> Iterator[Measure]:
+    def with_known_points(self, positions: Tensor) -> Tensor:
+        return self.cost.known(positions) if isinstance(self.cost, WithKnownPoints) else positions
+
+    def guesses(self, first: Guess, adaptive: bool, generator: torch.Generator) -> Iterator[Guess]:
+        count = len(first.positions)
+        if adaptive:
+            yield first._replace(weight_steps="none")
+        yield first
+        dependent = []
         if self._conditions.num_rows:
             # Independent draws may miss the rare events that a constraint is about.
             drawn = self.draw(count, True, generator)
-            ranks = ((drawn - self.center) / self.scale).sum(2, keepdim=True).argsort(0)
-            alike, equal = drawn.take_along_dim(ranks, 0), drawn.new_full((count,), 1 / count)
-            yield Measure(alike, equal)
+            rising = extremes.sorted_along(drawn, 1 / self.scale)
             is_odd = torch.arange(self.num_marginals)[:, None] % 2 == 1
-            yield Measure(torch.where(is_odd, alike.flip(0), alike), equal)
+            dependent = [rising, torch.where(is_odd, rising.flip(0), rising)]
+            yield from (Guess(positions, None, "relative") for positions in dependent)
+        may_whiten = self.num_constraints + self._conditions.num_rows <= _MOST_WHITENED_ROWS
         if adaptive:
-            rule = functools.cache(rules.sparse_rule)
-            yield rules.coupled(list(map(rule, self.marginals, self.bases)), count, generator)
+            sparse = list(map(functools.cache(rules.sparse_rule), self.marginals, self.bases))
+            plan = rules.coupled(sparse, count, generator)
+            yield Guess(plan.positions, plan.weights, "relative")
+            if may_whiten:
+                yield Guess(plan.positions, plan.weights, "relative", whiten=True)
+        if dependent:
+            for positions in self._towards_users_constraints(drawn, generator):
+                yield Guess(positions, None, "relative")
+            if may_whiten:
+                yield Guess(dependent[0], None, "relative", whiten=True)
 
-    def _probes(self, count: int, wide: bool) -> Tensor:
-        """Independent draws. If `wide`, most are sorted alike or pushed beyond the marginals."""
+    def _towards_users_constraints(
+        self, drawn: Tensor, generator: torch.Generator
+    ) -> Iterator[Tensor]:
+        """Plans in which functions vary that are flat on the independent points `drawn`."""
+        if not (blocks := self._conditions.users_blocks()):
+            return
+        stack = Stack(blocks, self.num_marginals)
+        errors = stack.residual(stack.sums(drawn, drawn.new_full((len(drawn),), 1 / len(drawn))))
+        errors[len(stack) - stack.num_inequalities :].clamp_min_(0)
+        yield from extremes.directed_plans(lambda x: stack.potential(x, errors), drawn, *self.frame)
+        # In several dimensions no sorting brings the points of a particle close together.
+        units = (drawn - self.center) / self.scale
+        copies = units[:, int(units.var(0).sum(1).argmax()), None]
+        noise = _JITTER * torch.randn(drawn.shape, generator=generator, dtype=drawn.dtype)
+        for sign in 1, -1:
+            signs = sign ** torch.arange(self.num_marginals)[:, None]
+            yield self.with_known_points(self.center + self.scale * (signs * copies + noise))
+
+    def _probes(self, count: int, reach: float) -> Tensor:
+        """Independent draws. With a `reach`, most are sorted alike or pushed beyond the laws."""
         generator = generator_for(0)
         probes = self.draw(count, False, generator)
-        if wide:
-            probes[::4] = probes[::4].sort(0).values
-            noise = torch.randn(probes.shape, generator=generator, dtype=probes.dtype)
-            reach = torch.arange(count).remainder(3).square()[:, None, None] / 2
-            probes += reach * self.scale * noise
-        return probes
+        if not reach:
+            return probes
+        probes[::4] = probes[::4].sort(0).values
+        noise = torch.randn(probes.shape, generator=generator, dtype=probes.dtype)
+        widths = torch.arange(count).remainder(3).square()[:, None, None] / 2
+        probes += widths * self.scale * noise
+        return torch.cat([probes, extremes.far_probes(*self.frame, reach)])
+
+    def scaling(self) -> Scaling:
+        return SlotScaling(self.scale)
+
+    def kink_scales(self) -> list[float]:
+        if not self.cost.needs_autograd():
+            return []
+        return kink_scales(self.cost, self.draw(_KINK_PROBES, True, generator_for(0)))
 
     def length_scales(self, positions: Tensor) -> Tensor:
         slots = zip(self.marginals, positions.unbind(1), strict=True)
-        return torch.stack([law.length_scales(x).expand_as(x) for law, x in slots], dim=1)
+        lengths = torch.stack([law.length_scales(x).expand_as(x) for law, x in slots], dim=1)
+        if isinstance(self.cost, WithKnownPoints):
+            return torch.where(self.cost.known.mask(lengths), self.scale.to(lengths), lengths)
+        return lengths
 
     def spacing(self, positions: Tensor) -> Tensor:
         return _SPACING * self.length_scales(positions)
@@ -187,7 +250,8 @@ class GeneralProblem(BaseProblem):
 
     def unmet(self, errors: Mapping[str, Tensor], count: int, adaptive: bool) -> tuple[str, str]:
         slots = torch.stack([errors[_slot_name(m)].max() for m in range(self.num_marginals)])
-        slot, why = int(slots.argmax()), "The problem has solutions, but they need more freedom."
+        slot = int(slots.argmax())
+        why = "The problem has solutions, but they need more freedom."
         needed = rules.fewest_equal_weights(self.marginals[slot], self.bases[slot])
         if not adaptive and needed > count:
             why = (
@@ -206,37 +270,67 @@ def _slot_name(slot: int) -> str:
     return f"slot {slot}"
 
 
-def _as_bases(given: Bases, laws: Sequence[Marginal]) -> list[Basis]:
+class _Slot(NamedTuple):
+    """One slot's test functions, the law's `center` and `scale`, and any `advice` on outliers."""
+
+    basis: Basis
+    center: Tensor
+    scale: Tensor
+    means: Tensor
+    norms: Tensor
+    advice: str
+    bound: Bound | None
+
+
+def _as_bases(given: Bases, laws: Sequence[Marginal]) -> list[Basis | None]:
+    """A user's `bases` argument as one basis for each slot, or None for a known slot."""
+    listed: list[Any] | None = None
     if isinstance(given, Basis):
-        return [given] * len(laws)
-    if isinstance(given, Iterable):
-        if len(chosen := list(given)) != len(laws):
-            raise ValueError(f"There are {len(laws)} marginals but {len(chosen)} bases.")
-        return [_checked_basis(slot, chosen[slot], law) for slot, law in enumerate(laws)]
-    if not callable(given):
+        listed = [given] * len(laws)
+    elif isinstance(given, Iterable):
+        if len(listed := list(given)) != len(laws):
+            raise ValueError(f"There are {len(laws)} marginals but {len(listed)} bases.")
+    elif not callable(given):
         raise TypeError(
             "bases must be a list of bases, or a function from a law to its basis, such as "
             f"lambda law: bases.TotalDegree(law, 4), not {type(given).__name__}."
         )
-    made: dict[int, Basis] = {}
-    for slot, law in enumerate(laws):
-        if id(law) not in made:
+    keys = [(id(law), listed and id(listed[slot])) for slot, law in enumerate(laws)]
+    made: dict[object, Basis | None] = {}
+    for slot, (key, law) in enumerate(zip(keys, laws, strict=True)):
+        if key not in made and is_point_mass(law):
+            made[key] = None
+        elif key not in made:
             with in_slot(slot):
-                basis = given(law)
-            made[id(law)] = _checked_basis(slot, basis, law)
-    return [made[id(law)] for law in laws]
+                made[key] = basis = listed[slot] if listed else cast(Any, given)(law)
+                require_basis(basis, law)
+    return [made[key] for key in keys]
 
 
-def _checked_basis(slot: int, basis: Basis, law: Marginal) -> Basis:
-    with in_slot(slot):
-        require_basis(basis, law)
-    return basis
-
-
-def _describe(law: Marginal, basis: Basis, confinement: Confinement | None) -> tuple[Any, ...]:
-    """A slot's center, scale, moments, norms, advice on outliers and confinement."""
-    require_basis(basis, law)
-    center, scale = law.center_and_scale()
-    means, norms, advice = checked_moments(law, basis)
-    default = MeanSquare(basis, norms, center, scale)
-    return center, scale, means, norms, advice, resolve(confinement or Confinement(), law, default)
+def _describe_slots(
+    laws: Sequence[Marginal], bases: Sequence[Basis | None], confinement: Confinement | None
+) -> list[_Slot]:
+    """Slots with the same law and basis share one description."""
+    keys = [(id(law), id(basis)) for law, basis in zip(laws, bases, strict=True)]
+    found: dict[tuple[int, int], _Slot] = {}
+    for slot, (key, law, basis) in enumerate(zip(keys, laws, bases, strict=True)):
+        if key not in found and basis is not None:
+            with in_slot(slot):
+                center, scale = law.center_and_scale()
+                means, norms, advice = checked_moments(law, basis)
+                theta = MeanSquare(basis, norms, center, scale)
+                bound = resolve(confinement or Confinement(), law, theta)
+            found[key] = _Slot(basis, center, scale, means, norms, advice, bound)
+    if not found:
+        raise ValueError("Every marginal is a single point, so there is nothing to couple.")
+    # A known slot has no length of its own, and borrows that of another.
+    other = next(iter(found.values()))
+    for key, law in zip(keys, laws, strict=True):
+        if key not in found:
+            center = law.mean_and_std()[0]
+            basis = coordinates_basis(center, other.scale)
+            ones = torch.ones_like(center)
+            theta = MeanSquare(basis, ones, center, other.scale)
+            bound = other.bound and Bound(theta, other.bound.limit)
+            found[key] = _Slot(basis, center, other.scale, 0 * ones, ones, "", bound)
+    return [found[key] for key in keys]

@@ -13,13 +13,12 @@ from torch_mcot._support.shards import Shards
 from torch_mcot._support.streams import as_seed
 from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.constraints.weights import Weights, weight_function
-from torch_mcot.costs.slots import shares_of
 from torch_mcot.manifold.constraint import ParameterConstraint
 from torch_mcot.problems import starts
 from torch_mcot.problems.base import BaseProblem, require_problem
 from torch_mcot.problems.starts import Start
 
-_WORKING_COPIES = 16
+_WORKING_COPIES = 16  # Vectors of the plan's size that a start or an optimizer's step holds.
 
 
 class ParticlePlan(Versioned, nn.Module):
@@ -38,7 +37,7 @@ class ParticlePlan(Versioned, nn.Module):
         weight_parameters: The parameter `a (K,)`, or None with fixed weights.
 
     Raises:
-        InfeasibleError: The moments cannot be met.
+        InfeasibleError: No start that meets the constraints was found.
     """
 
     _format = declared.MODULE
@@ -67,7 +66,8 @@ class ParticlePlan(Versioned, nn.Module):
         device = checks.device(problem.target.device if device is None else device)
         adaptive = self._weight_function is not None
         require_fit(problem, self.num_particles, adaptive, self._shards, device, _WORKING_COPIES)
-        start, constraint = starts.as_start(start), self._constraint(device)
+        start = starts.as_start(start)
+        constraint = self._constraint(device)
         working = checks.floating_dtype("dtype", torch.float32 if dtype in HALVES else dtype)
         seed = as_seed(seed, self._shards)
         problem.warn_of_outliers()
@@ -104,7 +104,7 @@ class ParticlePlan(Versioned, nn.Module):
     @property
     def shares(self) -> Tensor | None:
         """The weights `(M,)` of the cost, if it is a `costs.Barycenter` that was given any."""
-        return shares_of(self.problem.cost, self.problem.num_marginals)
+        return self.problem.shares
 
     @property
     def residual(self) -> float:
@@ -130,13 +130,19 @@ def require_fit(
     problem.require_room(num_particles, adaptive)
     if num_particles < shards.count:
         raise ValueError(f"{num_particles} particles cannot be shared by {shards.count} ranks.")
-    size, dim, stack = problem.num_marginals, problem.dim, problem.stack(adaptive=False)
-    coordinates, rows, coupled = num_particles * size * dim, len(stack), stack.rows_per_slot
+    size, dim = problem.num_marginals, problem.dim
+    stack = problem.stack(adaptive=False)
+    coordinates = num_particles * size * dim
+    rows = len(stack)
+    coupled = stack.rows_per_slot
     # Rows of separate slots meet only through adaptive weights.
     width = min(rows, coupled + adaptive * 2 * num_particles)
+    # Adaptive weights need each row's value at each particle.
+    table = 3 * adaptive * rows * num_particles // shards.count
     memory.require(
         # Every rank holds the whole plan at the start and at the end.
         max(6 * coordinates, copies * coordinates // shards.count)
+        + table
         + int(8 * rows * width + 4 * size * dim * (size + coupled)),
         f"{num_particles:,} particles of {size:,} points in {dim}D with {rows:,} constraints",
         "Use fewer particles or points, a lower degree, or more machines.",

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_mcot import bases
 from torch_mcot._support import checks, memory
 from torch_mcot._support.precision import built_on_cpu
+from torch_mcot._support.streams import generator_for
 from torch_mcot.bases.base import Basis, Side, require_basis
 from torch_mcot.bases.polynomial import is_polynomial
 from torch_mcot.constraints.block import Block
@@ -24,6 +25,7 @@ from torch_mcot.marginals import Marginal, Samples
 from torch_mcot.marginals.base import quantile_table
 from torch_mcot.marginals.inputs import as_law
 from torch_mcot.problems.base import BaseProblem
+from torch_mcot.problems.scaling import Scaling, SharedScaling
 from torch_mcot.problems.soundness import outlier_advice
 
 
@@ -63,7 +65,9 @@ class Problem(BaseProblem):
         cost = as_cost(cost)
         if confinement is not None:
             checks.instance("confinement", confinement, Confinement, "Use Confinement(bound=...).")
-        self.marginal, self.basis, self.cost = marginal, basis, cost
+        self.marginal = marginal
+        self.basis = basis
+        self.cost = cost
         self.num_marginals = checks.whole_number("num_marginals", num_marginals, 2)
         self.confinement = confinement
         self.center, self.scale = marginal.center_and_scale()
@@ -76,7 +80,8 @@ class Problem(BaseProblem):
         self._theta = self._bound.theta if self._bound else None  # So that `.to()` moves it.
 
     def _checked(self, target: Any) -> Tensor:
-        moments, size = checks.finite_tensor("target", target), self.basis.num_functions
+        moments = checks.finite_tensor("target", target)
+        size = self.basis.num_functions
         if moments.shape != (size,):
             raise ValueError(f"target must have shape ({size},), not {tuple(moments.shape)}.")
         return moments
@@ -84,9 +89,14 @@ class Problem(BaseProblem):
     def with_target(self, target: Any) -> "Problem":
         """The same problem, sharing its basis and cost, with other moments `(N,)`."""
         other = copy.copy(self)
-        other._outlier_advice, other._quantiles = "", self._quantiles
+        other._outlier_advice = ""
+        other._quantiles = self._quantiles
         other._buffers = self._buffers | {"target": self._checked(target).to(self.target)}
         return other
+
+    @property
+    def laws(self) -> Sequence[Marginal]:
+        return (self.marginal,) * self.num_marginals
 
     def blocks(self, adaptive: bool, device: torch.device) -> list[Block]:
         blocks: list[Block] = [
@@ -103,6 +113,23 @@ class Problem(BaseProblem):
         if stratified:
             return marginal.sample_configurations(count, size, generator)
         return marginal.starting_points(count * size, False, generator).view(count, size, -1)
+
+    def equivalents(self, positions: Tensor) -> Sequence[Tensor]:
+        """A shift and one swap generate all permutations. A shuffle finds rare faults sooner."""
+        shape = *positions.shape[:2], 1
+        keys = torch.rand(shape, generator=generator_for(0), dtype=torch.float64)
+        shuffled = positions.take_along_dim(keys.argsort(1).to(positions.device), 1)
+        swapped = torch.cat([positions[:, :2].flip(1), positions[:, 2:]], dim=1)
+        return positions.roll(1, 1), swapped, shuffled
+
+    def slots_like(self, slots: Tensor, generator: torch.Generator) -> Tensor:
+        return torch.randint(self.num_marginals, slots.shape, generator=generator).to(slots.device)
+
+    def ordered_along(self, positions: Tensor, normals: Tensor) -> Tensor:
+        return positions.take_along_dim((positions @ normals).argsort(1), 1)
+
+    def scaling(self) -> Scaling:
+        return SharedScaling(float(self.scale.mean()))
 
     def length_scales(self, positions: Tensor) -> Tensor:
         return self.marginal.length_scales(positions)
@@ -126,6 +153,8 @@ class Problem(BaseProblem):
 
 def checked_moments(marginal: Marginal, basis: Basis) -> tuple[Tensor, Tensor, str]:
     """The means and the norms `(N,)` of sound test functions, and any advice on outliers."""
+    size = basis.num_functions
+    memory.require(8 * size**2, f"The N x N matrices of {size:,} test functions", "Use fewer.")
     means, norms = basis.statistics(marginal)
     broken = ~(means.isfinite() & norms.isfinite())
     if broken.any():
@@ -156,7 +185,6 @@ def _gradient_gram(basis: Basis, marginal: Marginal, points: Tensor, weights: Te
 def _require_independent(basis: Basis, marginal: Marginal) -> None:
     """Raise unless the gradients of the test functions are independent under the marginal."""
     size = basis.num_functions
-    memory.require(8 * size**2, f"The N x N matrices of {size:,} test functions", "Use fewer.")
     points, weights = marginal.rule(10**5)
     # Particles are not held to the values of a categorical column.
     points = marginal.loosened(points) if is_polynomial(basis) else points

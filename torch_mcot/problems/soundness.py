@@ -4,29 +4,28 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support.shards import Shards
-from torch_mcot._support.streams import generator_for
 from torch_mcot.bases import Basis
-from torch_mcot.costs import Cost
 from torch_mcot.marginals import Marginal
 from torch_mcot.problems.base import BaseProblem
 
+# The configurations that are permuted, and their pairs in all. More find rarer asymmetries.
 _MOST_PERMUTED = 64
 _PERMUTED_PAIRS = 50_000
 _OUTERMOST = 0.02  # Of the mass. It holds 14% of a Gaussian's variance, 34% of an exponential's.
-_MOST_SHARE = 0.5
+_MOST_SHARE = 0.5  # Of the variance, in that mass. Any less would warn of ordinary skewed laws.
 
 
 def require_sound_cost(problem: BaseProblem, positions: Tensor, shards: Shards) -> None:
     """Raise a ValueError unless the cost is finite, differentiable and, if need be, symmetric."""
-    cost, length = problem.cost, float(problem.scale.mean())
-    values, gradients = cost.values_and_gradients(positions, positions.new_ones(len(positions)))
+    length = float(problem.scale.mean())
+    values, gradients = problem.cost.values_and_gradients(
+        positions, positions.new_ones(len(positions))
+    )
     eps = torch.finfo(positions.dtype).eps
     # A constant added to the cost must not hide a change, and cancellation must not fake one.
     rounding = eps**0.5 * length * gradients.abs().amax((1, 2)) + 256 * eps * values.abs()
     varies = values.max() - values.min() > rounding.max()
-    is_ordered = torch.zeros_like(varies)
-    if problem.symmetric:
-        is_ordered = _changes_with_order(cost, positions, values, rounding)
+    is_ordered = _differs_on_equivalents(problem, positions, values, rounding)
     faults = {
         "The cost is NaN or infinite at the start. It must be finite wherever the marginal has "
         "mass; for a singular pair cost, points must not coincide.": ~values.isfinite().all(),
@@ -42,16 +41,18 @@ def require_sound_cost(problem: BaseProblem, positions: Tensor, shards: Shards) 
         raise ValueError(list(faults)[int(found.argmax())])
 
 
-def _changes_with_order(cost: Cost, positions: Tensor, values: Tensor, rounding: Tensor) -> Tensor:
-    """A shift and one swap generate all permutations. A shuffle finds rare asymmetries sooner."""
+def _differs_on_equivalents(
+    problem: BaseProblem, positions: Tensor, values: Tensor, rounding: Tensor
+) -> Tensor:
+    """Whether the costs `values` change by more than `rounding` on the problem's `equivalents`."""
     count, size, _ = positions.shape
     rows = slice(None, None, -(-count // max(4, min(_MOST_PERMUTED, _PERMUTED_PAIRS // size**2))))
-    few = positions[rows]
-    keys = torch.rand((len(few), size, 1), generator=generator_for(0), dtype=torch.float64)
-    shuffled = few.take_along_dim(keys.argsort(1).to(few.device), 1)
-    swapped = torch.cat([few[:, :2].flip(1), few[:, 2:]], dim=1)
-    permuted = torch.cat([few.roll(1, 1), swapped, shuffled])
-    others = cost.values_and_gradients(permuted, few.new_ones(len(permuted)))[0].view(3, -1)
+    equivalents = problem.equivalents(positions[rows])
+    if not equivalents:
+        return values.new_zeros((), dtype=torch.bool)
+    permuted = torch.cat(list(equivalents))
+    others = problem.cost.values_and_gradients(permuted, permuted.new_ones(len(permuted)))[0]
+    others = others.view(len(equivalents), -1)
     return ~((others - values[rows]).abs() <= rounding[rows] + rounding.median()).all()
 
 

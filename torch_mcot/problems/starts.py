@@ -1,6 +1,8 @@
 """First plans that meet the constraints."""
 
 import contextlib
+import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,18 +14,21 @@ from torch_mcot._support.choices import STARTS
 from torch_mcot._support.errors import InfeasibleError, OutOfTime, ProjectionError
 from torch_mcot._support.streams import generator_for
 from torch_mcot.constraints.confinement import CONFINEMENT
-from torch_mcot.constraints.layout import Layout, Measure, as_measure
+from torch_mcot.constraints.layout import Measure, as_measure
 from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.manifold.feasibility import gauss_newton, reach, runge_kutta, whitened
 from torch_mcot.manifold.projection import Directions, project
-from torch_mcot.problems.base import BaseProblem
+from torch_mcot.problems import extremes
+from torch_mcot.problems.base import BaseProblem, Guess
 from torch_mcot.problems.soundness import require_sound_cost
 from torch_mcot.problems.tchakaloff import sparse_masses
+from torch_mcot.running.log import logger
 
-_SAMPLES_PER_CONSTRAINT = 100
-_PERTURBATION = 1e-3
-_HELD = 1e-8
-_AS_GOOD = 1e-11
+_SAMPLES_PER_CONSTRAINT = 100  # For the Tchakaloff start. With fewer, their hull misses the target.
+_PERTURBATION = 1e-3  # Of a standard deviation. It parts copies, and hardly disturbs the moments.
+_HELD = 1e-8  # The metric of weights that should not move. At 0 the Gram matrix would be singular.
+_AS_GOOD = 1e-11  # A residual that counts as feasible where Newton's method gets no further.
+_FAR_SHARE = 0.1  # How much of a row's unit one particle that is placed far out may take up.
 
 
 @dataclass(frozen=True)
@@ -70,59 +75,72 @@ def first_point(
 
     In an earlier solve's `metric`, the way from its plan to new targets keeps near the optimum.
     """
-    positions, weights = _first_guess(problem, constraint, start, seed)
-    point = constraint.layout.join(positions.to(device, dtype), weights)
-    require_sound_cost(problem, constraint.layout.positions(point), constraint.shards)
+    layout = constraint.layout
+    first = _first_guess(problem, constraint, start, seed)
+    point = layout.join(first.positions.to(device, dtype), first.weights)
+    require_sound_cost(problem, layout.positions(point), constraint.shards)
     if metric is not None:
         with contextlib.suppress(ProjectionError):
             return project(point, Directions(constraint, point, metric), max_iterations=4).point
-    if problem.symmetric or start.positions is not None:
+    if start.positions is not None:
         return make_feasible(problem, constraint, point, start.method)
-    failures = []
-    for guess, mobility in _attempts(problem, constraint.layout, point, generator_for(seed, 1)):
+    guesses = itertools.chain(
+        _towards_far_payoffs(problem, constraint, point, generator_for(seed, 2)),
+        problem.guesses(first, layout.weight_function is not None, generator_for(seed, 1)),
+    )
+    failures: list[InfeasibleError] = []
+    for guess in guesses:
+        point = layout.join(guess.positions.to(point), guess.weights)
+        mobility: Tensor | float = _HELD if guess.weight_steps == "none" else 1.0
+        if guess.weight_steps == "relative" and layout.weight_function is not None:
+            ratios = layout.weights(point) / layout.weight_slopes(point)
+            mobility = ratios.nan_to_num(0, 0, 0).square()
         try:
-            return make_feasible(problem, constraint, guess, start.method, mobility)
+            return make_feasible(problem, constraint, point, start.method, mobility, guess.whiten)
         except InfeasibleError as error:
             failures.append(error)
-    raise min(failures, key=lambda error: error.residual)
+            logger.info("Start %d ended at a residual of %.1e.", len(failures), error.residual)
+    raise min(failures, key=lambda error: (math.isnan(error.residual), error.residual))
 
 
-def _attempts(
-    problem: BaseProblem, layout: Layout, point: Tensor, generator: torch.Generator
-) -> Iterator[tuple[Tensor, Tensor | float]]:
-    """Points to seek the constraints from, each with the `mobility` of its weights."""
-    adaptive = layout.weight_function is not None
-    if adaptive:
-        yield point, _HELD
-    yield point, 1.0
-    for plan in problem.other_starts(layout.num_particles, adaptive, generator):
-        guess = layout.join(plan.positions.to(point), plan.weights)
-        if adaptive:
-            # Weights then change by factors. Equal steps would blow up a light one that is far out.
-            ratios = layout.weights(guess) / layout.weight_slopes(guess)
-            yield guess, ratios.nan_to_num(0, 0, 0).square()
-        else:
-            yield guess, 1.0
+def _towards_far_payoffs(
+    problem: BaseProblem, constraint: PlanConstraint, like: Tensor, generator: torch.Generator
+) -> Iterator[Guess]:
+    """Plans that reach the extremes, if a user's cost is flat on ordinary draws and lower there."""
+    if not problem.cost.needs_autograd():
+        return
+    count = constraint.layout.num_particles
+    draws = problem.draw_independent(count, True, generator)
+    cost = extremes.cost_function(problem.cost, like)
+    for positions in extremes.directed_plans(cost, draws, *problem.frame):
+        logger.info("The cost is flat on independent draws. Starting from their extremes.")
+        if constraint.layout.weight_function is None:
+            yield Guess(positions)
+            continue
+        sizes = constraint.stack.features(positions.to(like)).abs().amax(1).cpu().double()
+        weights = (_FAR_SHARE / sizes).nan_to_num(0).clamp(1e-30, 1 / count)
+        yield Guess(positions, weights / weights.sum(), "relative")
 
 
 def _first_guess(
     problem: BaseProblem, constraint: PlanConstraint, start: Start, seed: int
-) -> tuple[Tensor, Tensor | None]:
-    """All positions, and weights unless they are equal, before any constraint is met."""
-    count, generator = constraint.layout.num_particles, generator_for(seed)
+) -> Guess:
+    """The plan that `start` asks for, before any constraint is met."""
+    count = constraint.layout.num_particles
     adaptive = constraint.layout.weight_function is not None
     if not adaptive and (start.method == "tchakaloff" or start.weights is not None):
         raise ValueError('This start needs adaptive weights, such as weights="squared".')
     if start.method == "tchakaloff":
-        return _tchakaloff(problem, constraint, start, generator)
+        return Guess(*_tchakaloff(problem, constraint, start, generator_for(seed)))
     if start.positions is None:
-        return problem.draw(count, start.stratified, generator), None
-    plan, shape = as_measure(start, owner="The start's "), (count, *constraint.layout.shape[1:])
+        return Guess(problem.draw(count, start.stratified, generator_for(seed)))
+    plan = as_measure(start, owner="The start's ")
+    shape = count, *constraint.layout.shape[1:]
     if plan.positions.shape != shape:
         raise ValueError(
             f"The start's positions must have shape {shape}, not {tuple(plan.positions.shape)}."
         )
-    return plan.positions, plan.weights
+    return Guess(problem.with_known_points(plan.positions), plan.weights)
 
 
 def _tchakaloff(
@@ -130,7 +148,8 @@ def _tchakaloff(
 ) -> tuple[Tensor, Tensor]:
     """At most N + 1 weighted samples by non-negative least squares, subdivided and perturbed."""
     target = constraint.stack.target[constraint.equalities].cpu()
-    count, size = constraint.layout.num_particles, len(target)
+    count = constraint.layout.num_particles
+    size = len(target)
     if count < size:
         raise ValueError(
             f"The Tchakaloff start needs at least N + 1 = {size} particles, not {count}."
@@ -148,7 +167,8 @@ def _tchakaloff(
 
 def subdivide(plan: Measure, count: int) -> Measure:
     """The same measure on `count` particles: each is split in proportion to its weight."""
-    weights, spare = plan.weights, count - len(plan.weights)
+    weights = plan.weights
+    spare = count - len(weights)
     edges = (weights.cumsum(0) / weights.sum() * spare).round().long()
     copies = 1 + edges.diff(prepend=edges.new_zeros(1))
     positions = plan.positions.repeat_interleave(copies, 0)
@@ -169,14 +189,19 @@ def make_feasible(
     point: Tensor,
     method: str = "gauss-newton",
     mobility: Tensor | float = 1.0,
+    whiten: bool = False,
 ) -> Tensor:
-    """A point on the constraint near `point`. The weight parameters have the metric `mobility`.
+    """A point on the constraint near `point`.
+
+    Args:
+        mobility: The metric of the weight parameters: how readily each of them changes.
+        whiten: Whether to make the rows orthonormal first, even if the problem does not ask for it.
 
     Raises:
         InfeasibleError: None was found.
         OutOfTime: None was found before the solve's deadline.
     """
-    usual = whitened if problem.has_nearly_dependent_rows else gauss_newton
+    usual = whitened if whiten or problem.has_nearly_dependent_rows else gauss_newton
     flow = runge_kutta if method == "runge-kutta" else usual
     metric = _unit_metric(problem, constraint, point)
     constraint.layout.weight_parameters(metric).mul_(mobility)
@@ -185,19 +210,21 @@ def make_feasible(
     except OutOfTime as error:
         if flow is usual:
             raise
-        return make_feasible(problem, constraint, error.point, mobility=mobility)
+        return make_feasible(problem, constraint, error.point, mobility=mobility, whiten=whiten)
     except ProjectionError as error:
         if error.residual <= _AS_GOOD:  # At the edge of what is feasible, Newton's method crawls.
             return error.point
         cures = ["more particles", "a lower degree"]
         cures += ['start="gauss-newton"'] * (method == "runge-kutta")
         cures += ["a larger confinement bound"] * (CONFINEMENT in constraint.stack.blocks)
-        count, adaptive = constraint.layout.num_particles, bool(constraint.layout.weight_function)
+        count = constraint.layout.num_particles
+        adaptive = constraint.layout.weight_function is not None
         cures += ["adaptive weights"] * (not adaptive)
         errors = constraint.violation(constraint.residual(error.point)).nan_to_num(0)
         subject, why = problem.unmet(constraint.stack.split(errors), count, adaptive)
         raise InfeasibleError(
-            f"{subject} cannot be met by {count} particles: the residual stays at "
-            f"{error.residual:.2e}. {why} Try {', '.join(cures[:-1])} or {cures[-1]}.",
+            f"{subject} cannot be met by {count} particles from the starts that were tried: the "
+            f"residual stays at {error.residual:.2e}. The search for a start failed, which does "
+            f"not prove that there is none. {why} Try {', '.join(cures[:-1])} or {cures[-1]}.",
             error.residual,
         ) from None

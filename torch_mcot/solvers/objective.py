@@ -19,11 +19,14 @@ from torch_mcot.constraints.stack import Stack
 from torch_mcot.costs import Cost
 from torch_mcot.manifold.arrow import Gram, split
 from torch_mcot.manifold.linear import MultiplierSystem
-from torch_mcot.solvers.stiffness import Probing
+from torch_mcot.problems.scaling import Gradients, Scaling, SharedScaling
 
-_LIGHTEST = 1e-2  # In the metric a particle weighs at least this much of the mean.
-_RIGID = 1e3
-_WEIGHT_STIFFNESS = 0.1  # The least stiffness of a weight, in units of `KKTEstimate.size`.
+# In the metric a particle weighs at least this much of the mean. Lighter ones would take huge steps.
+_LIGHTEST = 1e-2
+# The least stiffness of a weight, in units of `KKTEstimate.size`. With less, weights collapse on the
+# particles that happen to be cheap; with more, they adapt slowly.
+_WEIGHT_STIFFNESS = 0.1
+_HELD_WEIGHT_STIFFNESS = 1e3  # Likewise, for weights that should hardly move yet.
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,10 @@ class AugmentedValue:
     """The augmented Lagrangian's `value` and `gradient` at `point`, and their ingredients.
 
     Attributes:
+        cost: The mean cost alone.
         strain: Twice the penalty term.
-        errors: How far each row is off, and `worst` the largest.
+        errors: How far each row is off.
+        worst: The largest of those.
     """
 
     point: Tensor
@@ -46,9 +51,11 @@ class AugmentedValue:
 
 @dataclass(frozen=True)
 class KKTEstimate:
-    """The first-order picture of a point, in a metric that evens out the curvature.
+    """How nearly a point meets the first-order (Karush-Kuhn-Tucker) conditions of a minimum.
 
     Attributes:
+        metric: The inverse of each coordinate's estimated curvature. All norms are taken in it.
+        gram: That of the constraints' gradients in this metric.
         multipliers: Those that explain most of the cost's gradient, by least squares.
         size: The squared norm of the cost's gradient: a unit of cost that ignores added constants.
         stationarity: The norm of the unexplained gradient, relative to `sqrt(size)`.
@@ -70,13 +77,13 @@ class PlanObjective:
     """`cost` under `constraint`, for a marginal whose typical `length` sets the probing step.
 
     Attributes:
-        lengths: Those `(M, d)` of each slot and axis, if the slots have laws of their own.
+        scaling: The problem's own. By default all slots share the `length`.
     """
 
     cost: Cost
     constraint: PlanConstraint
     length: float
-    lengths: Tensor | None = None
+    scaling: Scaling | None = None
     _last: list[Any] = field(default_factory=list, init=False, repr=False)
 
     @property
@@ -86,8 +93,12 @@ class PlanObjective:
 
     @property
     def layout(self) -> Layout:
-        """That of a point."""
+        """Where the positions and weights lie in a point."""
         return self.constraint.layout
+
+    @functools.cached_property
+    def _scaling(self) -> Scaling:
+        return self.scaling or SharedScaling(self.length)
 
     @functools.cached_property
     def _costs(self) -> Callable[[Array, Array], tuple[Array, Array]]:
@@ -96,7 +107,7 @@ class PlanObjective:
         return self.cost.values_and_gradients
 
     def cost_gradients(self, positions: Tensor, factors: Tensor) -> Tensor:
-        """Shape `(K, M, d)`, times `factors (K,)`."""
+        """The gradient `(K, M, d)` of each configuration's cost, times `factors (K,)`."""
         return lift(self._costs(*map(self.constraint.lower, (positions, factors)))[1])
 
     def pulls(self, positions: Tensor, multipliers: Tensor) -> Tensor:
@@ -131,66 +142,50 @@ class PlanObjective:
         """`cost - multipliers . r + r . penalty^-1 r / 2`, at the best slack of an inequality."""
         x, given = self.constraint.lower(point), self.constraint.lower(multipliers)
         cost, gradient, residual = self._measure(x)
-        change, errors = penalty.solve(residual, given), self.constraint.violation(residual)
+        change = penalty.solve(residual, given)
+        errors = self.constraint.violation(residual)
         excess = penalty.removed(residual, change)
         numbers = [cost, (given @ excess)[None], (-change @ excess)[None], errors.max()[None]]
-        mean, tilt, strain, worst = join(numbers).tolist()
+        mean, linear_term, strain, worst = join(numbers).tolist()
         gradient -= self.constraint.pulled(x, given + change)
-        value = mean - tilt + strain / 2
+        value = mean - linear_term + strain / 2
         return AugmentedValue(point, value, lift(gradient), mean, strain, lift(errors), worst)
 
     def report(self, step: int, cost: float, point: Tensor, errors: Tensor, **more: Any) -> Report:
-        """What every method tells of a step."""
+        """The `Report` of a step to `point`, with a method's own fields in `more`."""
         positions, weights = self.layout.positions(point), self.layout.weights(point)
         return Report(step, cost, errors, positions=positions, weights=weights, **more)
 
     def has_escaped(self, plan: Measure) -> bool:
         """Whether a whole plan has spread so far that rounding makes any cost look flat."""
-        positions, weights = plan.positions, plan.weights
-        if self.lengths is not None:
-            positions = (positions - torch.tensordot(weights, positions, 1)) * (
-                self.length / self.lengths.to(positions)
-            )
-        shares = (weights / positions.shape[1]).repeat_interleave(positions.shape[1])
-        cloud = positions.flatten(0, 1)
-        variance = float(shares @ (cloud - shares @ cloud).square_().sum(1))
-        return not variance * torch.finfo(positions.dtype).eps < self.length**2
+        eps = torch.finfo(plan.positions.dtype).eps
+        return not self._scaling.relative_variance(plan) * eps < 1
 
     def curvature(self, positions: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         """The reduced costs `(K,)`, and how stiff they are in each coordinate `(K, M, d)`."""
-        values, gradients = self.reduced(positions, multipliers)
-        probing = Probing(
-            lambda x: self.reduced(x, multipliers)[1], positions, gradients, self.constraint.shards
+        values, here = self.reduced(positions, multipliers)
+        gradients = Gradients(
+            reduced=lambda x: self.reduced(x, multipliers)[1],
+            cost=lambda x: self.cost_gradients(x, torch.ones_like(values)),
         )
-        if self.lengths is None:
-            return values, probing.with_shared_axes(self.length)
-        own = self.cost_gradients(positions, torch.ones_like(values))
-        return values, probing.by_slot(self.lengths.to(positions), own, self.layout.rows.start)
+        return values, self._scaling.stiffness(gradients, positions, here, self.layout)
 
     def _size(self, point: Tensor, gradient: Tensor, metric: Tensor, stiffness: Tensor) -> float:
         """`KKTEstimate.size`, given a `metric` that is still zero for the weights."""
-        layout, shards = self.layout, self.constraint.shards
+        scaling, shards = self._scaling, self.constraint.shards
+        norm = float(shards.sum(scaling.squared_norm(point, gradient, metric, self.layout)))
         # Where the cost's own gradient vanishes, the softest point's stiffness supplies a unit.
-        least = torch.finfo(point.dtype).eps ** 0.4 * layout.shape[1]
-        if self.lengths is None:
-            softest = -float(shards.max(-stiffness.min())) * self.length**2
-            return float(shards.sum(gradient @ (gradient * metric))) + least * softest
-        softest = -float(shards.max(-(stiffness * self.lengths.to(point) ** 2).min()))
-        # Slots that lie far apart pull on each other as wholes, which says nothing of the plan.
-        own, weights = layout.positions(gradient), layout.weights(point)[:, None, None]
-        own = own - weights * shards.sum(own.sum(0))
-        return (
-            float(shards.sum(own.square_().mul_(layout.positions(metric)).sum())) + least * softest
-        )
+        softest = -float(shards.max(-scaling.least_curvature(stiffness)))
+        return norm + torch.finfo(point.dtype).eps ** 0.4 * self.layout.shape[1] * softest
 
     def kkt_estimate(
         self, point: Tensor, multipliers: Tensor | None = None, rigid: bool = False
     ) -> KKTEstimate:
-        """Look at `point`. Earlier `multipliers` add the potential's share to the curvature.
+        """The estimate at `point`. Earlier `multipliers` add the potential to the curvature.
 
         If `rigid`, the metric lets adaptive weights hardly move.
         """
-        # One stage of a solver often ends with the look that the next begins with.
+        # One stage of a solver often ends with the estimate that the next begins with.
         question = point, multipliers, rigid
         if not (self._last and all(map(operator.is_, question, self._last))):
             self._last.clear()
@@ -209,9 +204,8 @@ class PlanObjective:
         layout.positions(metric).copy_((stiffness * masses).reciprocal_())
         size = self._size(point, gradient, metric, stiffness)
         if layout.weight_function is not None:
-            spread = (reduced - shards.sum(weights @ reduced)).abs() + (
-                _RIGID if rigid else _WEIGHT_STIFFNESS
-            ) * size
+            least = _HELD_WEIGHT_STIFFNESS if rigid else _WEIGHT_STIFFNESS
+            spread = (reduced - shards.sum(weights @ reduced)).abs() + least * size
             slopes = layout.weight_slopes(point).square()
             tiny = torch.finfo(point.dtype).tiny ** 0.5
             layout.weight_parameters(metric).copy_(

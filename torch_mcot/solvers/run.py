@@ -16,7 +16,6 @@ from torch_mcot._support.errors import (
 from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks import Callback, Monitor
 from torch_mcot.constraints.confinement import CONFINEMENT
-from torch_mcot.costs.slots import shares_of
 from torch_mcot.problems.plan import require_fit
 from torch_mcot.running.budget import Budget
 from torch_mcot.solvers.auto.continuation import SmoothingContinuation
@@ -181,12 +180,12 @@ def _judge(
         confinement_multiplier=float(derivatives.get(CONFINEMENT, 0.0)),
         steps=len(history["step"]),
         seconds=supervisor.seconds,
-        positions=plan.positions,
+        positions=problem.with_known_points(plan.positions),
         weights=plan.weights,
         target=problem.target.to(outcome.point, copy=True),
         history=history,
         settings=_described(task),
-        shares=shares_of(problem.cost, problem.num_marginals),
+        shares=problem.shares,
         **problem.result_fields(derivatives),
     )
     return result, Geometry(kkt.multipliers, objective.layout.whole(kkt.metric))

@@ -8,20 +8,18 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support.dispatch import fits_kernels
-from torch_mcot._support.streams import generator_for
 from torch_mcot.constraints.layout import Layout
 from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.constraints.stack import Stack
 from torch_mcot.constraints.weights import Squared, WeightFunction
-from torch_mcot.costs.kinks import Rounded, kink_scales
+from torch_mcot.costs.kinks import Rounded
 from torch_mcot.problems import starts
 from torch_mcot.problems.base import BaseProblem
 from torch_mcot.solvers.objective import PlanObjective
 from torch_mcot.solvers.settings import Settings
 from torch_mcot.solvers.traced_parts import Parts, traced
 
-_FINEST_SEARCH = 1e-4
-_PROBES = 128
+_FINEST_SEARCH = 1e-4  # A tighter tolerance does not make the search for better minima any longer.
 
 
 class Geometry(NamedTuple):
@@ -68,11 +66,8 @@ class Task:
 
     @cached_property
     def kinks(self) -> list[float]:
-        """The scales of those in a user's cost. A symmetric problem is solved as it stands."""
-        problem = self.problem
-        if problem.symmetric or not problem.cost.needs_autograd():
-            return []
-        return kink_scales(problem.cost, problem.draw(_PROBES, True, generator_for(0)))
+        """The scale of each kink of the cost that the default solver rounds off."""
+        return self.problem.kink_scales()
 
     @cached_property
     def _own_parts(self) -> Parts:
@@ -97,8 +92,7 @@ class Task:
         constraint = PlanConstraint(Stack(blocks, problem.num_marginals), layout)
         known = weight_function is None or isinstance(weight_function, Squared)
         constraint.on_arrays = known and self._on_cpu_kernels
-        lengths = None if problem.symmetric else problem.scale
-        return PlanObjective(cost, constraint, float(problem.scale.mean()), lengths)
+        return PlanObjective(cost, constraint, float(problem.scale.mean()), problem.scaling())
 
     def first_point(self, constraint: PlanConstraint) -> Tensor:
         """A feasible start."""

@@ -13,9 +13,10 @@ from torch_mcot._support.errors import InfeasibleError
 from torch_mcot.marginals import Marginal, Samples
 from torch_mcot.marginals.base import even_levels
 
-_SAME = 1e-6
+_SAME = 1e-6  # Of a standard deviation. Quadrature and cut tails leave less between equal moments.
+_ROUNDING = 16 * torch.finfo(torch.float64).eps
 _NOISE = 3e-3  # Of a standard deviation. Sampling leaves as much, and few moments do not see it.
-_LEVELS = 4096
+_LEVELS = 4096  # Quantiles that stand for a law. Their error in a call's price is below `_NOISE`.
 
 
 def require_convex_order(name: str, slot: int, before: Marginal, after: Marginal) -> None:
@@ -27,10 +28,19 @@ def require_convex_order(name: str, slot: int, before: Marginal, after: Marginal
         )
 
 
+def joint_deviation(before: Marginal, after: Marginal) -> Tensor:
+    """A unit `(d,)` for the step between two laws: the root of the sum of their variances."""
+    center, deviation = before.mean_and_std()
+    scales = [law.center_and_scale()[1] for law in (before, after)]
+    # The scale of a point mass is a stand-in, which knows nothing of the other law's units.
+    return scales[1] if (deviation <= _ROUNDING * center.abs()).all() else torch.hypot(*scales)
+
+
 def _obstacle(before: Marginal, after: Marginal) -> str:
-    (first, _), (second, _) = before.mean_and_std(), after.mean_and_std()
-    scale = torch.hypot(before.center_and_scale()[1], after.center_and_scale()[1])
-    shifts = (second - first).abs() / scale
+    """Why no martingale leads from `before` to `after`; empty if no reason is seen."""
+    first, second = (law.mean_and_std()[0] for law in (before, after))
+    scale = joint_deviation(before, after)
+    shifts = ((second - first).abs() - _ROUNDING * first.abs()) / scale
     if shifts.max() > _SAME:
         axis = int(shifts.argmax())
         where = f" along axis {axis}" if before.dim > 1 else ""
@@ -38,7 +48,7 @@ def _obstacle(before: Marginal, after: Marginal) -> str:
             f"their means{where} differ: {first[axis]:.8g} and {second[axis]:.8g}. Shift samples "
             "so that their means agree."
         )
-    spreads = [_covariance(law, first, scale) for law in (before, after)]
+    spreads = [law.mean_and_covariance()[1] / torch.outer(scale, scale) for law in (before, after)]
     growths, axes = torch.linalg.eigh(spreads[1] - spreads[0])
     directions = axes / scale[:, None]
     directions = torch.cat([directions / directions.norm(dim=0), torch.eye(before.dim)], dim=1)
@@ -67,17 +77,6 @@ def _obstacle(before: Marginal, after: Marginal) -> str:
 def _along(direction: Tensor) -> str:
     numbers = ", ".join(f"{each:.2g}" for each in direction.tolist())
     return f" along ({numbers})" if len(direction) > 1 else ""
-
-
-def _covariance(law: Marginal, center: Tensor, scale: Tensor) -> Tensor:
-    matrix = center.new_zeros(law.dim, law.dim)
-    for i in range(law.dim):
-        for j in range(i + 1):
-            axes = sorted({i, j})
-            points, weights = law.quadrature(2, axes)
-            units = (points - center[axes]) / scale[axes]
-            matrix[i, j] = matrix[j, i] = weights @ (units[:, 0] * units[:, -1])
-    return matrix
 
 
 def _atoms(law: Marginal) -> tuple[Tensor, Tensor] | None:

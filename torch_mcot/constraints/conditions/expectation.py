@@ -8,9 +8,19 @@ import torch
 from torch import Tensor
 
 from torch_mcot._support.autodiff import call_like, checked_output
+from torch_mcot._support.dispatch import chunks
 from torch_mcot.bases.base import Basis
 from torch_mcot.constraints.conditions.joint import Condition, JointBlock
+from torch_mcot.constraints.conditions.known_slots import KnownPoints, known_points
 from torch_mcot.marginals import Marginal
+
+_EPS = torch.finfo(torch.float64).eps
+# Errors count against the function's size, but at most against this many times its variation. More
+# would pass contradictions far from zero; less would refuse targets that were typed to 7 digits.
+_SIZE_PER_VARIATION = 100
+_FINEST_RESOLUTION = 1e-8  # A millionth of it is about the rounding of a mean.
+_MOST_SIZE_PER_VARIATION = 2e10  # Beyond it, rounding moves the mean by 0.1% of the variation.
+_NUM_SLOPE_PROBES = 1024
 
 
 class Expectation(Condition):
@@ -38,7 +48,8 @@ class Expectation(Condition):
             raise TypeError(f"function must be callable, not {type(function).__name__}.")
         if (equals is None) == (at_most is None and at_least is None):
             raise ValueError("An Expectation takes either equals, or at_most and at_least.")
-        self.function, self.name = function, name
+        self.function = function
+        self.name = name
         if equals is not None:
             self._low = self._high = _limit("equals", equals, np.nan)
         else:
@@ -46,8 +57,12 @@ class Expectation(Condition):
             self._high = _limit("at_most", at_most, np.inf)
 
     def blocks(self, name: str, marginals: Sequence[Marginal], probes: Tensor) -> list[JointBlock]:
-        basis, points = _OfConfiguration(self.function, name, probes), probes.flatten(1)
-        count, values = basis.num_functions, basis.values(points)
+        known = known_points(marginals)
+        function = _AtKnownPoints(self.function, known) if known else self.function
+        basis = _OfConfiguration(function, name, probes)
+        count = basis.num_functions
+        points = probes.flatten(1)
+        values = basis.values(points)
         if not values.isfinite().all():
             raise ValueError(f"The function of {name} is NaN or infinite on the marginals.")
         for limit in self._low, self._high:
@@ -60,8 +75,19 @@ class Expectation(Condition):
         if (low > high).any():
             row = int((low - high).argmax())
             raise ValueError(f"{name} asks for at least {low[row]:g} and at most {high[row]:g}.")
-        _require_slopes(basis, name, points, values)
-        size, blocks = values.square().mean(0).sqrt(), []
+        size = values.square().mean(0).sqrt()
+        variation = _finest_variation(values, size, _bending(basis, name, points, values))
+        distances = torch.minimum((low - values.mean(0)).abs(), (high - values.mean(0)).abs())
+        may_bind = distances < 30 * values.std(0)
+        if (lost := may_bind & (size > _MOST_SIZE_PER_VARIATION * variation)).any():
+            row = int(lost.nonzero()[0])
+            raise ValueError(
+                f"The function of {name} is about {size[row]:.2g}, and rounding hides the changes "
+                f"of about {variation[row]:.2g} that the constraint is about. Center it: subtract "
+                "the laws' means from the points inside the function, and adjust the target."
+            )
+        resolution = (_SIZE_PER_VARIATION * variation / size).nan_to_num(1)
+        blocks = []
         # A negative unit turns "at most" into "at least".
         kinds = [("", low == high, high, 1), (" <=", low < high, high, 1)]
         for suffix, chosen, target, sign in (*kinds, (" >=", low < high, low, -1)):
@@ -70,6 +96,7 @@ class Expectation(Condition):
             parts = picks, target[picks], sign * scale.masked_fill(scale == 0, 1), name + suffix
             if len(picks) or not suffix:
                 blocks.append(JointBlock(basis, *parts, is_inequality=bool(suffix)))
+                blocks[-1].resolution = resolution.clamp(_FINEST_RESOLUTION, 1)
         return blocks
 
 
@@ -87,6 +114,18 @@ def _limit(name: str, value: Any, none: float) -> Tensor:
     return torch.from_numpy(array)
 
 
+class _AtKnownPoints(torch.nn.Module):
+    """A user's `function`, of configurations that have been given their `known` points."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor], known: KnownPoints) -> None:
+        super().__init__()
+        self.function = function
+        self.known = known
+
+    def forward(self, positions: Tensor) -> Tensor:
+        return call_like(self.function, self.known(positions))
+
+
 class _OfConfiguration(Basis):
     """A user's function, as a basis on flat configurations."""
 
@@ -100,7 +139,8 @@ class _OfConfiguration(Basis):
                 f"The function of {name} fails on configurations of shape (K, M, d) = "
                 f"{tuple(few.shape)}: {error}"
             ) from error
-        self._tail, self._shape = tuple(getattr(output, "shape", ()))[1:2], tuple(few.shape[1:])
+        self._tail = tuple(getattr(output, "shape", ()))[1:2]
+        self._shape = tuple(few.shape[1:])
         self._name = f"the function of {name}"
         checked_output(self._name, output, few, (len(few), *self._tail))
         super().__init__(few[0].numel(), output[0].numel())
@@ -113,18 +153,41 @@ class _OfConfiguration(Basis):
         return values.reshape(*points.shape[:-1], self.num_functions)
 
 
-def _require_slopes(basis: Basis, name: str, points: Tensor, values: Tensor) -> None:
-    slopes = torch.cat(
-        [
-            basis.jacobian(part, torch.ones_like(part)).abs().amax((1, 2))[None]
-            for part in points[:1024].split(max(1, 2**20 // (basis.dim * basis.num_functions)))
-        ]
-    ).amax(0)
-    if not slopes.isfinite().all():
+def _bending(basis: Basis, name: str, points: Tensor, values: Tensor) -> Tensor:
+    """How far `(R,)` each function departs from a linear one over the `points`.
+
+    It comes from the gradients, which keep their digits where the values have lost them.
+
+    Raises:
+        ValueError: A function has no usable gradient.
+    """
+    points, values = points[:_NUM_SLOPE_PROBES], values[:_NUM_SLOPE_PROBES]
+    lowest = points.new_full((basis.num_functions, basis.dim), torch.inf)
+    highest = -lowest
+    for rows in chunks(len(points), basis.dim * basis.num_functions):
+        slopes = basis.jacobian(points[rows], torch.ones_like(points[rows]))
+        lowest = lowest.minimum(slopes.amin(2))
+        highest = highest.maximum(slopes.amax(2))
+    steepest = torch.maximum(lowest.abs(), highest.abs()).amax(1)
+    if not steepest.isfinite().all():
         raise ValueError(f"The gradient of {name} is NaN or infinite on the marginals.")
-    varies = values[:1024].amax(0) - values[:1024].amin(0) > 1e-9 * values.abs().amax(0)
-    if ((slopes == 0) & varies).any():
+    varies = values.amax(0) - values.amin(0) > 1e-9 * values.abs().amax(0)
+    if ((steepest == 0) & varies).any():
         raise ValueError(
             f"The function of {name} varies but has no gradient. Write it with differentiable "
             "PyTorch operations, such as a steep sigmoid for an indicator."
         )
+    # The range of so many draws is about six standard deviations.
+    return ((highest - lowest) * points.std(0)).norm(dim=1) / 6
+
+
+def _finest_variation(values: Tensor, size: Tensor, bending: Tensor) -> Tensor:
+    """The least change `(R,)` of each function that matters; its `size` if it is constant.
+
+    The marginals fix the mean of a linear function. Far from zero, a product of coordinates is
+    nearly linear, and a coupling can change only the small rest.
+    """
+    deviation = values.std(0)
+    rest = bending.maximum(deviation**2 / size).minimum(deviation)
+    variation = torch.where(bending > 1e3 * _EPS * deviation, rest, deviation)
+    return torch.where(deviation > 64 * _EPS * size, variation, size)

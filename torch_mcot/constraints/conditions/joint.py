@@ -21,7 +21,13 @@ class JointBlock(Block):
         picks: Which function `(R,)` each row is.
         offset: Where the basis's functions begin among those of its condition.
         increments: Whether the last slot enters less the one before it.
+
+    Attributes:
+        resolution: For each function of the basis, the share of its `scale` against which its
+            errors count; None for all of it. A function far from zero varies by a small share.
     """
+
+    resolution: Tensor | None = None
 
     def __init__(
         self,
@@ -35,20 +41,30 @@ class JointBlock(Block):
         **options: Any,
     ) -> None:
         super().__init__(name, target, scale, **options)
-        self.basis, self.picks, self.offset, self._increments = basis, picks, offset, increments
+        self.basis = basis
+        self.picks = picks
+        self.offset = offset
+        self._increments = increments
         self._functions: Any = None
 
     def keeping(self, rows: Tensor | slice, device: torch.device | None = None) -> "JointBlock":
-        """With only these `rows`, held on `device`."""
+        """A copy with only these `rows`, held on `device`."""
         twin = copy.copy(self)
         twin.picks, twin.target, twin.scale = (
             each[rows].to(device) for each in (self.picks, self.target, self.scale)
         )
         return twin
 
+    def row_resolution(self) -> Tensor:
+        """The `resolution` of each row, shape `(R,)`."""
+        if self.resolution is None:
+            return torch.ones_like(self.scale)
+        return self.resolution.to(self.scale.device)[self.picks]
+
     def points(self, positions: Array) -> Array:
-        """What the basis takes, shape `(K, m d)`."""
-        flat, dim = positions.reshape(len(positions), -1), positions.shape[2]
+        """The points `(K, m d)` that the basis takes, from the block's slots `(K, m, d)`."""
+        dim = positions.shape[2]
+        flat = positions.reshape(len(positions), -1)
         if self._increments:
             flat = join([flat.T[:-dim], (positions[:, -1] - positions[:, -2]).T]).T
         return np.ascontiguousarray(flat) if isinstance(flat, np.ndarray) else flat
@@ -105,3 +121,7 @@ class Condition(nn.Module):
             ValueError: It does not fit these marginals.
         """
         raise NotImplementedError
+
+    def rows_in_doubt(self, dim: int) -> slice:
+        """The rows of each of its blocks that the marginals or its other rows might imply."""
+        return slice(None)

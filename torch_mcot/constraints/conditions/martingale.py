@@ -10,11 +10,11 @@ from torch import Tensor
 from torch_mcot._support import checks
 from torch_mcot.bases import TotalDegree
 from torch_mcot.bases.polynomial import Polynomials
-from torch_mcot.constraints.conditions.convex_order import require_convex_order
+from torch_mcot.constraints.conditions.convex_order import joint_deviation, require_convex_order
 from torch_mcot.constraints.conditions.joint import Condition, JointBlock
 from torch_mcot.marginals import Marginal, Samples
 
-_MOST_ROWS = 5000
+_MOST_ROWS = 5000  # Their Gram matrix is dense, and factorising it then takes seconds at each use.
 
 
 class Martingale(Condition):
@@ -50,12 +50,24 @@ class Martingale(Condition):
         axes = [_axis(law, axis, self.degree) for law in marginals[:-1] for axis in range(dim)]
         blocks: list[JointBlock] = []
         for slot in range(1, size):
-            spread = torch.hypot(*(law.center_and_scale()[1] for law in marginals[slot - 1 :][:2]))
+            spread = joint_deviation(marginals[slot - 1], marginals[slot])
             basis = _increments_times(axes[firsts[slot] * dim : slot * dim], spread, self.degree)
-            ones, offset = spread.new_ones(basis.num_functions), sum(map(len, blocks))
-            parts = torch.arange(len(ones)), 0 * ones, ones, f"{name} to slot {slot}", offset
-            blocks.append(JointBlock(basis, *parts, True, slots=slice(firsts[slot], slot + 1)))
+            block = JointBlock(
+                basis,
+                picks=torch.arange(basis.num_functions),
+                target=spread.new_zeros(basis.num_functions),
+                scale=spread.new_ones(basis.num_functions),
+                name=f"{name} to slot {slot}",
+                offset=sum(map(len, blocks)),
+                increments=True,
+                slots=slice(firsts[slot], slot + 1),
+            )
+            blocks.append(block)
         return blocks
+
+    def rows_in_doubt(self, dim: int) -> slice:
+        """The mean increments. Each other row holds a product of two slots that no other has."""
+        return slice(dim)
 
 
 def _axis(law: Marginal, axis: int, degree: int) -> Polynomials | None:
@@ -68,13 +80,15 @@ def _axis(law: Marginal, axis: int, degree: int) -> Polynomials | None:
 def _increments_times(past: list[Polynomials | None], spread: Tensor, degree: int) -> Polynomials:
     """On `(past, increment)`: each product of the `past` polynomials, times each increment."""
     width, dim = len(past), len(spread)
-    center, scale = spread.new_zeros(width + dim), torch.cat([spread.new_ones(width), spread])
+    center = spread.new_zeros(width + dim)
+    scale = torch.cat([spread.new_ones(width), spread])
     recurrence = spread.new_tensor([1, 0, 0]).repeat(width + dim, max(1, degree), 1)
     for index, axis in enumerate(past):
         if axis is not None:
             center[index], scale[index] = axis.center[0], axis.scale[0]
             recurrence[index, : axis.degree] = axis.recurrence[0]
-    most, rows = [axis.degree if axis else 0 for axis in past], []
+    most = [axis.degree if axis else 0 for axis in past]
+    rows = []
     for total in range(degree + 1):
         for factors in itertools.combinations_with_replacement(range(width), total):
             powers = [factors.count(index) for index in range(width)]

@@ -5,7 +5,7 @@ it is the same for every particle and no configuration has a lower one. So its m
 less its minimum, bounds how far the plan's cost is above the optimum; `gains` sharpens that.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -95,7 +95,7 @@ def search(
     """
     layout, shards = objective.layout, objective.constraint.shards
     plan, multipliers = layout.gather(point), kkt.multipliers
-    region = Region(replace(plan, symmetric=problem.symmetric))
+    region = Region(problem.as_plan(plan))
     if layout.weight_function is not None:
         region.widen(problem.scale.to(point))
     reduced = objective.reduced(layout.positions(point), multipliers)[0]
@@ -130,12 +130,10 @@ def _vary(problem: BaseProblem, plan: Measure, count: int, generator: torch.Gene
     fresh = problem.draw(count, True, generator).to(positions)
     moved, each = some(), torch.arange(count, device=positions.device)
     source = integers(0, size)
-    moved[each, integers(0, size) if problem.symmetric else source] = fresh.roll(1, 0)[each, source]
+    moved[each, problem.slots_like(source, generator)] = fresh.roll(1, 0)[each, source]
     # A hybrid takes one parent's points on one side of a random plane, and the rest from another.
     normals = torch.randn(count, dim, 1, generator=generator, dtype=torch.float64).to(positions)
-    first, second = some(), some()
-    if problem.symmetric:  # Otherwise the order of the slots stands for that across the plane.
-        first, second = (x.take_along_dim((x @ normals).argsort(1), 1) for x in (first, second))
+    first, second = (problem.ordered_along(some(), normals) for _ in range(2))
     below = torch.arange(size, device=positions.device) < integers(1, size)[:, None]
     # Light particles far out carry the top moments, and the optimum may want one on another side.
     center, scale = problem.center.to(positions), problem.scale.to(positions)
