@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_mcot._support.shards import Shards
 
 _LARGEST_BATCHED = 128  # MKL can hang on a batch of larger factorisations.
+_LARGEST_DIAGONALISED = 512  # Beyond it that takes tenths of a second, and Cholesky a twentieth.
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,8 @@ class Arrow:
     Attributes:
         blocks: Shape `(B, n, n)`, padded with zeros.
         places: Where each of the first S = R - E rows lies among the `B n` of the blocks.
-        columns: The last ones, `(R, E)`.
-        rows: The last ones without their corner, `(E, S)`.
+        columns: The last E columns, `(R, E)`.
+        rows: The last E rows without their corner, `(E, S)`.
         left: Shape `(K, R)`, like `right`. Adaptive weights give these, and otherwise K is 0.
     """
 
@@ -36,6 +37,12 @@ class Arrow:
 
     def _entries(self, function: Callable[[Tensor], Tensor]) -> "Arrow":
         parts = {name: function(getattr(self, name)) for name in ("blocks", "columns", "rows")}
+        return replace(self, **parts)
+
+    def __add__(self, other: "Arrow") -> "Arrow":
+        names = "blocks", "columns", "rows"
+        parts = {name: getattr(self, name) + getattr(other, name) for name in names}
+        parts |= {n: torch.cat([getattr(self, n), getattr(other, n)]) for n in ("left", "right")}
         return replace(self, **parts)
 
     def __truediv__(self, number: float) -> "Arrow":
@@ -58,7 +65,7 @@ class Arrow:
         return flat if len(flat) == len(self.places) else flat.index_select(0, self.places)
 
     def diagonal(self) -> Tensor:
-        """Shape `(R,)`."""
+        """The matrix's diagonal `(R,)`."""
         head = self.unpad(self.blocks.diagonal(0, 1, 2)[..., None])[:, 0]
         own = torch.cat([head, self.columns[len(head) :].diagonal()])
         return own + (self.left * self.right).sum(0)
@@ -76,7 +83,8 @@ class Arrow:
         if shift is not None:
             blocks.diagonal(0, 1, 2).add_(self.pad(shift[:size, None])[..., 0])
             columns[size:].diagonal().add_(shift[size:])
-        by_block, left = self.pad(factors[:size, None]), self.left * factors
+        by_block = self.pad(factors[:size, None])
+        left = self.left * factors
         return Arrow(
             blocks.mul_(by_block).mul_(by_block.mT),
             self.places,
@@ -97,8 +105,9 @@ class Arrow:
         return Arrow(self.blocks, self.places, columns, self.rows[rows], left, right)
 
     def dense(self) -> Tensor:
-        """Shape `(R, R)`."""
-        size, matrix = len(self.places), self.left.T @ self.right
+        """The matrix as a tensor `(R, R)`."""
+        size = len(self.places)
+        matrix = self.left.T @ self.right
         inner = torch.block_diag(*self.blocks)
         matrix[:size, :size] += inner if len(inner) == size else inner[self.places][:, self.places]
         matrix[:, size:] += self.columns
@@ -110,7 +119,8 @@ class Arrow:
 
         Solving with it takes `left.T @ right` into account, as Woodbury's formula does.
         """
-        size, minus = len(self.places), -torch.eye(len(self.left)).to(self.left)
+        size = len(self.places)
+        minus = -torch.eye(len(self.left)).to(self.left)
         columns = torch.cat([self.columns, self.left.T], dim=1)
         corner = torch.cat([columns[size:], torch.cat([self.right[:, size:], minus], dim=1)])
         return columns[:size], torch.cat([self.rows, self.right[:, :size]]), corner
@@ -132,7 +142,7 @@ def split(matrix: Gram, count: int) -> tuple[Gram, Tensor, Tensor]:
 
 
 def as_dense(matrix: Gram) -> Tensor:
-    """Shape `(R, R)`."""
+    """`matrix` as a tensor `(R, R)`."""
     return matrix if isinstance(matrix, Tensor) else matrix.dense()
 
 
@@ -140,7 +150,8 @@ class Elimination:
     """Solves with an `Arrow` of unit diagonal: block by block, and then for the full rows."""
 
     def __init__(self, matrix: Arrow) -> None:
-        self._matrix, blocks = matrix, matrix.blocks.clone()
+        self._matrix = matrix
+        blocks = matrix.blocks.clone()
         padding = 1 - matrix.pad(blocks.new_ones(len(matrix.places), 1))[..., 0]
         # Where weights make up for singular blocks, their inverses would cancel catastrophically.
         ridge = torch.finfo(blocks.dtype).eps ** 0.7 if len(matrix.left) else 0
@@ -165,7 +176,8 @@ class Elimination:
         head = self._by_blocks(columns[:size])
         if not len(self._rows):
             return head
-        rest, full = -self._rows @ head, len(columns) - size
+        rest = -self._rows @ head
+        full = len(columns) - size
         rest[:full] += columns[size:]
         tail = torch.linalg.lu_solve(*self._corner, rest)
         return torch.cat([head.addmm(self._coupling, tail, alpha=-1), tail[:full]])
@@ -178,7 +190,8 @@ def whitening(matrix: Gram) -> Callable[[Tensor], Tensor]:
     if isinstance(matrix, Tensor):
         root = _inverse_root(matrix * factors * factors[:, None]) * factors[:, None]
         return lambda rows: rows @ root
-    unit, size = matrix.scaled(factors), len(matrix.places)
+    unit = matrix.scaled(factors)
+    size = len(matrix.places)
     least = torch.finfo(factors.dtype).eps ** (0.7 if len(unit.left) else 1)
     roots = _inverse_root(unit.blocks, least)
 
@@ -204,6 +217,15 @@ def whitening(matrix: Gram) -> Callable[[Tensor], Tensor]:
 
 def _inverse_root(matrix: Tensor, least: float | None = None) -> Tensor:
     """A `W` with `W W.T = matrix^-1`, where eigenvalues are at least `least` or a rounding."""
+    size = matrix.shape[-1]
+    if size > _LARGEST_DIAGONALISED:
+        if matrix.ndim > 2:
+            return torch.stack([_inverse_root(each, least) for each in matrix])
+        identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+        ridge = max(least or 0, size * torch.finfo(matrix.dtype).eps)
+        factor, failed = torch.linalg.cholesky_ex(matrix + ridge * identity, upper=True)
+        if not failed:
+            return torch.linalg.solve_triangular(factor, identity, upper=True)
     values, vectors = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
     floor = torch.finfo(matrix.dtype).eps * values[-1] if least is None else least
     return vectors * values.clamp_min(floor).rsqrt()[..., None, :]

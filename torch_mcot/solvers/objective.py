@@ -21,10 +21,10 @@ from torch_mcot.manifold.arrow import Gram, split
 from torch_mcot.manifold.linear import MultiplierSystem
 from torch_mcot.problems.scaling import Gradients, Scaling, SharedScaling
 
-# In the metric a particle weighs at least this much of the mean. Lighter ones would take huge steps.
+# In the metric a particle has at least this share of the mean weight, which bounds its steps.
 _LIGHTEST = 1e-2
-# The least stiffness of a weight, in units of `KKTEstimate.size`. With less, weights collapse on the
-# particles that happen to be cheap; with more, they adapt slowly.
+# The least stiffness of a weight, in units of `KKTEstimate.size`. With less, weights collapse on
+# the particles that happen to be cheap; with more, they adapt slowly.
 _WEIGHT_STIFFNESS = 0.1
 _HELD_WEIGHT_STIFFNESS = 1e3  # Likewise, for weights that should hardly move yet.
 

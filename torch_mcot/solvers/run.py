@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_mcot._support.errors import (
-    ProjectionError,
-    warn_unconverged,
-)
+from torch_mcot._support.errors import ProjectionError, warn_unconverged
 from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks import Callback, Monitor
 from torch_mcot.constraints.confinement import CONFINEMENT
+from torch_mcot.constraints.layout import Measure
+from torch_mcot.problems import extremes
 from torch_mcot.problems.plan import require_fit
-from torch_mcot.running.budget import Budget
+from torch_mcot.problems.starts import subdivide
+from torch_mcot.running.budget import Budget, BudgetSpent
+from torch_mcot.running.log import logger
 from torch_mcot.solvers.auto.continuation import SmoothingContinuation
 from torch_mcot.solvers.auto.method import Auto
 from torch_mcot.solvers.langevin import Langevin
 from torch_mcot.solvers.method import Method, Outcome
-from torch_mcot.solvers.objective import KKTEstimate
+from torch_mcot.solvers.objective import KKTEstimate, PlanObjective
 from torch_mcot.solvers.result import Interrupted, Result
 from torch_mcot.solvers.search.candidates import search
 from torch_mcot.solvers.search.gains import RestorationPrice, estimate_gap
@@ -31,8 +32,9 @@ from torch_mcot.solvers.supervision.supervisor import Supervisor
 from torch_mcot.solvers.task import Geometry, Task
 
 _METHODS: dict[str, type[Method[Any]]] = {"auto": Auto, "langevin": Langevin}
+# The largest residual of a converged plan: some hundred times what a projection leaves.
 _FEASIBLE = {torch.float64: 1e-10, torch.float32: 1e-4}
-_SAME = 1e-8
+_SAME = 1e-8  # How closely a trace must agree with the user's function. Its rounding is far less.
 _ADVICE = {
     "step limit": "Allow more steps.",
     "time limit": "Allow more time.",
@@ -46,24 +48,26 @@ _ADVICE = {
 def run(
     task: Task, callbacks: Iterable[Callback] = (), section: Section | None = None
 ) -> tuple[Result, Geometry]:
-    """The result, converged or not, and the geometry at its plan.
+    """The result, converged or not, and the multipliers and metric at its plan.
 
     Raises:
-        InfeasibleError: The constraints cannot be met.
+        InfeasibleError: No start that meets the constraints was found.
         Interrupted: On Ctrl-C or SIGTERM.
+
+    Warns:
+        ConvergenceWarning: The plan is stationary only because the cost is flat there.
     """
     settings, shards = task.settings, task.settings.shards
-    kind, callbacks = _METHODS[settings.method], list(callbacks)
+    budget = Budget(settings.time_limit)
+    callbacks = list(callbacks)
     if settings.method == "langevin" and not shards.on_first(
         lambda: all(map(_is_built_in, callbacks))
     ):
         task = replace(task, may_trace=False)  # A callback may anneal what a trace would freeze.
-    require_fit(
-        task.problem, task.num_particles, settings.adaptive, shards, task.device, kind.copies
-    )
+    copies = _METHODS[settings.method].copies
+    require_fit(task.problem, task.num_particles, settings.adaptive, shards, task.device, copies)
     checkpoint = Checkpoint(section, task) if section else None
     monitor = Monitor(callbacks if shards.rank == 0 else (), _described(task), settings.steps)
-    budget = Budget(settings.time_limit)
     result = None
     try:
         with (
@@ -75,6 +79,7 @@ def run(
         ):
             shards.on_first(lambda: stack.enter_context(monitor) and None)
             result, geometry = _solve(task, checkpoint, monitor, budget)
+            doubt = _flatness_warning(task, result)
     except ProjectionError as error:  # Every rank fails alike.
         if budget.was_signalled(shards, task.device):
             raise Interrupted(result) from error
@@ -86,6 +91,10 @@ def run(
     # Only now, with the usual handlers back in charge, can no further signal be put off.
     if budget.was_signalled(shards, task.device):
         raise Interrupted(result)
+    logger.info("The solve ended after %d steps: %s.", result.steps, result.status)
+    if doubt:
+        warn_unconverged(doubt, stacklevel=3)
+        result = replace(result, gap=math.inf)
     return result, geometry
 
 
@@ -96,36 +105,63 @@ def _solve(
     budget: Budget,
     may_round: bool = True,
 ) -> tuple[Result, Geometry]:
-    is_kinked = task.settings.method == "auto" and may_round and task.kinks
-    method = SmoothingContinuation(task) if is_kinked else _METHODS[task.settings.method](task)
-    supervisor = Supervisor(task, method, checkpoint)
-    outcome = supervisor.run(monitor, budget)
-    kkt, bias = outcome.objective.kkt_estimate(outcome.point, outcome.multipliers), 0.0
-
-    def kkt_of(other: Task) -> KKTEstimate:
-        weight_function = outcome.objective.layout.weight_function
-        objective = other.objective(task.num_particles, weight_function)
-        return objective.kkt_estimate(outcome.point, outcome.multipliers)
-
+    """Run the method and judge its plan; again, if tracing or rounding the cost has misled it."""
+    method: Method[Any]
+    if task.settings.method == "auto" and may_round and task.kinks:
+        logger.info("The cost has kinks, which are rounded off and sharpened in stages.")
+        method = SmoothingContinuation(task)
+    else:
+        method = _METHODS[task.settings.method](task)
+    supervisor = Supervisor(task, method, checkpoint, monitor, budget)
+    outcome = supervisor.run()
     plain = replace(task, may_trace=False)
-    if outcome.width or task.traced_parts:
-        # The verdict is on the user's own functions. They may have changed since they were traced,
-        # or be NaN where a simplified trace is not.
-        traced, kkt = kkt, kkt_of(replace(plain, width=outcome.width))
-        slack = _SAME * (abs(traced.cost) + traced.size)
-        if task.may_trace and not (
-            abs(kkt.cost - traced.cost) <= slack
-            and kkt.infeasibility <= traced.infeasibility + _SAME
-        ):
-            return _solve(plain, None, monitor, budget, may_round)
+    try:
+        if outcome.objective.layout.num_particles < task.num_particles or task.overtime.is_spent:
+            raise BudgetSpent
+        kkt = outcome.objective.kkt_estimate(outcome.point, outcome.multipliers)
+        if outcome.width or task.traced_parts:
+            # The verdict is on the user's own functions. They may have changed since they were
+            # traced, or be NaN where a simplified trace is not.
+            traced = kkt
+            untraced = _objective_like(outcome, replace(plain, width=outcome.width))
+            kkt = untraced.kkt_estimate(outcome.point, outcome.multipliers)
+            if task.may_trace and not _agree(traced, kkt):
+                logger.info("The trace and the user's functions disagree. Solving without it.")
+                return _solve(plain, None, monitor, budget, may_round)
+    except BudgetSpent:
+        return _unjudged(plain, outcome, supervisor)
+    bias = 0.0
     if outcome.width:
         # On a kink only the rounded cost can be stationary, and its multipliers are the right ones.
-        sharp = kkt_of(plain)
-        if not math.isfinite(sharp.cost):
+        cost = float(_objective_like(outcome, plain).measure(outcome.point)[0])
+        if not math.isfinite(cost):
+            logger.info("The cost is finite only with its kinks rounded. Solving without that.")
             return _solve(task, None, monitor, budget, may_round=False)
-        bias, kkt = abs(kkt.cost - sharp.cost), replace(kkt, cost=sharp.cost)
-    result, geometry = _judge(task, outcome, kkt, supervisor)
-    return replace(result, gap=result.gap + bias), geometry
+        bias = abs(kkt.cost - cost)
+        kkt = replace(kkt, cost=cost)
+    gap = _gap(task, outcome, kkt) + bias
+    result = _result(task, outcome, supervisor, kkt, gap)
+    return result, Geometry(kkt.multipliers, outcome.objective.layout.whole(kkt.metric))
+
+
+def _objective_like(outcome: Outcome, task: Task) -> PlanObjective:
+    """That of `task`, for the point of `outcome`."""
+    layout = outcome.objective.layout
+    return task.objective(layout.num_particles, layout.weight_function)
+
+
+def _agree(traced: KKTEstimate, own: KKTEstimate) -> bool:
+    is_same_cost = abs(own.cost - traced.cost) <= _SAME * (abs(traced.cost) + traced.size)
+    return is_same_cost and own.infeasibility <= traced.infeasibility + _SAME
+
+
+def _flatness_warning(task: Task, result: Result) -> str:
+    problem = task.problem
+    if not (result.converged and problem.cost.needs_autograd()):
+        return ""
+    cost = extremes.cost_function(problem.cost, result.positions)
+    plan = Measure(result.positions, result.weights)
+    return extremes.flatness_warning(cost, plan, *problem.frame)
 
 
 def _is_built_in(callback: Callback) -> bool:
@@ -148,29 +184,63 @@ def warn_unless_converged(result: Result) -> None:
         )
 
 
-def _judge(
-    task: Task, outcome: Outcome, kkt: KKTEstimate, supervisor: Supervisor
-) -> tuple[Result, Geometry]:
-    """Judge the method's best plan on its own merits, and estimate its gap."""
+def _gap(task: Task, outcome: Outcome, kkt: KKTEstimate) -> float:
+    """`Result.gap`, from one more search; infinite if that is not wanted or has no time."""
+    if task.settings.search_rounds == 0:
+        return math.inf
+    objective = outcome.objective
+    generator = generator_for(task.settings.seed, 0, 0)
+    precision = task.resolution * kkt.size
+    with contextlib.suppress(BudgetSpent):
+        if found := search(task.problem, objective, outcome.point, kkt, precision, generator):
+            return estimate_gap(found, RestorationPrice(objective.constraint, kkt))
+    logger.info("No time is left to estimate the gap.")
+    return math.inf
+
+
+def _unjudged(task: Task, outcome: Outcome, supervisor: Supervisor) -> tuple[Result, Geometry]:
+    """The result when there is time only to measure the cost and the residual of its plan."""
+    logger.info("No time is left to judge the plan. Only its cost and residual are measured.")
+    cost, _, residual = _objective_like(outcome, task).measure(outcome.point)
+    multipliers = torch.zeros_like(residual) if outcome.multipliers is None else outcome.multipliers
+    unknown = residual[:0]
+    kkt = KKTEstimate(
+        cost=float(cost),
+        residual=residual,
+        metric=unknown,
+        gram=unknown,
+        multipliers=multipliers,
+        size=math.inf,
+        stationarity=math.inf,
+        infeasibility=0.0,
+    )
+    supervisor.stop = supervisor.stop or "time limit"
+    return _result(task, outcome, supervisor, kkt, math.inf), Geometry(multipliers, unknown)
+
+
+def _result(
+    task: Task, outcome: Outcome, supervisor: Supervisor, kkt: KKTEstimate, gap: float
+) -> Result:
+    """Judge the method's best plan on its own merits, whatever the method thought of it."""
     problem, settings, objective = task.problem, task.settings, outcome.objective
-    plan, gap = objective.layout.gather(outcome.point), math.inf
-    if settings.search_rounds != 0:
-        generator, precision = generator_for(settings.seed, 0, 0), task.resolution * kkt.size
-        found = search(problem, objective, outcome.point, kkt, precision, generator)
-        gap = estimate_gap(found, RestorationPrice(objective.constraint, kkt)) if found else gap
+    plan = objective.layout.gather(outcome.point)
+    if len(plan.weights) < task.num_particles:
+        plan = subdivide(plan, task.num_particles)
     residual = float(objective.constraint.violation(kkt.residual).max())
     residual = max(residual, problem.implied_error(plan))
-    ran_its_course = supervisor.stop is None or (
+    # Langevin dynamics are meant to take all the steps that they are given.
+    has_ended = supervisor.stop is None or (
         supervisor.stop == "step limit" and settings.method == "langevin"
     )
     converged = (
-        ran_its_course
+        has_ended
         and kkt.stationarity <= settings.tolerance
-        and residual <= _FEASIBLE[settings.dtype]
+        and residual <= max(_FEASIBLE[settings.dtype], _coordinate_rounding(task))
         and not objective.has_escaped(plan)
     )
-    history, derivatives = supervisor.history, objective.stack.by_block(kkt.multipliers)
-    result = Result(
+    history = supervisor.history
+    derivatives = objective.stack.by_block(kkt.multipliers)
+    return Result(
         cost=kkt.cost,
         converged=converged,
         status="converged" if converged else supervisor.stop or "stalled",
@@ -188,4 +258,9 @@ def _judge(
         shares=problem.shares,
         **problem.result_fields(derivatives),
     )
-    return result, Geometry(kkt.multipliers, objective.layout.whole(kkt.metric))
+
+
+def _coordinate_rounding(task: Task) -> float:
+    """The residual that float64 explains for laws far from zero, up to a millionth."""
+    offset = float((task.problem.center.abs() / task.problem.scale).max())
+    return min(1e-6, 16 * torch.finfo(torch.float64).eps * offset)

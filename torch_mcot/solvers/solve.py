@@ -56,13 +56,13 @@ def solve(
             `solve` alike and gets the whole result; only the first runs callbacks and writes.
 
     Raises:
-        InfeasibleError: The constraints cannot be met.
+        InfeasibleError: No start that meets the constraints was found.
         Interrupted: On Ctrl-C or SIGTERM. It is a `KeyboardInterrupt` that holds the best result.
         ProjectionError: The time limit passed before any feasible plan was found.
 
     Warns:
-        ConvergenceWarning: The result is feasible but has not converged, or a few outliers set the
-            moments.
+        ConvergenceWarning: The result is feasible but has not converged, the cost is flat all over
+            its plan, or a few outliers set the moments.
     """
     require_problem(problem)
     settings = Settings.of(

@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, cast
 
+import numpy as np
+
 from torch_mcot._support import checks
 from torch_mcot.bases import Basis, HyperbolicCross
 from torch_mcot.constraints.conditions.joint import Condition
 from torch_mcot.marginals import Marginal
-from torch_mcot.marginals.inputs import as_laws
+from torch_mcot.marginals.inputs import as_law, as_laws
 from torch_mcot.problems.base import BaseProblem
 from torch_mcot.problems.general import GeneralProblem
 from torch_mcot.problems.problem import Problem
@@ -44,7 +46,7 @@ class Study:
 
 
 def convergence_study(
-    marginal: Marginal | Iterable[Any],
+    marginal: Any,
     num_marginals: int | None = None,
     cost: Any = None,
     degrees: Iterable[int] = (),
@@ -57,12 +59,13 @@ def convergence_study(
     """Solve with `basis(marginal, degree)` for each of the rising `degrees`, warm-started.
 
     Args:
-        marginal: One law for all `num_marginals` slots, or a list with a law for each slot.
+        marginal: One law of any kind for all `num_marginals` slots, such as an array `(P, d)`; or
+            a list with a law for each slot, for which an array `(M, P, d)` may stand.
         constraints: As for `GeneralProblem`, or a function from the degree to them.
-        options: These go to `solve`. One checkpoint file serves the whole study.
+        options: These go to each `solve`, a `time_limit` too. One checkpoint file serves them all.
     """
     degrees = tuple(checks.whole_number("Each degree", degree) for degree in degrees)
-    if not isinstance(marginal, Marginal) and isinstance(marginal, Iterable):
+    if _is_list_of_laws(marginal, num_marginals):
         marginal = as_laws(marginal)
         if num_marginals not in (None, len(marginal)):
             raise ValueError(
@@ -71,6 +74,8 @@ def convergence_study(
             )
     elif constraints:
         raise ValueError("constraints need a list of marginals, with a law for each slot.")
+    else:
+        marginal = as_law(marginal)
     if not degrees or sorted(set(degrees)) != list(degrees):
         raise ValueError(f"degrees must be one or more, and rising, not {list(degrees)}.")
 
@@ -83,8 +88,27 @@ def convergence_study(
 
     problems = [problem_of(degree) for degree in degrees]
     count = count_particles(problems[-1], num_particles)
-    watchers = options.pop("callbacks", ()), options.pop("checkpoint", None)
-    solver = WarmStartedSolver(Settings.of(**options), *watchers)
+    callbacks = options.pop("callbacks", ())
+    checkpoint = options.pop("checkpoint", None)
+    solver = WarmStartedSolver(Settings.of(**options), callbacks, checkpoint)
     problems[-1].require_room(count, solver.settings.adaptive)
     problems[-1].warn_of_outliers()
     return Study(degrees, tuple(solver.with_new_basis(each, count) for each in problems))
+
+
+def _is_list_of_laws(given: Any, num_marginals: int | None) -> bool:
+    """Whether `given` has a law for each slot, and is not one law's table of points.
+
+    An array `(M, P)` is M laws on the line, unless `num_marginals` asks for another number.
+    """
+    is_one_law = isinstance(given, Marginal | str) or hasattr(given, "columns")
+    if is_one_law or not isinstance(given, Iterable):
+        return False
+    try:
+        ndim = given.ndim if hasattr(given, "ndim") else np.array(given, dtype=float).ndim
+    except (TypeError, ValueError, RuntimeError):  # It holds laws, or clouds of several sizes.
+        return True
+    if ndim == 2:
+        holds_clouds = not hasattr(given, "ndim") and hasattr(given[0], "ndim")
+        return holds_clouds or num_marginals in (None, len(given))
+    return bool(ndim != 1)

@@ -1,6 +1,6 @@
 """One solve's problem, size and settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,13 +10,13 @@ from torch import Tensor
 from torch_mcot._support.dispatch import fits_kernels
 from torch_mcot.constraints.layout import Layout
 from torch_mcot.constraints.plans import PlanConstraint
-from torch_mcot.constraints.stack import Stack
 from torch_mcot.constraints.weights import Squared, WeightFunction
 from torch_mcot.costs.kinks import Rounded
 from torch_mcot.problems import starts
 from torch_mcot.problems.base import BaseProblem
 from torch_mcot.solvers.objective import PlanObjective
 from torch_mcot.solvers.settings import Settings
+from torch_mcot.solvers.supervision.overtime import InterruptibleStack, Overtime
 from torch_mcot.solvers.traced_parts import Parts, traced
 
 _FINEST_SEARCH = 1e-4  # A tighter tolerance does not make the search for better minima any longer.
@@ -34,8 +34,11 @@ class Task:
     """What a method is given.
 
     Attributes:
-        geometry: That of the start, if an earlier solve ended there.
-        width: By which the `kinks` of the cost are rounded.
+        geometry: The multipliers and metric at the start, if an earlier solve ended there.
+        may_trace: Whether users' functions may be replaced by compiled snapshots.
+        width: The share of its scale by which each of the `kinks` of the cost is rounded.
+        may_track: Whether Newton's method may follow the start to this problem's target.
+        overtime: The account of work after the budget's end, which copies of the task share.
     """
 
     problem: BaseProblem
@@ -45,6 +48,7 @@ class Task:
     may_trace: bool = True
     width: float = 0.0
     may_track: bool = False
+    overtime: Overtime = field(default_factory=Overtime, repr=False)
 
     @property
     def device(self) -> torch.device:
@@ -79,24 +83,27 @@ class Task:
     @cached_property
     def traced_parts(self) -> Parts | None:
         """The problem's parts, if tracing has made any of them faster."""
-        may = self.may_trace and self._on_cpu_kernels
-        return traced(self.problem, self._own_parts) if may else None
+        if not (self.may_trace and self._on_cpu_kernels):
+            return None
+        return traced(self.problem, self._own_parts, self.settings.shards)
 
     def objective(
         self, num_particles: int, weight_function: WeightFunction | None
     ) -> PlanObjective:
         """The problem for plans of `num_particles`."""
-        problem, (cost, blocks) = self.problem, self.traced_parts or self._own_parts
+        problem, shards = self.problem, self.settings.shards
+        cost, blocks = self.traced_parts or self._own_parts
         shape = num_particles, problem.num_marginals, problem.dim
-        layout = Layout(shape, weight_function, self.settings.shards)
-        constraint = PlanConstraint(Stack(blocks, problem.num_marginals), layout)
-        known = weight_function is None or isinstance(weight_function, Squared)
-        constraint.on_arrays = known and self._on_cpu_kernels
+        stack = InterruptibleStack(blocks, problem.num_marginals, self.overtime, shards)
+        constraint = PlanConstraint(stack, Layout(shape, weight_function, shards))
+        weights_take_arrays = weight_function is None or isinstance(weight_function, Squared)
+        constraint.on_arrays = weights_take_arrays and self._on_cpu_kernels
         return PlanObjective(cost, constraint, float(problem.scale.mean()), problem.scaling())
 
     def first_point(self, constraint: PlanConstraint) -> Tensor:
         """A feasible start."""
-        settings, metric = self.settings, None
+        settings = self.settings
+        metric = None
         if self.geometry is not None:
             metric = constraint.layout.share(self.geometry.metric.to(self.device, settings.dtype))
         arguments = settings.start, settings.seed, settings.dtype, self.device

@@ -16,14 +16,18 @@ from torch_mcot.constraints.layout import Measure
 from torch_mcot.kernels import relaxation
 from torch_mcot.kernels.threads import launch
 from torch_mcot.marginals.base import draw_indices
+from torch_mcot.problems import extremes
 from torch_mcot.problems.base import BaseProblem
 from torch_mcot.running.budget import is_overdue
 from torch_mcot.solvers.objective import KKTEstimate, PlanObjective
 
 _REFRESHES = (10, 30, 40)  # Descent steps between one measurement of the stiffness and the next.
-_WIDER = 1.5
-_CHECK_EVERY = 5
-_WORK = 7e6  # Point-point and point-function products in one evaluation of the candidates.
+_WIDER = 1.5  # How much further light particles may go. Far beyond the plan, polynomials mislead.
+_CHECK_EVERY = 5  # Steps between tests of progress. Fewer would stop candidates on a plateau.
+# Point-point and point-function products in one evaluation of the candidates. It bounds their
+# number for large problems, where more would find better minima slowly.
+_WORK = 7e6
+_MOST_CORNERS = 8  # Extreme configurations that join the candidates. More would be near copies.
 
 
 @dataclass(frozen=True)
@@ -49,13 +53,14 @@ def _alive(weights: Tensor) -> Tensor:
 class Region:
     """The smallest box, cut by the smallest ball around the mean, that holds a plan's points.
 
-    Unless the plan is symmetric, each slot has its own.
+    Unless the plan is symmetric, each slot has a box and a ball of its own.
     """
 
     def __init__(self, plan: Measure) -> None:
         positions, weights = plan.positions, plan.weights
         size, dim = positions.shape[1:]
-        center, cloud = torch.tensordot(weights, positions, 1), positions[_alive(weights)]
+        center = torch.tensordot(weights, positions, 1)
+        cloud = positions[_alive(weights)]
         if plan.symmetric:
             center, cloud = center.mean(0, keepdim=True), cloud.reshape(-1, 1, dim)
         center = center / weights.sum()
@@ -94,15 +99,23 @@ def search(
     A search that the solve's deadline cuts short finds nothing.
     """
     layout, shards = objective.layout, objective.constraint.shards
-    plan, multipliers = layout.gather(point), kkt.multipliers
+    if is_overdue(shards, point.device):
+        return None
+    plan = layout.gather(point)
+    multipliers = kkt.multipliers
     region = Region(problem.as_plan(plan))
     if layout.weight_function is not None:
         region.widen(problem.scale.to(point))
     reduced = objective.reduced(layout.positions(point), multipliers)[0]
-    size = problem.num_marginals
-    affordable = int(_WORK / (size * (size + 8 * objective.stack.rows_per_slot)))
+    reduced = shards.gather(reduced, layout.num_particles)
+    affordable = int(_WORK / candidate_work(problem.num_marginals, objective.stack.rows_per_slot))
     count = max(16, 4 * shards.count, min(256, affordable, max(96, 3 * layout.num_particles)))
     guesses = _vary(problem, plan, count // 4, generator)
+    if problem.cost.needs_autograd():
+        corners = _corners(problem, objective, region, point)
+        values = objective.reduced(corners, multipliers)[0].nan_to_num(torch.inf)
+        best = values.argsort(stable=True)[:_MOST_CORNERS]
+        guesses = torch.cat([guesses, corners[best[values[best] < reduced.min() - precision]]])
     share = guesses[shards.part(len(guesses))]
     candidates, values = relax(objective, share, multipliers, region, precision)
     if is_overdue(shards, point.device):
@@ -110,14 +123,33 @@ def search(
     return SearchResult(
         plan.positions,
         plan.weights,
-        shards.gather(reduced, layout.num_particles),
+        reduced,
         shards.gather(candidates, len(guesses)),
         shards.gather(values, len(guesses)),
     )
 
 
+def candidate_work(num_marginals: int, rows_per_slot: float) -> float:
+    """The point-point and point-function products in evaluating one configuration."""
+    return num_marginals * (num_marginals + 8 * rows_per_slot)
+
+
+def _corners(
+    problem: BaseProblem, objective: PlanObjective, region: Region, like: Tensor
+) -> Tensor:
+    """Configurations with every point at the edge of `region`, where a rare payoff may lie.
+
+    They lie towards the far probes, and the way that the cost falls at those.
+    """
+    center = problem.center.to(like)
+    probes = extremes.far_probes(*problem.frame).to(like)
+    slopes = extremes.evaluate_anywhere(extremes.cost_function(objective.cost, like), probes)[1]
+    downhill = probes.sub(center).abs() * -slopes.nan_to_num(0).sign() + center
+    return region.nearest(torch.cat([probes, downhill]))
+
+
 def _vary(problem: BaseProblem, plan: Measure, count: int, generator: torch.Generator) -> Tensor:
-    """`count` each of: turned particles, ones with a point moved, hybrids of two, new draws."""
+    """`count` each of: rotated particles, ones with a point moved, hybrids of two, new draws."""
     positions, weights = plan.positions, plan.weights
     size, dim = positions.shape[1:]
 
@@ -128,7 +160,8 @@ def _vary(problem: BaseProblem, plan: Measure, count: int, generator: torch.Gene
         return torch.randint(low, high, (count,), generator=generator).to(positions.device)
 
     fresh = problem.draw(count, True, generator).to(positions)
-    moved, each = some(), torch.arange(count, device=positions.device)
+    moved = some()
+    each = torch.arange(count, device=positions.device)
     source = integers(0, size)
     moved[each, problem.slots_like(source, generator)] = fresh.roll(1, 0)[each, source]
     # A hybrid takes one parent's points on one side of a random plane, and the rest from another.
@@ -139,10 +172,12 @@ def _vary(problem: BaseProblem, plan: Measure, count: int, generator: torch.Gene
     center, scale = problem.center.to(positions), problem.scale.to(positions)
     units = (positions - center) / scale
     reach = units.square().sum(2).amax(1).square() * _alive(weights)
-    turns = torch.randn(count, dim, dim, generator=generator, dtype=torch.float64)
-    turns = torch.linalg.qr(turns).Q * torch.randn(count, 1, dim, generator=generator).sign()
-    turned = center + scale * (units[draw_indices(reach, count, generator)] @ turns.to(units))
-    return torch.cat([turned, moved, torch.where(below[..., None], first, second), fresh])
+    rotations = torch.randn(count, dim, dim, generator=generator, dtype=torch.float64)
+    rotations = (
+        torch.linalg.qr(rotations).Q * torch.randn(count, 1, dim, generator=generator).sign()
+    )
+    rotated = center + scale * (units[draw_indices(reach, count, generator)] @ rotations.to(units))
+    return torch.cat([rotated, moved, torch.where(below[..., None], first, second), fresh])
 
 
 def relax(
@@ -155,9 +190,10 @@ def relax(
     """Each configuration near a minimum of the reduced cost in `region`, and its value there.
 
     It takes projected gradient steps, until nine in ten configurations gain less than `precision`
-    in a few of them. There are few configurations, so the CPU keeps their accounts.
+    in a few of them. There are few configurations, so a CPU kernel chooses their steps.
     """
-    shards, corners = objective.constraint.shards, as_array(region.corners)
+    shards = objective.constraint.shards
+    corners = as_array(region.corners)
     radii = as_array(region.radii)
     positions = region.nearest(positions)
     for steps in _REFRESHES:
@@ -165,15 +201,18 @@ def relax(
         trial = as_array(positions.flatten(1)).copy()
         vectors = np.stack([trial, np.zeros_like(trial), trial, softness], axis=1)
         scalars = np.tile([np.inf, np.inf, np.inf, 1.0], (len(trial), 1))
-        shown, lowest = torch.from_numpy(trial).view(positions.shape), scalars[:, relaxation.LOWEST]
-        before, done = lowest.copy(), False
+        shown = torch.from_numpy(trial).view(positions.shape)  # The kernel moves it in place.
+        lowest = scalars[:, relaxation.LOWEST]
+        before = lowest.copy()
+        done = False
         for step in range(steps + 1):
             values, gradients = objective.reduced(shown.to(positions), multipliers)
             arguments = trial, as_array(values), as_array(gradients), vectors, scalars, corners
             launch(relaxation.advance, (*arguments, radii), len(trial), 5 * trial.shape[1])
             if step % _CHECK_EVERY == 0:
                 surplus = float((lowest < before - precision).sum() - len(lowest) / 10)
-                before, settled = lowest.copy(), shards.sum(positions.new_tensor(surplus)) < 0
+                before = lowest.copy()
+                settled = shards.sum(positions.new_tensor(surplus)) < 0
                 if done := bool(settled) or is_overdue(shards, positions.device):
                     break
         positions = torch.tensor(vectors[:, relaxation.BEST]).view(positions.shape).to(positions)

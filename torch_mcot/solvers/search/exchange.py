@@ -13,12 +13,13 @@ from torch_mcot.constraints.layout import Measure
 from torch_mcot.solvers.search.candidates import SearchResult
 from torch_mcot.solvers.search.gains import RestorationPrice
 
-BOLD_ATTEMPTS = 3
+BOLD_ATTEMPTS = 3  # The kinds of exchange that `Swaps.bold` knows.
 
+# The particles that may leave, and the swaps in one exchange. The work grows with their product.
 _SHORTLIST = 128
 _MOST_SWAPS = 128
 _NEGLIGIBLE = 0.05  # Of the mean gain so far. Such swaps only cost the plan its variety.
-_BOLD_CAUTION = 0.1
+_BOLD_CAUTION = 0.1  # The share of its modelled price that a swap of rare configurations pays.
 
 
 @dataclass(frozen=True)
@@ -29,16 +30,22 @@ class Exchange(Measure):
 
 
 class Swaps:
-    """The exchanges open to a plan of equal weights."""
+    """The ways to replace particles of a plan of equal weights by configurations of a pool.
+
+    The pool holds the search's candidates and the plan's own best particles.
+    """
 
     def __init__(self, findings: SearchResult, price: RestorationPrice) -> None:
-        self._findings, positions, count = findings, findings.positions, len(findings.positions)
+        self._findings = findings
+        positions = findings.positions
+        count = len(positions)
         order = findings.reduced.argsort(descending=True, stable=True)
         stride = max(1, 2 * count // _SHORTLIST)
         # The worst particles, and a spread of the others to make room for rare configurations.
         self._leaving = torch.cat([order[:_SHORTLIST], order[_SHORTLIST::stride]])
         best = order.flip(0)[: count // 2]
-        good, usable = torch.cat([best[:16], best[16::stride]]), findings.values.isfinite()
+        good = torch.cat([best[:16], best[16::stride]])
+        usable = findings.values.isfinite()
         self._pool = torch.cat([findings.candidates[usable], positions[good]])
         values = torch.cat([findings.values[usable], findings.reduced[good]])
         self._gains = (findings.reduced[self._leaving, None] - values) / count
@@ -46,19 +53,24 @@ class Swaps:
         self._new = price(self._pool) / count
         self._prices = torch.cdist(self._old, self._new).square_()
 
-    def _exchange(self, slots: list[int], picks: list[int], gain: float) -> Exchange:
+    def _exchange(self, places: list[int], picks: list[int], gain: float) -> Exchange:
         changed = self._findings.positions.clone()
-        changed[self._leaving[slots]] = self._pool[picks]
+        changed[self._leaving[places]] = self._pool[picks]
         return Exchange(changed, self._findings.weights, gain)
 
     def gentle(self, caution: float) -> Exchange:
-        """Many greedy swaps, of which later ones can undo what earlier ones did to the moments."""
-        old, new, twice = self._old, self._new, 2 * caution
+        """Many greedy swaps, of which later ones can undo what earlier ones did to the moments.
+
+        Each pays `caution` times the modelled price of restoring the constraints.
+        """
+        old, new = self._old, self._new
         table = (caution * self._prices - self._gains).nan_to_num_(torch.inf).numpy(force=True)
         across, among_old, among_new = (
-            (twice * each).numpy(force=True) for each in (old @ new.T, old @ old.T, new @ new.T)
+            (2 * caution * each).numpy(force=True)
+            for each in (old @ new.T, old @ old.T, new @ new.T)
         )
-        gain, slots, picks = 0.0, [], []
+        gain = 0.0
+        places, picks = [], []
         for swaps in range(max(1, min(_MOST_SWAPS, len(self._findings.weights) // 2))):
             i, j = divmod(int(table.argmin()), len(new))
             if not table[i, j] < -_NEGLIGIBLE * gain / max(1, swaps):
@@ -67,9 +79,9 @@ class Swaps:
             table += among_new[j] - across[i]
             table -= (across[:, j] - among_old[i])[:, None]
             table[i] = np.inf
-            slots.append(i)
+            places.append(i)
             picks.append(j)
-        return self._exchange(slots, picks, gain)
+        return self._exchange(places, picks, gain)
 
     def bold(self, attempt: int) -> Exchange:
         """A change among the rare configurations: the first, second or third `attempt`.
@@ -80,17 +92,18 @@ class Swaps:
         """
         if attempt != 1:
             return self.gentle(_BOLD_CAUTION if attempt else 3 * _BOLD_CAUTION)
-        gains, prices = self._gains.clamp_min(0), _BOLD_CAUTION * self._prices
+        gains = self._gains.clamp_min(0)
+        prices = _BOLD_CAUTION * self._prices
         fractions = (gains / (2 * prices)).clamp_max_(1)
-        hopes = (fractions * (gains - fractions * prices)).nan_to_num_(0, 0, 0)
-        i, j = divmod(int(hopes.argmax()), len(self._new))
-        return self._exchange([i], [j], float(hopes[i, j]))
+        net_gains = (fractions * (gains - fractions * prices)).nan_to_num_(0, 0, 0)
+        i, j = divmod(int(net_gains.argmax()), len(self._new))
+        return self._exchange([i], [j], float(net_gains[i, j]))
 
 
 def insert(findings: SearchResult, price: RestorationPrice, setbacks: int) -> Exchange:
     """With adaptive weights: the most promising candidates take the least needed places.
 
-    After `setbacks`, they are fewer and lighter.
+    After `setbacks`, which are exchanges that did not lower the cost, they are fewer and lighter.
     """
     positions, weights = findings.positions.clone(), findings.weights.clone()
     most = max(1, min(_MOST_SWAPS, len(weights) // 2) // (4 * 3**setbacks))
@@ -101,6 +114,6 @@ def insert(findings: SearchResult, price: RestorationPrice, setbacks: int) -> Ex
     picks = gains.argsort(descending=True, stable=True)[:most]
     picks = picks[gains[picks] > 0]
     need: Tensor = weights * price(positions).norm(dim=1)
-    slots = need.argsort(stable=True)[: len(picks)]
-    positions[slots], weights[slots] = findings.candidates[picks], masses[picks]
+    places = need.argsort(stable=True)[: len(picks)]
+    positions[places], weights[places] = findings.candidates[picks], masses[picks]
     return Exchange(positions, weights / weights.sum(), float(gains[picks].sum()))

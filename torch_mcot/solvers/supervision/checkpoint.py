@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-import time
+import math
 import warnings
 from collections.abc import Collection
 from pathlib import Path
@@ -15,18 +15,16 @@ from torch import Tensor
 from torch_mcot._formats.declared import CHECKPOINT, HISTORY
 from torch_mcot._support import archives
 from torch_mcot._support.shards import Shards
-from torch_mcot._support.streams import generator_for
-from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.constraints.layout import Measure, as_measure
-from torch_mcot.constraints.mass import MASS
-from torch_mcot.constraints.moments import MOMENTS, MomentBlock
-from torch_mcot.solvers.method import Method, StateT
+from torch_mcot.running.budget import WriteSchedule
+from torch_mcot.solvers.method import Method, StateT, StoredState
+from torch_mcot.solvers.supervision import identity
+from torch_mcot.solvers.supervision.stored_plans import best_plan
 from torch_mcot.solvers.task import Task
 
-_LEAST_INTERVAL = 0.5  # Seconds.
-_WORK_PER_WRITE = 20
-_ROUNDING = 1e-9  # That of the moments varies with the number of threads.
-_SAME_LAW = 1e-3  # A density may have been integrated on another grid.
+_ROUNDING = 1e-9  # Signatures agree up to this. The moments vary so with the number of threads.
+_SAME_LAW = 1e-3  # The same, for a density that may have been integrated on another grid.
+# What the library chooses itself for electrons, and an earlier release may have chosen otherwise.
 _OUR_CHOICES = ("num_constraints", "basis", "target", "num_particles", "weights", "weight function")
 
 
@@ -34,7 +32,8 @@ class CheckpointFile:
     """The file at `path`, read and written by the first rank alone. Each solve has a section."""
 
     def __init__(self, path: archives.PathLike, shards: Shards) -> None:
-        self.path, self._shards = Path(path), shards
+        self.path = Path(path)
+        self._shards = shards
         self._arrays = shards.on_first(self._open)
 
     def _open(self) -> dict[str, np.ndarray]:
@@ -66,7 +65,11 @@ class CheckpointFile:
 
 
 class Section(NamedTuple):
-    """The arrays of `file` whose names start with `prefix`. With `any_start`, that may differ."""
+    """The arrays of `file` whose names start with `prefix`.
+
+    Attributes:
+        any_start: Whether a state is resumed even if its solve had another kind of start.
+    """
 
     file: CheckpointFile
     prefix: str
@@ -74,18 +77,22 @@ class Section(NamedTuple):
 
 
 class Checkpoint:
-    """One solve's section. It fits any task with the same path, whatever the budgets."""
+    """One solve's section. It resumes only that problem and those settings, under any limits."""
 
     def __init__(self, section: Section, task: Task) -> None:
-        self._file, self._prefix, self._task = section.file, section.prefix, task
-        self._settings, self._free = task.describe(), {"start"} if section.any_start else set()
-        self._signature = _signature(task)
-        self._next_write = time.monotonic() + _LEAST_INTERVAL
+        self._file = section.file
+        self._prefix = section.prefix
+        self._task = task
+        self._settings = task.describe()
+        self._may_differ = {"start"} if section.any_start else set()
+        self._signature = identity.signature(task)
+        self._fingerprint = identity.fingerprint(task)
+        self._schedule = WriteSchedule()
 
     @property
     def due(self) -> bool:
         """Whether enough work has been done since the last write."""
-        return time.monotonic() >= self._next_write
+        return self._schedule.is_due
 
     def resume(self, method: Method[StateT]) -> tuple[StateT, np.ndarray] | None:
         """The stored state of `method` and the table of its history, if there are any.
@@ -98,10 +105,15 @@ class Checkpoint:
             return None
         try:
             differences = self._differences(arrays)
+            far_out = archives.under("fingerprint/", arrays)
+            names = identity.fingerprint_differences(far_out, self._fingerprint)
+            differences += [f"its {name} differs" for name in names]
             if not differences:
                 record = json.loads(str(arrays["scalars"]))
                 for name, array in self._file.read(self._prefix + "state/").items():
                     record[name] = torch.from_numpy(array).to(self._task.device)
+                differences = self._plan_differences(record)
+            if not differences:
                 history = arrays["history"].reshape(-1, len(HISTORY))
                 return method.from_record(method.fields.checked(record)), history
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
@@ -134,66 +146,48 @@ class Checkpoint:
     def _differences(
         self,
         arrays: dict[str, np.ndarray],
-        free: Collection[str] = (),
+        ignored: Collection[str] = (),
         tolerance: float = _ROUNDING,
     ) -> list[str]:
+        """How the stored settings and signature differ from this task's, in words."""
         stored = json.loads(str(arrays["settings"]))
         found = [
             f"it has {name} = {stored[name]}, not {value}"
             for name, value in self._settings.items()
-            if stored[name] != value and name not in {*free, *self._free}
+            if stored[name] != value and name not in {*ignored, *self._may_differ}
         ]
-        signature, none = archives.under("signature/", arrays), np.zeros(0)
-        for name in (each for each in self._signature | signature if each not in free):
-            old, values = signature.get(name, none), self._signature.get(name, none)
-            size = np.abs(values[np.isfinite(values)]).max(initial=0)
-            if old.shape != values.shape or not np.allclose(
-                old, values, tolerance, tolerance * size, equal_nan=True
-            ):
-                found.append(f"its {name} differs")
-        return found
+        signature = archives.under("signature/", arrays)
+        names = identity.signature_differences(signature, self._signature, tolerance)
+        return found + [f"its {name} differs" for name in names if name not in ignored]
+
+    def _plan_differences(self, record: StoredState) -> list[str]:
+        """Whether the stored plan has its stored cost in this problem, and is feasible in it."""
+        task = self._task
+        outcome, stored_cost = best_plan(task, record)
+        objective = outcome.objective
+        cost, gradient, residual = objective.measure(outcome.point)
+        shards = task.settings.shards
+        slopes = float(shards.sum(objective.layout.positions(gradient).abs().sum()))
+        tolerance = torch.finfo(cost.dtype).eps ** 0.5
+        slack = tolerance * (abs(stored_cost) + slopes * objective.length)
+        # The cost may change from step to step where it is not traced: a callback may anneal it.
+        if task.may_trace and math.isfinite(stored_cost) and not abs(cost - stored_cost) <= slack:
+            return [f"its plan had the cost {stored_cost:.8g}, which is now {float(cost):.8g}"]
+        if not objective.constraint.violation(residual).max() <= 100 * tolerance:
+            return ["its plan does not meet these constraints"]
+        return []
 
     def save(self, method: Method[StateT], state: StateT, history: np.ndarray) -> None:
         """Write the state. Every rank must call this."""
-        began = time.monotonic()
-        record = method.fields.checked(method.to_record(state))
-        tensors = {name: value for name, value in record.items() if isinstance(value, Tensor)}
-        scalars = {name: value for name, value in record.items() if name not in tensors}
-        arrays = {"settings": json.dumps(self._settings), "scalars": json.dumps(scalars)}
-        self._file.write(
-            self._prefix,
-            arrays
-            | {"history": history}
-            | archives.prefixed("signature/", self._signature)
-            | {f"state/{name}": tensor.numpy(force=True) for name, tensor in tensors.items()},
-        )
-        ended = time.monotonic()
-        self._next_write = ended + max(_LEAST_INTERVAL, _WORK_PER_WRITE * (ended - began))
-
-
-def _signature(task: Task) -> dict[str, np.ndarray]:
-    """Numbers that tell problems apart, users' own functions included."""
-    problem = task.problem
-    shape = (3, problem.num_marginals, problem.dim)
-    unit = torch.rand(shape, generator=generator_for(0), dtype=torch.float64) - 0.5
-    probes = (problem.center + problem.scale * unit).to(task.device)
-    point = probes[0, :2]
-    function = task.settings.weight_function
-    blocks = problem.stack(task.settings.adaptive, task.device).blocks
-    values = {
-        "marginal": torch.cat([problem.center, problem.scale]),
-        "basis": point[:0],
-        "target": torch.cat([problem.target / problem.norms, problem.target.new_ones(1)]),
-        "cost": problem.cost.values_and_gradients(probes, probes.new_ones(3))[0],
-        "confinement": point[:0],
-        "weight function": function(unit[0, 0]) if function else point[:0],
-    }
-    for name, block in blocks.items():
-        if name == CONFINEMENT and isinstance(block, MomentBlock):
-            values[name] = block.basis.values(point) / block.target
-        elif name == MOMENTS and isinstance(block, MomentBlock):
-            values["basis"] = block.basis.values(point)
-        elif name != MASS:
-            table = torch.cat([block.values(probes[:, block.slots]), block.target[None]])
-            values[f"constraint {name!r}"] = table / block.scale
-    return {name: tensor.numpy(force=True) for name, tensor in values.items()}
+        with self._schedule.writing():
+            record = method.fields.checked(method.to_record(state))
+            tensors = {name: value for name, value in record.items() if isinstance(value, Tensor)}
+            scalars = {name: value for name, value in record.items() if name not in tensors}
+            self._file.write(
+                self._prefix,
+                {"settings": json.dumps(self._settings), "scalars": json.dumps(scalars)}
+                | {"history": history}
+                | archives.prefixed("signature/", self._signature)
+                | archives.prefixed("fingerprint/", self._fingerprint)
+                | {f"state/{name}": tensor.numpy(force=True) for name, tensor in tensors.items()},
+            )
