@@ -8,7 +8,7 @@ from common import moment_error, preset_problem, randn, solve_briefly
 
 import torch_mcot as mcot
 from torch_mcot.constraints.block import Block
-from torch_mcot.solvers.auto import newton
+from torch_mcot.solvers.auto import linearisation, newton
 from torch_mcot.solvers.objective import PlanObjective
 
 
@@ -40,7 +40,7 @@ def test_the_blocks_are_the_hessians_of_the_reduced_costs(mixed, monkeypatch):
         return (problem.cost.evaluate(y) - features @ multipliers)[0]
 
     expected = torch.stack([torch.autograd.functional.hessian(reduced, y) for y in x.flatten(1)])
-    found = newton.hessians(objective, x, multipliers)
+    found = linearisation.hessians(objective, x, multipliers)
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-5)
 
 

@@ -32,7 +32,7 @@ class Constraint(ABC):
 
     @abstractmethod
     def residual(self, point: Tensor) -> Tensor:
-        """Shape `(R,)`."""
+        """The value `(R,)` of each condition at `point`."""
 
     @abstractmethod
     def pull(self, point: Tensor, multipliers: Tensor) -> Tensor:

@@ -11,8 +11,10 @@ class Extended(Constraint):
     """`inner` on the first `size` coordinates of a longer point."""
 
     def __init__(self, inner: Constraint, size: int) -> None:
-        self._inner, self._size = inner, size
-        self.num_inequalities, self.shards = inner.num_inequalities, inner.shards
+        self._inner = inner
+        self._size = size
+        self.num_inequalities = inner.num_inequalities
+        self.shards = inner.shards
 
     def residual(self, point: Tensor) -> Tensor:
         return self._inner.residual(point[: self._size])

@@ -23,17 +23,19 @@ class MultiplierSystem:
         damping: The multiple of the identity to add, relative to the diagonal's mean.
 
     Attributes:
-        matrix: The one that is solved with, if a dense one was given.
+        matrix: The given matrix with its diagonal raised, if it is dense.
     """
 
     def __init__(self, matrix: Gram, num_inequalities: int = 0, damping: float = 0.0) -> None:
         diagonal = matrix.diagonal().abs()
-        eps, ridge = torch.finfo(diagonal.dtype).eps, damping * diagonal.mean()
+        eps = torch.finfo(diagonal.dtype).eps
+        ridge = damping * diagonal.mean()
         diagonal = diagonal + ridge
         diagonal = diagonal.masked_fill(diagonal == 0, 1)
         # A rounding's worth on the diagonal lets redundant rows through.
         shift = ridge + 4 * eps * diagonal
-        self._given, self._num_inequalities = matrix, num_inequalities
+        self._given = matrix
+        self._num_inequalities = num_inequalities
         self._size = size = len(matrix) - num_inequalities
         self._root = root = diagonal[:size, None].rsqrt()
         # Factors, not an inverse: with nearly dependent rows, the errors in an inverse's huge
@@ -53,8 +55,8 @@ class MultiplierSystem:
             self._coupling = self._cancel(columns[:size])
             schur = self._last[:, size:] + self._last[:, :size] @ self._coupling
             # An inequality may be all but a combination of the other rows.
-            lift = (eps**0.5 - _least_eigenvalue(schur, diagonal[size:])).clamp_min(0)
-            self._schur = schur + torch.diag(lift * diagonal[size:])
+            margin = (eps**0.5 - _least_eigenvalue(schur, diagonal[size:])).clamp_min(0)
+            self._schur = schur + torch.diag(margin * diagonal[size:])
             self._last[:, size:] += self._schur - schur
 
     @cached_property
@@ -67,6 +69,7 @@ class MultiplierSystem:
         return twin
 
     def _cancel(self, columns: Array) -> Array:
+        """The changes of the equalities' multipliers that cancel each of `columns`."""
         if isinstance(self._factors, Elimination):
             return -self._root * like(self._factors.solve(lift(self._root * columns)), columns)
         if isinstance(columns, np.ndarray):
@@ -75,7 +78,8 @@ class MultiplierSystem:
 
     def solve(self, residual: Array, multipliers: Array = None) -> Array:
         """The change `(R,)` from `multipliers`, which default to zero."""
-        own, size = self if isinstance(residual, Tensor) else self._on_arrays, self._size
+        own = self if isinstance(residual, Tensor) else self._on_arrays
+        size = self._size
         change = own._cancel(residual[:size, None])[:, 0]
         if not self._num_inequalities:
             return change
@@ -96,7 +100,7 @@ class MultiplierSystem:
 
 
 def _least_eigenvalue(matrix: Tensor, units: Tensor) -> Tensor:
-    """Of the symmetric part of `matrix`, with its diagonal in `units`."""
+    """The least eigenvalue of the symmetric part of `matrix`, with its diagonal in `units`."""
     if len(matrix) == 1:
         return matrix[0, 0] / units[0]
     scaled = (matrix + matrix.T) / (2 * torch.outer(units, units).sqrt())

@@ -10,8 +10,10 @@ from torch_mcot._support.errors import ProjectionError
 from torch_mcot.manifold.constraint import Constraint
 from torch_mcot.manifold.linear import MultiplierSystem
 
-_REUSE = 0.03  # A matrix is kept while each correction shrinks the residual by this factor.
-_DIVERGED = 1e3
+# A matrix is kept while each correction shrinks the residual by this factor. A larger one forms
+# fewer matrices, and evaluates more residuals.
+_REUSE = 0.03
+_DIVERGED = 1e3  # The residual may grow this much before a failure, since Newton's may overshoot.
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,13 @@ def project(
 
     Solves `residual(point + directions @ multipliers) = 0` by Newton's method, starting from
     `multipliers`. It stops when each row is within the constraint's tolerance, or when the residual
-    has stopped falling and the correction is below the rounding of the coordinates. A
-    `system` at hand for a nearby point stands in for the first Newton matrix. An inequality
-    that has a multiplier in `pressing` is made tight, unless that would take all of it.
+    has stopped falling and the correction is below the rounding of the coordinates.
+
+    Args:
+        max_iterations: The most Newton matrices to form.
+        system: The system of a nearby point, which stands in for the first Newton matrix.
+        pressing: The Lagrange multipliers that act at `point` already. An inequality that has one
+            is made tight, unless that would take all of its multiplier.
 
     Raises:
         ProjectionError: The residual grew, or stayed above the dtype's tolerance.
@@ -67,7 +73,9 @@ def project(
     tolerance = constraint.tolerance(directions.origin)
     if multipliers is not None:
         point = point + directions @ multipliers
-    move, iterations, last, best = None, 0, math.inf, math.inf
+    move = None
+    iterations = 0
+    last = best = math.inf  # Errors of earlier iterates.
     while True:
         residual = constraint.residual(point)
         if multipliers is None:
@@ -91,10 +99,12 @@ def project(
             iterations += 1
         change = system.solve(residual, total)
         move = directions @ change
-        point, multipliers = point + move, multipliers + change
+        point = point + move
+        multipliers = multipliers + change
         if pressing is not None:  # Rounding must not leave a trace of a multiplier that is spent.
             multipliers = torch.where(change == -total, -pressing, multipliers)
-        last, best = error, min(best, error)
+        last = error
+        best = min(best, error)
     reached = best if math.isfinite(best) else error
     raise ProjectionError(
         f"The projection stopped at a residual of {reached:.2e} after {iterations} iterations.",

@@ -26,7 +26,7 @@ from torch_mcot.nn.operators import (
 from torch_mcot.nn.state import ModuleState, state_of
 
 
-def _slopes(
+def _potential_gradients(
     state: ModuleState, status: Tensor, y: Tensor, c: Tensor, weights: Tensor, constants: Tensor
 ) -> Tensors:
     """The gradients of the potential by `y` and by `c`; zero for elements that failed."""
@@ -45,14 +45,17 @@ def _slopes(
     return forces.where(solved[..., None, None], 0), sums(y)[0].where(solved[..., None], 0)
 
 
-def _bend(state: ModuleState, status: Tensor, *tensors: Tensor) -> Tensors:
+def _hessian_product(state: ModuleState, status: Tensor, *tensors: Tensor) -> Tensors:
     """The potential's Hessian in `y` and `c`, times a move and a change: the last two tensors."""
-    slopes = functools.partial(_slopes, state, status)
-    return pullback(slopes, tensors[:4], tensors[4:], (True, True, False, False))[:2]
+    gradients_of = functools.partial(_potential_gradients, state, status)
+    return pullback(gradients_of, tensors[:4], tensors[4:], (True, True, False, False))[:2]
 
 
 class _Nearest:
-    """`batch.nearest`, in float64. If `strict`, an element that fails raises."""
+    """`batch.nearest`, in float64. If `strict`, an element that fails raises.
+
+    Its derivatives keep the status, `y`, `c`, the weights and the basis's constants, in that order.
+    """
 
     schema = (
         "nearest(Tensor x, Tensor target, Tensor weights, Tensor constants, str basis, "
@@ -61,7 +64,8 @@ class _Nearest:
 
     @staticmethod
     def compute(x: Tensor, target: Tensor, weights: Tensor, constants: Tensor, *rest: Any) -> Any:
-        (handle, precision, strict), shape = rest, target.shape[:-1]
+        handle, precision, strict = rest
+        shape = target.shape[:-1]
         basis = state_of(handle).bind(constants)
         x, target, weights = flat_batch(shape, x, target, weights)
         results = unflatten(shape, *batch.nearest(basis, x, target, weights, precision))
@@ -76,7 +80,8 @@ class _Nearest:
 
     @staticmethod
     def keep(ctx: Any, inputs: Any, output: Any) -> Tensors:
-        ctx.handle, ctx.state = inputs[4], state_of(inputs[4])
+        ctx.handle = inputs[4]
+        ctx.state = state_of(ctx.handle)
         ctx.mark_non_differentiable(*output[2:])
         return output[2], *output[:2], *inputs[2:4]
 
@@ -87,16 +92,17 @@ class _Nearest:
         wanted = ctx.needs_input_grad[2:4]
         others: tuple[Tensor | None, ...] = None, None
         if any(wanted) and is_differentiated(*kept, move):
-            slopes = functools.partial(_slopes, ctx.state, kept[0])
-            others = pullback(slopes, kept[1:], (move, change), (False, False, *wanted))[2:]
+            gradients_of = functools.partial(_potential_gradients, ctx.state, kept[0])
+            others = pullback(gradients_of, kept[1:], (move, change), (False, False, *wanted))[2:]
         elif any(wanted):
             others = sensitivities(*kept, move, change, ctx.handle, wanted[1])
         return move, -change, *others, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, kept: Tensors, *tangents: Tensor | None) -> Any:
-        slopes, like = functools.partial(_slopes, ctx.state, kept[0]), kept[1:3]
-        force, drift = pushforward(slopes, kept[1:], (None, None, *tangents[2:4]), like)
+        gradients_of = functools.partial(_potential_gradients, ctx.state, kept[0])
+        like = kept[1:3]
+        force, drift = pushforward(gradients_of, kept[1:], (None, None, *tangents[2:4]), like)
         x, target = or_zeros(tangents[:2], like)
         return *solve(*kept, x + force, drift - target, ctx.handle), None, None
 
@@ -108,7 +114,10 @@ _AT_SOLUTION = "Tensor status, Tensor y, Tensor c, Tensor weights, Tensor consta
 
 
 class _Solve:
-    """`batch.adjoint`: the inverse of the Lagrangian's Hessian, which is symmetric."""
+    """`batch.adjoint`: the inverse of the Lagrangian's Hessian, which is symmetric.
+
+    Its derivatives keep the five tensors of `_AT_SOLUTION`, and then the move and the change.
+    """
 
     schema = f"solve({_AT_SOLUTION}, Tensor force, Tensor residual, str basis) -> (Tensor, Tensor)"
 
@@ -125,22 +134,26 @@ class _Solve:
 
     @staticmethod
     def keep(ctx: Any, inputs: Any, output: Any) -> Tensors:
-        ctx.handle, ctx.state = inputs[7], state_of(inputs[7])
+        ctx.handle = inputs[7]
+        ctx.state = state_of(ctx.handle)
         return *inputs[:5], *output
 
     @staticmethod
     def backward(ctx: Any, kept: Tensors, *gradients: Tensor | None) -> Any:
         back = solve(*kept[:5], *or_zeros(gradients, kept[5:]), ctx.handle)
         wanted = (*ctx.needs_input_grad[1:5], False, False)
-        others = pullback(functools.partial(_bend, ctx.state, kept[0]), kept[1:], back, wanted)
+        others = pullback(
+            functools.partial(_hessian_product, ctx.state, kept[0]), kept[1:], back, wanted
+        )
         return None, *others[:4], *back, None
 
     @staticmethod
     def jvp(ctx: Any, kept: Tensors, *tangents: Tensor | None) -> Any:
-        bend, like = functools.partial(_bend, ctx.state, kept[0]), kept[5:]
-        bent = pushforward(bend, kept[1:], (*tangents[1:5], None, None), like)
+        product = functools.partial(_hessian_product, ctx.state, kept[0])
+        like = kept[5:]
+        pushed = pushforward(product, kept[1:], (*tangents[1:5], None, None), like)
         force, residual = or_zeros(tangents[5:7], like)
-        return solve(*kept[:5], force + bent[0], residual + bent[1], ctx.handle)
+        return solve(*kept[:5], force + pushed[0], residual + pushed[1], ctx.handle)
 
 
 solve = operator(_Solve)
@@ -157,11 +170,13 @@ class _Sensitivities:
     @staticmethod
     def compute(status: Tensor, y: Tensor, c: Tensor, weights: Tensor, *rest: Any) -> Tensors:
         constants, move, change, handle, by_constants = rest
-        slopes = functools.partial(_slopes, state_of(handle), status)
-        by_weights, total = weights.new_empty(weights.shape), torch.zeros_like(constants)
+        gradients_of = functools.partial(_potential_gradients, state_of(handle), status)
+        by_weights = weights.new_empty(weights.shape)
+        total = torch.zeros_like(constants)
         for rows in chunks(y.shape[-2], 4 * c.numel()):
-            inputs, seeds = (y[..., rows, :], c, weights[..., rows], constants), move[..., rows, :]
-            found = pullback(slopes, inputs, (seeds, change), (False, False, True, by_constants))
+            inputs = y[..., rows, :], c, weights[..., rows], constants
+            seeds = move[..., rows, :], change
+            found = pullback(gradients_of, inputs, seeds, (False, False, True, by_constants))
             by_weights[..., rows] = found[2]
             total += found[3]
         return by_weights, total

@@ -33,8 +33,7 @@ from torch_mcot.optim.step import (
     take_step,
 )
 
-_OWN = "langevin"
-_KEPT = ("last_move", "remainder")  # The second is for parameters in half precision.
+_STATE_KEY = "langevin"  # Under which each parameter group of a `state_dict` holds our own state.
 
 
 class ConstrainedLangevin(Versioned, Optimizer):
@@ -58,7 +57,7 @@ class ConstrainedLangevin(Versioned, Optimizer):
             shrinks when they fail or a step overshoots. Turn it off to let a scheduler
             alone set the step.
         max_newton_iterations: After this many, a projection has failed and the step is retried.
-        seed: Of the noise. None draws one from PyTorch's global generator.
+        seed: The seed of the noise. None draws one from PyTorch's global generator.
     """
 
     _format = declared.MODULE
@@ -96,18 +95,20 @@ class ConstrainedLangevin(Versioned, Optimizer):
         check_noise(settings["noise"], settings["noise_decay"])
         super().add_param_group(param_group)
         # Savers that load in place need a new optimizer to have every entry of a used one.
-        self.param_groups[-1][_OWN] = ""
+        self.param_groups[-1][_STATE_KEY] = ""
         for parameter in self.param_groups[-1]["params"]:
-            for name in _KEPT[: 1 + (parameter.dtype in HALVES)]:
-                self.state[parameter][name] = torch.zeros_like(parameter, dtype=_working(parameter))
+            zeros = torch.zeros_like(parameter, dtype=_step_dtype(parameter))
+            self.state[parameter]["last_move"] = zeros
+            if parameter.dtype in HALVES:  # The remainder is what rounding took from it.
+                self.state[parameter]["remainder"] = zeros.clone()
 
     def _arrange(self) -> tuple[Constraint, list[Tensor], list[dict[str, Any]]]:
         """The constraint on the flat point, the parameters in its order, and their groups."""
         groups = {p: group for group in self.param_groups for p in group["params"]}
         parameters = list(groups)
-        if len({(_working(p), p.device) for p in parameters}) > 1:
+        if len({(_step_dtype(p), p.device) for p in parameters}) > 1:
             raise TypeError("All parameters must have the same dtype and device.")
-        checks.floating_dtype("The parameters' dtype", _working(parameters[0]))
+        checks.floating_dtype("The parameters' dtype", _step_dtype(parameters[0]))
         constraint: Constraint
         if isinstance(self.constraint, ParameterConstraint):
             constraint, bound = self.constraint.constraint, self.constraint.parameters
@@ -188,14 +189,15 @@ class ConstrainedLangevin(Versioned, Optimizer):
 
     def report(self, cost: float | Tensor) -> Report:
         """The last step, for callbacks. `cost` is the loss to show with it."""
-        control, group = self._control, self.param_groups[0]
+        control = self._control
         residuals = control.residuals
         if residuals is None:
             constraint, parameters, _ = self._arrange()
             with without_autocast(parameters[0].device):
                 residuals = constraint.violation(constraint.residual(self._point(parameters)))
         value = cost.item() if isinstance(cost, Tensor) else float(cost)
-        return control.describe(Report(control.steps, value, residuals), _group(group))
+        report = Report(control.steps, value, residuals)
+        return control.describe(report, _group(self.param_groups[0]))
 
     def state_dict(self) -> dict[str, Any]:
         """All that the next step depends on, as tensors and built-in types."""
@@ -212,13 +214,13 @@ class ConstrainedLangevin(Versioned, Optimizer):
             group.update({key: float(v) for key, v in group.items() if isinstance(v, np.floating)})
             # Loading would cast per-parameter state to the parameters' dtype, and
             # `torch.distributed.checkpoint` keeps only that and the groups, in a fixed shape.
-            group[_OWN] = json.dumps(own)
+            group[_STATE_KEY] = json.dumps(own)
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         groups = state_dict.get("param_groups")
-        text = groups[0].get(_OWN) if groups else None
-        saved = json.loads(text) if text else state_dict.get(_OWN)
+        text = groups[0].get(_STATE_KEY) if groups else None
+        saved = json.loads(text) if text else state_dict.get(_STATE_KEY)
         if saved is None:
             raise ValueError("This state does not come from a ConstrainedLangevin optimizer.")
         saved = declared.OPTIMIZER.upgrade(saved, saved["format_version"], "This state")
@@ -233,11 +235,14 @@ class ConstrainedLangevin(Versioned, Optimizer):
         )
         super().load_state_dict(state_dict)
         for group, stored in zip(self.param_groups, state_dict["param_groups"], strict=True):
-            group[_OWN] = ""
+            group[_STATE_KEY] = ""
             for parameter, key in zip(group["params"], stored["params"], strict=True):
                 for name, value in state_dict["state"].get(key, {}).items():  # Undo the rounding.
-                    self.state[parameter][name] = value.to(device, _working(parameter), copy=True)
-        self._seed, self.adapt_lr = saved["seed"], saved["adapt_lr"]
+                    self.state[parameter][name] = value.to(
+                        device, _step_dtype(parameter), copy=True
+                    )
+        self._seed = saved["seed"]
+        self.adapt_lr = saved["adapt_lr"]
         self.max_newton_iterations = saved["max_newton_iterations"]
         self._control = Control(**control)
 
@@ -246,18 +251,20 @@ class ConstrainedLangevin(Versioned, Optimizer):
         return super().__getstate__() | {name: getattr(self, name) for name in own}
 
 
-def _working(parameter: Tensor) -> torch.dtype:
-    """The dtype that its steps are computed in."""
+def _step_dtype(parameter: Tensor) -> torch.dtype:
+    """The dtype in which the steps of `parameter` are computed."""
     return torch.float32 if parameter.dtype in HALVES else parameter.dtype
 
 
 def _joined(tensors: Sequence[Tensor | None], parameters: list[Tensor]) -> Tensor:
-    """One tensor for each parameter, dense and flat in the working dtype, with zeros for None."""
-    pairs, dtype = zip(tensors, parameters, strict=True), _working(parameters[0])
+    """One tensor for each parameter, dense and flat in the steps' dtype, with zeros for None."""
+    dtype = _step_dtype(parameters[0])
+    pairs = zip(tensors, parameters, strict=True)
     dense = [torch.zeros_like(p) if each is None else each.to_dense() for each, p in pairs]
     return flatten([each.to(parameters[0].device, dtype) for each in dense])
 
 
 def _group(settings: dict[str, Any], size: int = 0, moves: bool = True) -> ParameterGroup:
-    lr, noise = float(settings["lr"]) * moves, float(settings["noise"])
-    return ParameterGroup(size, lr, noise, settings["noise_decay"])
+    """`size` coordinates with a parameter group's `settings`. Unless it `moves`, lr is zero."""
+    lr = float(settings["lr"]) * moves
+    return ParameterGroup(size, lr, float(settings["noise"]), settings["noise_decay"])

@@ -19,15 +19,17 @@ from torch_mcot.manifold.constraint import Constraint
 from torch_mcot.manifold.feasibility import gauss_newton, reach
 from torch_mcot.manifold.projection import Directions, Projection, project
 
-MOST_NEWTON_ITERATIONS = 10
+MOST_NEWTON_ITERATIONS = 10  # Beyond these, a shorter step is the quicker way to the constraint.
 
-_QUICK_PROJECTION = 3  # The paper's i_const.
-_LARGEST_TOLERANCE = 2.0**10
-_LARGEST_FACTOR = 2.0**60
-_MOST_HALVINGS = 200
-_MOST_ATTEMPTS = 40
-_CAREFUL = 1.1  # Doubling near the limit of stability would undo what the stable steps gain.
-_DECREASE = 0.1  # The share of its first-order gain that a step must keep.
+# The paper's i_const: after a projection of at most so many iterations, the tolerance doubles. More
+# gives longer steps, whose projections take longer and fail more often.
+_QUICK_PROJECTION = 3
+_LARGEST_TOLERANCE = 2.0**10  # Without a ceiling, halving it after a failure would change nothing.
+_LARGEST_FACTOR = 2.0**60  # Keeps the step finite where the loss is flat.
+_MOST_HALVINGS = 200  # Enough to undo that factor, with room for a wild lr.
+_MOST_ATTEMPTS = 40  # Each halves an adaptive step, so the last is a trillionth of the first.
+_SLOW_GROWTH = 1.1  # Doubling near the limit of stability would undo what the stable steps gain.
+_DECREASE = 0.1  # The share of its first-order gain that a step must keep. More shortens steps.
 
 
 def check_noise(noise: float, decay: str) -> float:
@@ -58,8 +60,9 @@ class Control:
         growth: What the factor grows by: 2 until a step has overshot.
         tolerance: The paper's tau: how far off the constraint a step may land before projection.
         forces: The last multipliers per unit of time, which start the next projection.
-        steepest: The largest product of the next gradient with the last move that would show
-            that move to have gained enough.
+        residuals: The last step's constraint errors; None before the first step.
+        steepest: Armijo's bound. If the next gradient's product with the last move is larger, that
+            move has overshot.
     """
 
     factor: float = 1.0
@@ -85,12 +88,12 @@ class Control:
 
 @dataclass(frozen=True)
 class Proposal:
-    """The step `-factor * lr * metric * gradient + sqrt(factor) * kick` from `point`.
+    """The step `-factor * lr * metric * gradient + sqrt(factor) * noise` from `point`.
 
     Attributes:
         last_move: The move of the step before.
         groups: They cover the point, in order.
-        seed: Of the noise, if there is any.
+        seed: The seed of the noise, if there is any.
     """
 
     point: Tensor
@@ -110,8 +113,8 @@ class Proposal:
         shares = [group.lr / self.lr for group in self.groups]
         return self._scale(torch.ones_like(self.point), shares) if min(shares) < 1 else None
 
-    def kick(self, step: int, attempt: int, rank: int) -> Tensor | None:
-        """The noise, if there is any."""
+    def noise(self, step: int, attempt: int, rank: int) -> Tensor | None:
+        """The random part of a step of factor 1, or None if there is none."""
         widths = [group.noise_at(step) * math.sqrt(group.lr) for group in self.groups]
         if self.seed is None or not any(widths):
             return None
@@ -145,15 +148,15 @@ def take_step(
     overshot = bool(slope > control.steepest)
     if overshot:
         control = replace(
-            control, factor=max(control.factor / 2, 1 / _LARGEST_FACTOR), growth=_CAREFUL
+            control, factor=max(control.factor / 2, 1 / _LARGEST_FACTOR), growth=_SLOW_GROWTH
         )
     for attempt in range(_MOST_ATTEMPTS):
         # An adaptive step shrinks under the same noise; a fixed one can only draw again.
-        kick = proposal.kick(control.steps, 0 if adapt else attempt, constraint.shards.rank)
+        noise = proposal.noise(control.steps, 0 if adapt else attempt, constraint.shards.rank)
 
-        def trial(factor: float, point: Tensor = point, kick: Tensor | None = kick) -> Tensor:
+        def trial(factor: float, point: Tensor = point, noise: Tensor | None = noise) -> Tensor:
             moved = point.add(drift, alpha=factor)
-            return moved if kick is None else moved.add_(kick, alpha=math.sqrt(factor))
+            return moved if noise is None else moved.add_(noise, alpha=math.sqrt(factor))
 
         if adapt:
             factor = _adapt_factor(constraint, trial, control, may_grow=not (attempt or overshot))
@@ -170,13 +173,14 @@ def take_step(
         except ProjectionError as error:
             failure = error
         else:
-            return landed.point, _after(constraint, proposal, control, landed, kick, adapt)
+            return landed.point, _next_control(constraint, proposal, control, landed, noise, adapt)
         control = replace(control, rejected_steps=control.rejected_steps + 1)
-        if adapt and attempt + (warm is None) > 0:
+        # A failure from the last step's multipliers may be theirs, and is first retried without.
+        if adapt and warm is None:
             control = replace(control, tolerance=control.tolerance / 2, factor=control.factor / 2)
         if attempt == 0:
             point = _restore(constraint, point, metric)
-        elif not adapt and kick is None:
+        elif not adapt and noise is None:
             break
     raise ProjectionError(
         f"The step could not be projected onto the constraint (residual {failure.residual:.2e}), "
@@ -219,26 +223,27 @@ def _adapt_factor(
     return factor  # The point itself is off the constraint; the projection will tell.
 
 
-def _after(
+def _next_control(
     constraint: Constraint,
     proposal: Proposal,
     control: Control,
     landed: Projection,
-    kick: Tensor | None,
+    noise: Tensor | None,
     adapt: bool,
 ) -> Control:
-    tolerance, steepest = control.tolerance, math.inf
+    """The control after a step with `noise`, whose projection was `landed`."""
+    tolerance = control.tolerance
+    steepest = math.inf
     if adapt:
         if landed.iterations <= _QUICK_PROJECTION:
             tolerance = min(2 * tolerance, _LARGEST_TOLERANCE)
         # The paper lets the step grow until the iterates oscillate. This is Armijo's test, with
         # the change of the loss taken from the gradients at both ends, less the noise's share.
-        move, gradient = landed.point - proposal.point, proposal.gradient
-        wanted = (
-            -_DECREASE * move
-            if kick is None
-            else math.sqrt(control.factor) * kick - _DECREASE * move
-        )
+        move = landed.point - proposal.point
+        gradient = proposal.gradient
+        wanted = -_DECREASE * move
+        if noise is not None:
+            wanted += math.sqrt(control.factor) * noise
         if proposal.metric is not None:
             wanted = (wanted / proposal.metric).nan_to_num(0, 0, 0)
         rounding = 16 * torch.finfo(move.dtype).eps * (gradient.abs() @ landed.point.abs())

@@ -9,15 +9,20 @@ from torch import Tensor
 from torch_mcot._formats import declared
 from torch_mcot._support.errors import ProjectionError
 from torch_mcot.optim.step import Control, ParameterGroup, Proposal, take_step
+from torch_mcot.running.log import logger
 from torch_mcot.solvers.method import OnIterate, Outcome, Step, StoredState
 from torch_mcot.solvers.task import Task
 
-_TEST_EVERY = 50
+_TEST_EVERY = 50  # Steps between tests of convergence. A test takes as long as several steps.
 
 
 @dataclass(frozen=True)
 class LangevinState:
-    """The `point` with its `cost` and `gradient`, the `move` to it, and the `best` one so far."""
+    """The `point` with its `cost` and `gradient`, and the `move` that led to it.
+
+    Attributes:
+        best: The cheapest point so far, whose cost is `lowest`.
+    """
 
     point: Tensor
     cost: float
@@ -30,7 +35,7 @@ class LangevinState:
 
 
 class Langevin:
-    """See `Method`. Given `steps`, it takes them all; otherwise it stops at the tolerance."""
+    """A `Method` that takes all the `steps` of its settings, or else stops at the tolerance."""
 
     copies = 18
     fields = declared.LANGEVIN_STATE
@@ -39,27 +44,27 @@ class Langevin:
         self._task = task
         self._objective = task.objective(task.num_particles, task.settings.weight_function)
 
-    def _at(
-        self, point: Tensor, move: Tensor, control: Control, best: Tensor, low: float
+    def _state_at(
+        self, point: Tensor, move: Tensor, control: Control, best: Tensor, lowest: float
     ) -> LangevinState:
         mean, gradient, _ = self._objective.measure(point)
         cost = float(mean)
-        if cost < low and math.isfinite(cost):
-            best, low = point, cost
-        return LangevinState(point, cost, gradient, move, control, best, low)
+        if cost < lowest and math.isfinite(cost):
+            best, lowest = point, cost
+        return LangevinState(point, cost, gradient, move, control, best, lowest)
 
     def init(self) -> LangevinState:
         point = self._task.first_point(self._objective.constraint)
-        return self._at(point, torch.zeros_like(point), Control(), point, math.inf)
+        return self._state_at(point, torch.zeros_like(point), Control(), point, math.inf)
 
     def step(self, state: LangevinState, on_iterate: OnIterate) -> Step[LangevinState]:
-        settings, objective, count = self._task.settings, self._objective, state.control.steps
+        settings = self._task.settings
+        objective = self._objective
+        count = state.control.steps
         if settings.steps is None and count and count % _TEST_EVERY == 0:
             best = self.outcome(state)
-            if (
-                objective.kkt_estimate(best.point, best.multipliers).stationarity
-                <= settings.tolerance
-            ):
+            kkt = objective.kkt_estimate(best.point, best.multipliers)
+            if kkt.stationarity <= settings.tolerance:
                 return Step(replace(state, finished=True))
         if not math.isfinite(state.cost):
             raise ValueError(
@@ -70,8 +75,9 @@ class Langevin:
         try:
             point, control = take_step(objective.constraint, proposal, state.control)
         except ProjectionError:
+            logger.info("Langevin step %d could not be projected, which ends the run.", count + 1)
             return Step(replace(state, finished=True))
-        state = self._at(point, point - state.point, control, state.best, state.lowest)
+        state = self._state_at(point, point - state.point, control, state.best, state.lowest)
         assert control.residuals is not None
         report = objective.report(control.steps, state.cost, point, control.residuals)
         on_iterate(control.describe(report, group))
@@ -91,6 +97,7 @@ class Langevin:
         return points | declared.CONTROL.of(state.control) | {"lowest": state.lowest}
 
     def from_record(self, record: StoredState) -> LangevinState:
-        share, control = self._objective.layout.share, Control(**declared.CONTROL.checked(record))
+        share = self._objective.layout.share
+        control = Control(**declared.CONTROL.checked(record))
         point, move, best = (share(record[name]) for name in ("point", "move", "best"))
-        return self._at(point, move, control, best, record["lowest"])
+        return self._state_at(point, move, control, best, record["lowest"])

@@ -21,7 +21,11 @@ StoredState = dict[str, Any]
 
 
 class Step(NamedTuple, Generic[StateT]):
-    """The next `state`. Unless the step is `whole`, it counts for the outcome but is not saved."""
+    """The next `state`, and whether the unit of work that led to it ran to its end.
+
+    A state that is not `whole` counts for the outcome. But a checkpoint keeps the state before it,
+    so that a resumed run takes the steps of an unbroken one.
+    """
 
     state: StateT
     whole: bool = True
@@ -32,7 +36,7 @@ class Outcome:
     """The best feasible plan, with multipliers that are near enough to estimate its curvature.
 
     Attributes:
-        width: By which the objective rounds the kinks of the cost.
+        width: How widely the objective rounds the kinks of the cost; zero if it does not.
     """
 
     objective: PlanObjective
@@ -46,7 +50,7 @@ class Method(Protocol[StateT]):
 
     Attributes:
         copies: How many vectors of the plan's size it holds at once.
-        fields: Those of its records.
+        fields: The names and types in its `StoredState`.
     """
 
     copies: int
@@ -70,4 +74,4 @@ class Method(Protocol[StateT]):
         """What a checkpoint holds. Every rank must call this."""
 
     def from_record(self, record: StoredState) -> StateT:
-        """The state to go on from."""
+        """The state to go on from, given what `to_record` returned."""

@@ -15,24 +15,31 @@ from torch_mcot.callbacks import Callback
 from torch_mcot.marginals.base import even_levels, indices_at
 from torch_mcot.problems.base import BaseProblem
 from torch_mcot.problems.starts import Start
+from torch_mcot.running.log import logger
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.run import run, warn_unless_converged
 from torch_mcot.solvers.settings import Settings
 from torch_mcot.solvers.supervision.checkpoint import Checkpoint, CheckpointFile, Section
 from torch_mcot.solvers.task import Geometry, Task
 
-_LOOSENINGS = (0.1, 0.25)  # The second reaches places that the last plan left empty.
-_STALE = 0.05  # How far, in unit norms, the target may drift before stuck particles are sought.
-_PATIENCE, _FOREIGN = 19, 3.0  # For how many solves, and up to what drift, that may be put off.
+# The noise on an old plan under a new basis, in spacings of its points. The first keeps more of the
+# plan, and the second reaches places that it left empty.
+_NOISE_LEVELS = (0.1, 0.25)
+# A search for better particles takes as long as a cold solve, and gains little until the target has
+# drifted this far, in units of the test functions' norms.
+_SEARCH_DRIFT = 0.05
+# A training loop may put that search off for so many solves, and up to this drift. More saves time,
+# and leaves the cost longer in a poorer local minimum.
+_MOST_POSTPONEMENTS, _MOST_DRIFT = 19, 3.0
 
 
 @dataclass(frozen=True)
 class WarmStart:
-    """What a solve leaves to the next: its plan, and the `Geometry` there if it is known.
+    """What a solve leaves to the next: its plan and, if known, the multipliers and metric there.
 
     Attributes:
-        searched: The target at which stuck particles were last sought.
-        waited: How many solves have put off seeking them since.
+        searched: The target of the last solve that searched for better particles.
+        waited: How many solves have put off that search since.
     """
 
     positions: Tensor
@@ -64,61 +71,70 @@ class WarmStartedSolver:
         own_bases: bool = False,
         in_loop: bool = False,
     ) -> None:
-        self.settings, self.warm, self._callbacks = settings, warm, list(callbacks)
+        self.settings = settings
+        self.warm = warm
+        self._callbacks = list(callbacks)
         self._file = None if checkpoint is None else CheckpointFile(checkpoint, settings.shards)
-        self._count, self._own_bases, self._in_loop = 0, own_bases, in_loop
+        self._own_bases = own_bases
+        self._in_loop = in_loop
+        self._num_solved = 0
 
     def with_new_basis(self, problem: BaseProblem, num_particles: int) -> Result:
         """Solve a problem whose constraints are not those of the last one."""
-        result, section = None, self._section()
+        section = self._section()
         if section and self._own_bases:
             plan = Checkpoint(section, Task(problem, num_particles, self.settings)).inherit()
-            self.warm = (
-                WarmStart(plan.positions, plan.weights, problem.target) if plan else self.warm
-            )
-        for looseness in _LOOSENINGS:
+            if plan:
+                self.warm = WarmStart(plan.positions, plan.weights, problem.target)
+        result = None
+        for level in _NOISE_LEVELS:
             if result is None and self.warm is not None:
-                start = self._loosened(problem, self.warm, num_particles, looseness)
+                start = self._resampled(problem, self.warm, num_particles, level)
                 task = Task(problem, num_particles, replace(self.settings, start=start))
                 with contextlib.suppress(InfeasibleError):
                     result = self._run(task, problem.target)
-        return self._conclude(result, problem, num_particles)
+        return self._warm_or_cold(result, problem, num_particles)
 
     def with_new_target(self, problem: BaseProblem, num_particles: int) -> Result:
         """Solve the last problem again, with another target or a small change of its cost."""
-        warm, result = self.warm, None
-        if warm is not None:
-            weights = warm.weights if self.settings.adaptive else None
-            settings = replace(
-                self.settings, start=Start(positions=warm.positions, weights=weights)
-            )
-            searched, waited = problem.target, 0
-            drift = ((searched - warm.searched.to(searched)) / problem.norms).abs().max()
-            may_wait = self._in_loop and drift < _FOREIGN and warm.waited < _PATIENCE
-            if drift < _STALE or may_wait:
-                searched, settings = warm.searched, replace(settings, search_rounds=0)
-                waited = warm.waited + int(drift >= _STALE)
-            geometry = None
-            size = warm.positions.numel() + self.settings.adaptive * len(warm.weights)
-            if (
-                warm.multipliers is not None
-                and warm.metric is not None
-                and len(warm.metric) == size
-            ):
-                geometry = Geometry(warm.multipliers, warm.metric)
+        result = None
+        if self.warm is not None:
             # Rounding may have put two points of a stored plan on a singularity of the cost.
             with contextlib.suppress(ValueError):
-                task = Task(problem, num_particles, settings, geometry, may_track=self._in_loop)
-                result = self._run(task, searched, waited)
-        return self._conclude(
-            result if result and result.converged else None, problem, num_particles
-        )
+                result = self._follow(self.warm, problem, num_particles)
+        converged = result if result and result.converged else None
+        return self._warm_or_cold(converged, problem, num_particles)
 
-    def _conclude(self, result: Result | None, problem: BaseProblem, num_particles: int) -> Result:
+    def _follow(self, warm: WarmStart, problem: BaseProblem, num_particles: int) -> Result:
+        """Solve from `warm`, with a search for better particles only if one is due."""
+        weights = warm.weights if self.settings.adaptive else None
+        settings = replace(self.settings, start=Start(positions=warm.positions, weights=weights))
+        searched = problem.target
+        waited = 0
+        drift = ((problem.target - warm.searched.to(problem.target)) / problem.norms).abs().max()
+        may_wait = self._in_loop and drift < _MOST_DRIFT and warm.waited < _MOST_POSTPONEMENTS
+        if drift < _SEARCH_DRIFT or may_wait:
+            settings = replace(settings, search_rounds=0)
+            searched = warm.searched
+            waited = warm.waited + int(drift >= _SEARCH_DRIFT)
+        else:
+            logger.info("The target has drifted by %.2g, so this warm solve searches.", drift)
+        geometry = None
+        size = warm.positions.numel() + self.settings.adaptive * len(warm.weights)
+        if warm.multipliers is not None and warm.metric is not None and len(warm.metric) == size:
+            geometry = Geometry(warm.multipliers, warm.metric)
+        task = Task(problem, num_particles, settings, geometry, may_track=self._in_loop)
+        return self._run(task, searched, waited)
+
+    def _warm_or_cold(
+        self, result: Result | None, problem: BaseProblem, num_particles: int
+    ) -> Result:
         """The warm `result`, or else a cold one."""
         if result is None:
+            if self.warm is not None:
+                logger.info("The warm start has failed, so the solve starts cold.")
             result = self._run(Task(problem, num_particles, self.settings), problem.target)
-        self._count += 1
+        self._num_solved += 1
         warn_unless_converged(result)
         return result
 
@@ -131,21 +147,19 @@ class WarmStartedSolver:
         return None
 
     def _section(self) -> Section | None:
-        return self._file.section(self._count, self._own_bases) if self._file else None
+        return self._file.section(self._num_solved, self._own_bases) if self._file else None
 
     def _run(self, task: Task, searched: Tensor, waited: int = 0) -> Result:
         result, geometry = run(task, self._callbacks, self._section())
         self.warm = WarmStart(result.positions, result.weights, searched, *geometry, waited)
         return result
 
-    def _loosened(
-        self, problem: BaseProblem, warm: WarmStart, count: int, looseness: float
-    ) -> Start:
-        """`count` equally weighted draws from a plan, each a little out of place.
+    def _resampled(self, problem: BaseProblem, warm: WarmStart, count: int, level: float) -> Start:
+        """`count` equally weighted draws from a plan, with noise of `level` spacings.
 
         An optimal plan gathers on few configurations, which could not meet further constraints.
         """
         generator = generator_for(self.settings.seed, count)
         positions = warm.positions[indices_at(warm.weights, even_levels(count))].cpu().double()
         noise = torch.randn(positions.shape, generator=generator, dtype=torch.float64)
-        return Start(positions=positions + looseness * problem.spacing(positions) * noise)
+        return Start(positions=positions + level * problem.spacing(positions) * noise)

@@ -1,7 +1,9 @@
 """The passes of Newton's method for the nearest clouds with given polynomial moments.
 
-`nn/nearest/passes.py` defines them, and the items of work are those of `sums`. What is kept of each
-point, `saved (B, V, d * d + 2 d)`, is in vectors: its root, the signs, and root times force.
+`Passes.linearise` in `nn/nearest/passes.py` defines them, in the terms of `manifold/newton.py`. An
+item of work is one of the S stretches of `length` points of each of the B clouds. Between the
+passes, `saved (B, V, d * d + 2 d)` holds vectors of points: their roots, signs, and roots times
+forces.
 """
 
 import math
@@ -31,7 +33,6 @@ from torch_mcot.kernels.simd import (
     release,
     scatter,
     store,
-    write,
 )
 
 Array = np.ndarray
@@ -57,7 +58,7 @@ def linearise(
     weights: Array,
     coefficients: Array,
     forces: Array,
-    pulled: float,
+    with_pull: float,
     damping: Array,
     length: int,
     saved: Array,
@@ -71,32 +72,40 @@ def linearise(
     """Fill `saved`; `totals (B, S, 2, N + 1, N + 1)`, zero at first, with the two Gram matrices;
     and `out (B, S, N + 1)`, zero too, with the sums and the number of negative signs.
 
+    `with_pull` is 1 or 0, and `damping` has shape `(B, 2)`.
     `tile (R, d, T)` and `total (R, R)` are room to work in, zero at first.
     """
     _, _, recurrence, products, nodes, _ = tables
     dim, degree, _ = recurrence.shape
-    size, rows, square = dim * degree, len(nodes) + 1, dim * dim
-    gradient, kept, width = size + len(products), square + 2 * dim, tile.shape[2] // LANES
+    size = dim * degree
+    rows = len(nodes) + 1
+    square = dim * dim
+    gradient = size + len(products)  # Where the gradient begins in `adjoint`.
+    kept = square + 2 * dim
+    width = tile.shape[2] // LANES
     work, adjoint, slope = scratch(3 * size + gradient), scratch(gradient + dim), scratch(gradient)
     block, lower, root = scratch(square), scratch(square), scratch(kept)
     direction, force, partial = scratch(dim), scratch(dim + 1), scratch(rows)
     for item in range(start, stop):
         cloud, begin, end = stretch(item, points.shape[1], length)
-        matrix, column = 2 * item * rows * rows, 0
+        matrix = 2 * item * rows * rows
+        column = 0
         for first in range(begin, end, LANES):
             count = min(LANES, end - first)
             fill_nodes(tables, points, first, count, plain(2), work)
             pull(tables, coefficients, cloud, work, adjoint)
-            weight, squares = first_lanes(gather(weights, first, 1, count), count), splat(0.0)
+            weight = first_lanes(gather(weights, first, 1, count), count)
             for n in range(len(nodes)):
                 accumulate(partial, n, load(work, 3 * size + at(nodes, n)) * weight)
+            squares = splat(0.0)
             for i in range(dim):
                 own = first_lanes(gather(forces, first * dim + i, dim, count), count)
-                own += weight * load(adjoint, gradient + i) * pulled
+                own += weight * load(adjoint, gradient + i) * with_pull
                 store(force, i, own)
-                squares += own * own * at(damping, cloud) * at(damping, cloud)
+                squares += own * own * at(damping, 2 * cloud) * at(damping, 2 * cloud)
             store(force, dim, squares)
             take_root(force, dim)
+            accumulate(force, dim, splat(at(damping, 2 * cloud + 1)))  # Now the block's shift.
 
             # The second factor of a product is along a later axis than the first.
             for i in range(dim):
@@ -180,20 +189,19 @@ def move(
     points: Array,
     weights: Array,
     change: Array,
-    forced: float,
-    signed: Array,
-    units: Array,
+    is_exact: Array,
+    with_force: float,
     length: int,
     saved: Array,
     out: Array,
-    squares: Array,
     start: int,
     stop: int,
 ) -> None:
-    """Fill `out (B, P, d)` with the moves, and `squares (B, P)` with their squared lengths."""
+    """Fill `out (B, P, d)` with the moves. The clouds that are `is_exact (B,)` keep their signs."""
     _, _, recurrence, products, _, _ = tables
     dim, degree, _ = recurrence.shape
-    gradient, square = dim * degree + len(products), dim * dim
+    gradient = dim * degree + len(products)
+    square = dim * dim
     work, adjoint = scratch(3 * dim * degree + gradient), scratch(gradient + dim)
     white = scratch(dim)
     for item in range(start, stop):
@@ -201,25 +209,22 @@ def move(
         for first in range(begin, end, LANES):
             count = min(LANES, end - first)
             vector = cloud * saved.shape[1] + (first - cloud * points.shape[1]) // LANES
-            root, weight = vector * (square + 2 * dim), gather(weights, first, 1, count)
+            root = vector * (square + 2 * dim)
+            weight = gather(weights, first, 1, count)
             fill_nodes(tables, points, first, count, plain(1), work)
             pull(tables, change, cloud, work, adjoint)
             for i in range(dim):
                 total = splat(0.0)
                 for j in range(dim):
                     total += load(saved, root + i * dim + j) * load(adjoint, gradient + j)
-                total = total * weight + load(saved, root + square + dim + i) * forced
-                sign = load(saved, root + square + i) if at(signed, cloud) else splat(1.0)
+                total = total * weight + load(saved, root + square + dim + i) * with_force
+                sign = load(saved, root + square + i) if at(is_exact, cloud) else splat(1.0)
                 store(white, i, total * sign)
-            squared = splat(0.0)
             for j in range(dim):
                 total = splat(0.0)
                 for i in range(dim):
                     total += load(saved, root + i * dim + j) * load(white, i)
                 scatter(out, first * dim + j, dim, count, total)
-                total = total * (1.0 / at(units, cloud * dim + j))
-                squared += total * total
-            write(squares, first, count, squared)
     release(work)
     release(adjoint)
     release(white)

@@ -8,7 +8,7 @@ from torch_mcot.kernels.functions import sqrt
 from torch_mcot.kernels.polynomials import LANES, load, splat
 from torch_mcot.kernels.simd import Rows, at, put, store
 
-_MOST_SWEEPS = 30
+_MOST_SWEEPS = 30  # Jacobi's method needs under ten. The limit only guards against a cycle.
 
 
 @inline
@@ -58,13 +58,14 @@ def indefinite_root(block: Rows, dim: int, lane: int, least: float, root: Rows) 
     for entry in range(dim * dim):
         put(root, entry * LANES + lane, 0.0 if entry % (dim + 1) else 1.0)
     for _ in range(_MOST_SWEEPS):
-        settled = True
+        is_diagonal = True
         for i in range(dim):
             for j in range(i):
                 a, b = at(block, j * (down + LANES) + lane), at(block, i * (down + LANES) + lane)
                 off = at(block, i * down + j * LANES + lane)
                 if abs(off) > 1e-16 * (abs(a) + abs(b)):
-                    settled, ratio = False, (b - a) / (2 * off)
+                    is_diagonal = False
+                    ratio = (b - a) / (2 * off)
                     t = math.copysign(1.0, ratio) / (abs(ratio) + math.sqrt(1 + ratio * ratio))
                     c = 1 / math.sqrt(1 + t * t)
                     _rotate(block, j * LANES + lane, i * LANES + lane, down, dim, c, t * c)
@@ -72,7 +73,7 @@ def indefinite_root(block: Rows, dim: int, lane: int, least: float, root: Rows) 
                     _rotate(root, j * down + lane, i * down + lane, LANES, dim, c, t * c)
                     put(block, i * down + j * LANES + lane, 0.0)
                     put(block, j * down + i * LANES + lane, 0.0)
-        if settled:
+        if is_diagonal:
             break
     for i in range(dim):
         value = at(block, i * (down + LANES) + lane)

@@ -1,6 +1,7 @@
 """Moments and potentials of polynomials.
 
 An item of work is one of the S stretches of `length` points that each of the B clouds is cut into.
+A *factor* is a polynomial of one coordinate, and a *node* is a factor or a product of factors.
 """
 
 import numpy as np
@@ -35,7 +36,7 @@ Array = np.ndarray
 
 @inline
 def stretch(item: int, size: int, length: int) -> tuple[int, int, int]:
-    """The cloud, and the first and last point, counted through all clouds."""
+    """The cloud of an `item`, and the range of its points, counted through all clouds."""
     cloud, part = divmod(item, -(-size // length))
     return cloud, cloud * size + part * length, cloud * size + min((part + 1) * length, size)
 
@@ -68,7 +69,8 @@ def pull(tables: Tables, coefficients: Array, cloud: int, work: Rows, adjoint: R
     for n in range(len(nodes)):
         accumulate(adjoint, at(nodes, n), splat(at(coefficients, cloud * len(nodes) + n)))
     for q in range(len(products) - 1, -1, -1):
-        left, right, share = at(products, 2 * q), at(products, 2 * q + 1), load(adjoint, size + q)
+        left, right = at(products, 2 * q), at(products, 2 * q + 1)
+        share = load(adjoint, size + q)
         accumulate(adjoint, left, share * load(work, right))
         accumulate(adjoint, right, share * load(work, 3 * size + left))
     for axis in range(dim):
@@ -118,12 +120,14 @@ def potential(
     """Fill `values (B, P)` and `gradients (B, P, d)` of each cloud's `coefficients . phi`."""
     _, _, recurrence, products, nodes, _ = tables
     dim, degree, _ = recurrence.shape
-    size, gradient = dim * degree, dim * degree + len(products)
+    size = dim * degree
+    gradient = size + len(products)  # Where the gradient begins in `adjoint`.
     work, adjoint = scratch(3 * size + gradient), scratch(gradient + dim)
     for item in range(start, stop):
         cloud, begin, end = stretch(item, points.shape[1], length)
         for first in range(begin, end, LANES):
-            count, value = min(LANES, end - first), splat(0.0)
+            count = min(LANES, end - first)
+            value = splat(0.0)
             fill_nodes(tables, points, first, count, plain(1), work)
             pull(tables, coefficients, cloud, work, adjoint)
             for n in range(len(nodes)):

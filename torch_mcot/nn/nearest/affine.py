@@ -21,8 +21,10 @@ class Transport(NamedTuple):
     With `axes = factor @ turn`, the map's matrix is `axes @ diag(1 / widths) @ axes.T`.
 
     Attributes:
-        factor: The Cholesky factor `L` of the new covariance; `turn` is orthogonal.
-        flat: Which clouds `(B,)` lie in a hyperplane; `possible`, which covariances are definite.
+        factor: The Cholesky factor `L` of the new covariance.
+        turn: An orthogonal matrix.
+        flat: Which clouds `(B,)` lie in a hyperplane.
+        possible: Which new covariances `(B,)` are positive definite.
     """
 
     points: Tensor
@@ -51,7 +53,7 @@ def is_flat(points: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def may_be_flat(points: Tensor, covariance: Tensor, dtype: torch.dtype) -> Tensor:
-    """Quicker than `is_flat`, for clouds `(B, P, d)` of that `covariance`. False is certain."""
+    """Which clouds `(B, P, d)` of that `covariance` may lie in a hyperplane. The rest do not."""
     # A cloud that is not flat stays definite without its rounding, and that of its covariance.
     noise = covariance.diagonal(0, 1, 2) * (1e3 * points.shape[2] * _EPS)
     floor = rounding(points, dtype).square() + noise
@@ -60,7 +62,8 @@ def may_be_flat(points: Tensor, covariance: Tensor, dtype: torch.dtype) -> Tenso
 
 def flattened(points: Tensor, dtype: torch.dtype) -> Tensor:
     """A flat cloud `(P, d)` without the thickness that rounding gave it."""
-    mean, unit = points.mean(0), rounding(points, dtype)
+    mean = points.mean(0)
+    unit = rounding(points, dtype)
     left, sizes, right = torch.linalg.svd((points - mean) / unit, full_matrices=False)
     return mean + (left * sizes * (sizes > len(points) ** 0.5)) @ right * unit
 
@@ -81,7 +84,8 @@ def transport(
 
     centred = points - (shares * points).sum(1, keepdim=True)
     centred -= (shares * centred).sum(1, keepdim=True)  # What rounding left of a large mean.
-    own, (factor, failed) = covariance_of(centred), torch.linalg.cholesky_ex(covariance)
+    own = covariance_of(centred)
+    factor, failed = torch.linalg.cholesky_ex(covariance)
     possible = (failed == 0) & factor.sum((1, 2)).isfinite()
     factor = torch.where(possible[:, None, None], factor, identity)
     squares, turn = torch.linalg.eigh((factor.mT @ own @ factor).nan_to_num_(0, 0, 0))
@@ -99,7 +103,8 @@ def transport(
                 (triangle @ factor[hard]).nan_to_num(0, 0, 0)
             )
             solved = torch.linalg.solve_triangular(triangle, centred[hard], upper=True, left=False)
-            white[hard], turn[hard] = solved @ left, right.mT
+            white[hard] = solved @ left
+            turn[hard] = right.mT
             white[hard] -= (shares * white).sum(1, keepdim=True)[hard]
     # A Newton step to the nearest white cloud brings the covariance to rounding.
     polish = torch.add(1.5 * identity, covariance_of(white), alpha=-0.5)

@@ -21,17 +21,16 @@ from torch_mcot.bases.base import Basis
 from torch_mcot.bases.frames import frame_of_moments
 from torch_mcot.bases.polynomial import is_polynomial
 from torch_mcot.marginals.base import weighted_frame
-from torch_mcot.nn.nearest import affine, outcomes
-from torch_mcot.nn.nearest.batched_newton import settle
+from torch_mcot.nn.nearest import affine, batched_newton, outcomes
 from torch_mcot.nn.nearest.compiled import passes_of
 from torch_mcot.nn.nearest.descent import NoMinimumError, descend, uncrossed
-from torch_mcot.nn.nearest.model import Model
 from torch_mcot.nn.nearest.passes import Passes
 from torch_mcot.nn.nearest.starts import fixes_spread, reframed
+from torch_mcot.running.log import logger
 
-_TOLERANCE = 256 * torch.finfo(torch.float64).eps
-_NEARBY = 0.5  # The residual up to which a cloud is its own best start.
-_MOST_SORTS = 4
+_TOLERANCE = 256 * torch.finfo(torch.float64).eps  # The residual that rounding explains.
+_NEARBY = 0.5  # The residual up to which a cloud is its own start. Seeking a better takes time.
+_MOST_SORTS = 4  # Of a line's points. A cloud that needs more is left to the slower descent.
 
 
 class Nearest(NamedTuple):
@@ -65,12 +64,12 @@ def _residual(passes: Passes, points: Tensor, target: Tensor, weights: Tensor) -
     return ((sums - target).abs() / norms.masked_fill(norms == 0, 1)).amax(1)
 
 
-def _guessed(
+def _guessed_starts(
     basis: Basis, x: Tensor, target: Tensor, weights: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     """Starts for a basis that is not polynomial, and which `(B,)` are worth Newton's steps."""
-    passes, solid = passes_of(basis, x), ~affine.is_flat(x, dtype)
-    near = _residual(passes, x, target, weights) < _NEARBY
+    solid = ~affine.is_flat(x, dtype)
+    near = _residual(passes_of(basis, x), x, target, weights) < _NEARBY
     far = (solid & ~near).nonzero()[:, 0].tolist()
     # Where the spread is left open, a guess at it can lead to a poor local minimum.
     if not far or not fixes_spread(basis, x):
@@ -81,7 +80,7 @@ def _guessed(
     return start, solid
 
 
-def _together(
+def _by_batched_newton(
     basis: Basis, x: Tensor, target: Tensor, weights: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The clouds, their coefficients and their residual, which is infinite if one is not found."""
@@ -90,23 +89,24 @@ def _together(
         own = None if basis.terms.has_all_quadratics else weighted_frame(x, weights)
         start, promising = affine.moved_to(x, weights, frame_of_moments(basis, target, own), dtype)
     else:
-        start, promising = _guessed(basis, x, target, weights, dtype)
-    y, coefficients, settled = settle(passes, x, start, target, weights, promising)
+        start, promising = _guessed_starts(basis, x, target, weights, dtype)
+    y, coefficients, converged = batched_newton.solve(passes, x, start, target, weights, promising)
     for round_ in range(_MOST_SORTS + 1 if basis.dim == 1 else 0):
         start, crossed = uncrossed(x, y, weights)
-        crossed, settled = crossed & settled, settled & ~crossed
+        crossed &= converged
+        converged &= ~crossed
         if round_ == _MOST_SORTS or not crossed.any():
             break
-        again = settle(passes, x, start, target, weights, crossed)
-        for whole, part in zip((y, coefficients, settled), again, strict=True):
+        again = batched_newton.solve(passes, x, start, target, weights, crossed)
+        for whole, part in zip((y, coefficients, converged), again, strict=True):
             whole[crossed] = part[crossed]
-    return y, coefficients, _residual(passes, y, target, weights).masked_fill_(~settled, math.inf)
+    return y, coefficients, _residual(passes, y, target, weights).masked_fill_(~converged, math.inf)
 
 
-def _alone(
+def _by_descent(
     basis: Basis, x: Tensor, target: Tensor, weights: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor, int, float]:
-    """One element of `Nearest`, by the descent."""
+    """The nearest cloud to one `x (P, d)`, its coefficients, its status and its residual."""
     flat = bool(affine.is_flat(x, dtype))
     try:
         # Rounding must not decide how a flat cloud leaves its hyperplane.
@@ -127,13 +127,16 @@ def nearest(
     An element that fails is its input, with coefficients of zero.
     """
     status = outcomes.first_status(x, target)
-    residual, sound = x.new_full(status.shape, math.inf), status == outcomes.CONVERGED
-    points, coefficients = x.clone(), torch.zeros_like(target)
+    sound = status == outcomes.CONVERGED
+    points = x.clone()
+    coefficients = torch.zeros_like(target)
+    residual = x.new_full(status.shape, math.inf)
     for rows in _groups(sound, x, basis.num_functions):
-        found = _together(basis, x[rows], target[rows], weights[rows], dtype)
+        found = _by_batched_newton(basis, x[rows], target[rows], weights[rows], dtype)
         points[rows], coefficients[rows], residual[rows] = found
     for i in (sound & ~(residual <= _TOLERANCE)).nonzero()[:, 0].tolist():
-        one = _alone(basis, x[i], target[i], weights[i], dtype)
+        logger.info("Newton's method did not project cloud %d; the descent takes over.", i)
+        one = _by_descent(basis, x[i], target[i], weights[i], dtype)
         points[i], coefficients[i], status[i], residual[i] = one
     return Nearest(points, coefficients, status, residual)
 
@@ -141,22 +144,24 @@ def nearest(
 def adjoint(
     basis: Basis, found: tuple[Tensor, ...], weights: Tensor, force: Tensor, residual: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """`Model.solve` at the points, coefficients and status of `found`: the move and the change.
+    """The move and the change that solve the linearised conditions for `force` and `residual`.
 
-    For an element that failed, they are the force and zero.
+    `found` holds the points, coefficients and status of a `Nearest`. For an element that failed,
+    the move is the force and the change is zero.
 
     Raises:
         ProjectionError: A system is singular.
     """
-    (points, coefficients, status), passes = found, passes_of(basis, force)
+    points, coefficients, status = found
+    passes = passes_of(basis, force)
     moves, changes = force.clone(), torch.zeros_like(residual)
     for rows in _groups(status == outcomes.CONVERGED, points, basis.num_functions):
-        own, given = points[rows], (force[rows], residual[rows])
-        none, units = own.new_zeros(len(own)), torch.ones_like(own[:, 0])
-        model = Model(passes, own, weights[rows], coefficients[rows], given[0], none, False)
-        moves[rows], changes[rows], length = model.solve(given[1], units)
+        given = force[rows], residual[rows]
+        _, model = passes.linearise(points[rows], weights[rows], coefficients[rows], given[0], None)
+        move, changes[rows] = model.solve(given[1])
+        moves[rows] = move
         # A loss scaler's infinite gradients must pass, for it to see them.
-        lost = ~length.isfinite()
+        lost = ~move.sum((1, 2)).isfinite()
         if lost.any() and (outcomes.first_status(*given)[lost] == outcomes.CONVERGED).any():
             raise ProjectionError(
                 "The projection has no derivative here, since the nearest cloud is not unique."

@@ -18,4 +18,6 @@ class Cloud(PlanConstraint):
     def __init__(self, basis: Basis, target: Tensor, norms: Tensor, weights: Tensor) -> None:
         layout = Layout((len(weights), 1, basis.dim), weights)
         super().__init__(Stack([MomentBlock(basis, target, norms)], 1), layout)
-        self.basis, self.norms, self.weights = basis, norms, weights
+        self.basis = basis
+        self.norms = norms
+        self.weights = weights

@@ -1,5 +1,6 @@
 """The passes of polynomial bases on the CPU, by kernels."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,24 @@ from torch_mcot.kernels.clouds import newton, sums
 from torch_mcot.kernels.gram import BLOCK, aligned_zeros
 from torch_mcot.kernels.polynomials import LANES
 from torch_mcot.kernels.threads import launch
+from torch_mcot.manifold.newton import NewtonModel
 from torch_mcot.nn.nearest.passes import Passes
 
+# The least points in one item of work. Each has its own Gram matrices to fill and to add up, and
+# longer ones leave fewer to share among threads.
 _STRETCH = 1024
-_TILE_VECTORS = 17
+_TILE_VECTORS = 17  # Of a tile of the Jacobian. More saves calls, until it outgrows the cache.
 
 
 class _Compiled(Passes):
     def __init__(self, basis: Polynomials) -> None:
         super().__init__(basis)
-        self._tables, self._size = basis._tables(), basis.num_functions
+        self._tables = basis._tables()
+        self._size = basis.num_functions
         self._length = max(_STRETCH, 2 * LANES * self._size)
 
     def _stretches(self, points: Tensor) -> tuple[int, int]:
+        """How many clouds there are, and into how many stretches each is cut."""
         return len(points), -(-points.shape[1] // self._length)
 
     def _launch(self, kernel: Any, points: Tensor, weights: Tensor, work: int, *rest: Any) -> None:
@@ -54,48 +60,52 @@ class _Compiled(Passes):
         weights: Tensor,
         coefficients: Tensor,
         forces: Tensor,
-        pulled: bool,
-        damping: Tensor,
-    ) -> tuple[Tensor, Tensor, Tensor, Any]:
-        (count, size, dim), rows = points.shape, self._size + 1
-        vectors, padded = -(-size // LANES), -(-rows // BLOCK) * BLOCK
-        saved = np.empty((count, vectors, dim * dim + 2 * dim, LANES))
-        totals = np.zeros((*self._stretches(points), 2, rows, rows))
-        out = np.zeros((*self._stretches(points), rows))
+        damping: Tensor | None,
+    ) -> tuple[Tensor, NewtonModel]:
+        count, size, dim = points.shape
+        rows = self._size + 1
+        vectors = -(-size // LANES)
+        roots = np.empty((count, vectors, dim * dim + 2 * dim, LANES))
+        grams = np.zeros((*self._stretches(points), 2, rows, rows))
+        totals = np.zeros((*self._stretches(points), rows))
         most = min(vectors, self._length // LANES)
         width = LANES * (-(-most // -(-most // _TILE_VECTORS)) | 1)  # Odd, to spare cache sets.
+        padded = -(-rows // BLOCK) * BLOCK
 
         def kernel(*arguments: Any) -> None:
             room = aligned_zeros(padded, dim, width), np.zeros((padded, padded))
             newton.linearise(*arguments[:-2], *room, *arguments[-2:])
 
-        given = as_array(coefficients, (count, self._size)), as_array(forces, points.shape)
-        rest = float(pulled), as_array(damping, (count,)), self._length, saved, totals, out
-        self._launch(kernel, points, weights, dim * rows**2 // 20, *given, *rest)
-        out = _summed(out)
-        moments, matrices, signs = map(torch.from_numpy, (out[:, :-1], _summed(totals), out[:, -1]))
-        return moments, matrices, signs, saved
+        def move(change: Tensor, with_force: bool, is_exact: Tensor) -> Tensor:
+            out = np.empty(points.shape)
+            arrays = as_array(change, (count, self._size)), as_array(is_exact, (count,))
+            rest = float(with_force), self._length, roots, out
+            self._launch(newton.move, points, weights, 8 + self._size, *arrays, *rest)
+            return torch.from_numpy(out)
 
-    def move(
-        self,
-        points: Tensor,
-        weights: Tensor,
-        saved: Any,
-        change: Tensor,
-        forced: bool,
-        signed: Tensor,
-        units: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        count, size, dim = points.shape
-        out, squares = np.empty(points.shape), np.empty((count, size))
-        given = as_array(change, (count, self._size)), float(forced), as_array(signed, (count,))
-        rest = as_array(units, (count, dim)), self._length, saved, out, squares
-        self._launch(newton.move, points, weights, 8 + self._size, *given, *rest)
-        return torch.from_numpy(out), torch.from_numpy(np.sqrt(squares.max(1)))
+        is_step = damping is not None
+        shifts = np.zeros((count, 2)) if damping is None else as_array(damping, (count, 2))
+        given = as_array(coefficients, (count, self._size)), as_array(forces, points.shape)
+        rest = float(is_step), shifts, self._length, roots, grams, totals
+        self._launch(kernel, points, weights, dim * rows**2 // 20, *given, *rest)
+        gram, negative_gram = torch.from_numpy(_summed(grams)).unbind(1)
+        total = torch.from_numpy(_summed(totals))
+        return total[:, :-1], _CompiledModel(move, gram, negative_gram, total[:, -1], is_step)
+
+
+class _CompiledModel(NewtonModel):
+    """The model whose moves are `move(change, with_force, is_exact)`."""
+
+    def __init__(self, move: Callable[[Tensor, bool, Tensor], Tensor], *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._kernel = move
+
+    def _move(self, change: Tensor, with_force: bool) -> Tensor:
+        return self._kernel(change, with_force, self.is_exact)
 
 
 def _summed(parts: np.ndarray) -> np.ndarray:
-    """Over the stretches of each cloud."""
+    """The sums `(B, ...)` of `parts (B, S, ...)` over the stretches of each cloud."""
     return parts[:, 0] if parts.shape[1] == 1 else parts.sum(1)
 
 

@@ -18,9 +18,9 @@ from torch_mcot.marginals.base import weighted_frame
 from torch_mcot.nn.nearest.affine import moved_to
 from torch_mcot.nn.nearest.cloud import Cloud
 
-_SEARCH_POINTS = 256
-_STEPS = 300
-_SIDE_STEPS = 15  # For a start that could only improve on a cloud already found.
+_SEARCH_POINTS = 256  # On which frames are compared. More ranks them more surely, in more time.
+_STEPS = 300  # Of Gauss-Newton, before a start is given up for the next.
+_SIDE_STEPS = 15  # The same for a start that could only improve on a cloud already found.
 
 
 class Feasible(NamedTuple):
@@ -49,13 +49,16 @@ def _transport(points: Tensor, weights: Tensor, frame: Frame) -> Tensor:
 
 
 def _search_frame(basis: Basis, points: Tensor, target: Tensor, weights: Tensor) -> Frame:
-    """The frame, among a ladder of round ones and its own, in which a cloud best fits `target`."""
+    """The mean and covariance, its own or a round one, at which a cloud best fits `target`."""
     stride = -(-len(points) // _SEARCH_POINTS)
-    own, identity = weighted_frame(points, weights), torch.eye(basis.dim).to(points)
+    own = weighted_frame(points, weights)
+    identity = torch.eye(basis.dim).to(points)
     origin = torch.zeros_like(own[0])
     white = _transport(points, weights, (origin, identity))[::stride]
-    ladder = [(mean, 2.0**power) for mean in (origin, own[0]) for power in range(-24, 25)]
-    clouds = torch.stack([points[::stride], *(mean + scale * white for mean, scale in ladder)])
+    round_frames = [(mean, 2.0**power) for mean in (origin, own[0]) for power in range(-24, 25)]
+    clouds = torch.stack(
+        [points[::stride], *(mean + scale * white for mean, scale in round_frames)]
+    )
     shares = weights[::stride] / weights[::stride].sum()
     misfits = []
     for rows in chunks(len(clouds), len(white) * len(target)):
@@ -65,13 +68,13 @@ def _search_frame(basis: Basis, points: Tensor, target: Tensor, weights: Tensor)
         misfits.append(errors.norm(dim=1).nan_to_num(torch.inf))
     # Bounded test functions fit at any large enough scale, so each octave away has a small price.
     spread = own[1].diagonal().mean().sqrt()
-    octaves = (points.new_tensor([scale for _, scale in ladder]) / spread).log2().abs()
+    octaves = (points.new_tensor([scale for _, scale in round_frames]) / spread).log2().abs()
     prices = torch.cat([octaves.new_zeros(1), 0.01 * octaves.clamp_max(30)])
     best = int((torch.cat(misfits) + prices).argmin())
-    return (ladder[best - 1][0], ladder[best - 1][1] ** 2 * identity) if best else own
+    return (round_frames[best - 1][0], round_frames[best - 1][1] ** 2 * identity) if best else own
 
 
-def _settle(
+def _reach_moments(
     basis: Basis, points: Tensor, target: Tensor, weights: Tensor, steps: int = _STEPS
 ) -> Feasible:
     """`points (P, d)` after Gauss-Newton steps to the moments `target`.
@@ -88,7 +91,8 @@ def _settle(
 
 def fixes_spread(basis: Basis, like: Tensor) -> bool:
     """Whether the moments of `basis` include each coordinate's mean and variance, in any form."""
-    shape, generator = (4 * basis.num_functions + 32, basis.dim), torch.Generator().manual_seed(0)
+    shape = 4 * basis.num_functions + 32, basis.dim
+    generator = torch.Generator().manual_seed(0)
     probes = torch.randn(shape, generator=generator, dtype=torch.float64)
     values = basis.values(probes.to(like)).cpu()
     if not values.isfinite().all():
@@ -133,7 +137,7 @@ def feasible_cloud(basis: Basis, points: Tensor, target: Tensor, weights: Tensor
     errors = []
     for start in _starts(basis, points, target, weights):
         try:
-            found = _settle(basis, start, target, weights)
+            found = _reach_moments(basis, start, target, weights)
             break
         except ProjectionError as error:
             errors.append(error)
@@ -147,5 +151,5 @@ def feasible_cloud(basis: Basis, points: Tensor, target: Tensor, weights: Tensor
     revealed = weighted_frame(found.point.view(points.shape), weights)
     for start in (_transport(points, weights, revealed), points):
         with contextlib.suppress(ProjectionError):
-            candidates.append(_settle(basis, start, target, weights, _SIDE_STEPS))
+            candidates.append(_reach_moments(basis, start, target, weights, _SIDE_STEPS))
     return min(candidates, key=lambda each: float(each.point.dist(points.reshape(-1))))

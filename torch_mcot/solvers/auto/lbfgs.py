@@ -17,19 +17,19 @@ from torch_mcot.kernels.simd import LANES
 from torch_mcot.kernels.threads import launch, launch_sum
 from torch_mcot.solvers.objective import AugmentedValue
 
-MEMORY = 6
+MEMORY = 6  # Pairs of steps and gradient changes. More saves steps, and each reads more memory.
 
-_MOST_TRIALS = 25
-_DECREASE = 1e-4
-_FLATTENING = 0.9
+_MOST_TRIALS = 25  # Of a line search: enough to shorten a step by seven to 25 decades.
+# Wolfe's conditions. These usual, loose values accept most first trials.
+_SUFFICIENT_DECREASE, _CURVATURE = 1e-4, 0.9
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """An accepted point. `slope` is the gradient's norm in the metric."""
+    """An accepted point. The `gradient_norm` is in the metric."""
 
     evaluation: AugmentedValue
-    slope: float
+    gradient_norm: float
 
 
 class _History:
@@ -40,11 +40,15 @@ class _History:
 
     Attributes:
         gradient: Where the caller puts each new gradient.
+        with_gradient: The products of the last gradient with itself, and then with each step and
+            its gradient change in turn.
     """
 
     def __init__(self, like: Tensor, shards: Shards) -> None:
-        self._shards, self._compiled = shards, fits_kernels(like) and like.dtype is torch.float64
+        self._shards = shards
+        self._compiled = fits_kernels(like) and like.dtype is torch.float64
         size = len(like)
+        # The rows: the new gradient, the direction, the last gradient, and then the pairs.
         self._all = empty(like, 3 + 2 * MEMORY, -(-size // LANES) * LANES)
         self._all[:3, size:] = 0
         self.gradient, self._direction = self._all[0, :size], self._all[1, :size]
@@ -63,7 +67,8 @@ class _History:
         with_gradient = self.with_gradient.tolist()
         order = [age % MEMORY for age in range(max(0, self._count - MEMORY), self._count)]
         scale = step_change[order[-1]][order[-1]] / change_change[order[-1]][order[-1]]
-        alpha, mix = [0.0] * MEMORY, [-scale] * len(with_gradient)
+        alpha = [0.0] * MEMORY
+        mix = [-scale] * len(with_gradient)
         for i in reversed(order):
             newer = sum(map(operator.mul, alpha, step_change[i]))
             alpha[i] = (with_gradient[1 + 2 * i] - newer) / step_change[i][i]
@@ -72,7 +77,8 @@ class _History:
                 with_gradient[2 + 2 * i] - sum(map(operator.mul, alpha, change_change[i]))
             )
             total -= sum([mix[1 + 2 * j] * step_change[j][i] for j in order[:place]])
-            mix[1 + 2 * i], mix[2 + 2 * i] = total / step_change[i][i] - alpha[i], scale * alpha[i]
+            mix[1 + 2 * i] = total / step_change[i][i] - alpha[i]
+            mix[2 + 2 * i] = scale * alpha[i]
         return mix
 
     def direction(self) -> tuple[Tensor, float]:
@@ -87,6 +93,7 @@ class _History:
         return self._direction, float(mix @ self.with_gradient)
 
     def _record(self, slot: int, length: float, used: int) -> np.ndarray:
+        """Put a pair in `slot`. Return the new `with_gradient`, and then the change's square."""
         if self._compiled:
             own = self._arrays
             arguments = own[2:], slot, own[1], length, own[0]
@@ -100,15 +107,17 @@ class _History:
         return total.numpy(force=True).astype(np.float64)
 
     def add(self, length: float, curvature: float) -> None:
-        """StoredState the step of `length` along the direction, whose `s . y` is `curvature`."""
-        slot, known = self._count % MEMORY, len(self.with_gradient)
+        """Record the step of `length` along the direction, whose `s . y` is `curvature`."""
+        slot = self._count % MEMORY
+        known = len(self.with_gradient)
         self._count += 1
         products = self._record(slot, length, 1 + 2 * min(self._count, MEMORY))
         gained = products[:known] - self.with_gradient
         self._step_change[: known // 2, slot] = gained[1::2]
         self._change_change[: known // 2, slot] = gained[2::2]
         self._change_change[slot, : known // 2] = gained[2::2]
-        self._step_change[slot, slot], self._change_change[slot, slot] = curvature, products[-1]
+        self._step_change[slot, slot] = curvature
+        self._change_change[slot, slot] = products[-1]
         self.with_gradient = products[:-1]
 
 
@@ -116,7 +125,8 @@ def minimise(
     evaluate: Callable[[Tensor], AugmentedValue], point: Tensor, metric: Tensor, shards: Shards
 ) -> Iterator[Iterate]:
     """The start, then each iterate, for as long as a line search finds a better point."""
-    root, current = metric.sqrt(), evaluate(point)
+    root = metric.sqrt()
+    current = evaluate(point)
     history = _History(point, shards)
     gradient = torch.mul(current.gradient, root, out=history.gradient)
     history.begin()
@@ -129,25 +139,27 @@ def minimise(
             return
         if not derivative < 0:
             return
-        length, short, long = 1.0, 0.0, math.inf
+        length = 1.0
+        short, long = 0.0, math.inf  # Lengths that are known to be too short and too long.
         for _ in range(_MOST_TRIALS):
             moved = empty(point, len(point))
             trial = evaluate(torch.addcmul(current.point, direction, root, value=length, out=moved))
             torch.mul(trial.gradient, root, out=gradient)
-            arrival = float(shards.sum(gradient @ direction))
-            gain = trial.value - current.value
+            end_derivative = float(shards.sum(gradient @ direction))
+            rise = trial.value - current.value
             # Once values differ by rounding only, the slopes decide (Hager and Zhang, 2005).
-            level = gain <= 8 * eps * abs(current.value) and arrival <= -0.8 * derivative
-            if not (math.isfinite(arrival) and (gain <= _DECREASE * length * derivative or level)):
+            is_level = rise <= 8 * eps * abs(current.value) and end_derivative <= -0.8 * derivative
+            has_fallen = rise <= _SUFFICIENT_DECREASE * length * derivative
+            if not (math.isfinite(end_derivative) and (has_fallen or is_level)):
                 long = length
-                guess = -derivative * length**2 / (2 * (gain - derivative * length))
+                guess = -derivative * length**2 / (2 * (rise - derivative * length))
                 width = long - short
                 length = min(max(short + width / 10, guess if guess > 0 else 0), short + width / 2)
-            elif arrival < _FLATTENING * derivative:
+            elif end_derivative < _CURVATURE * derivative:
                 short, length = length, min(4 * length, (length + long) / 2)
             else:
                 break
         else:
             return
-        history.add(length, length * (arrival - derivative))
+        history.add(length, length * (end_derivative - derivative))
         current = trial

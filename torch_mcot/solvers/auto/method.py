@@ -1,90 +1,174 @@
-"""The default solver: descend, exchange stuck particles, multiply the particles, and polish."""
+"""The default solver: an augmented Lagrangian method, with a search for better local minima.
+
+A plan is K weighted particles. It is *feasible* if it meets the constraints. Its *optimality error*
+is the larger of its stationarity (the gradient along the constraints) and its distance to them,
+both relative, as a `KKTEstimate` measures them. The state holds the `current` iterate, which mostly
+is not feasible, and the `best` feasible plan, which is what a solve returns whenever it stops.
+
+The state's class is its phase, and `Auto.step` does one unit of that phase's work:
+
+- `Tracking`, only in a warm start: all the Newton steps that follow an earlier solve's plan to the
+  new target. Then `Polishing` if they came near an optimum and no search is due, else `Descending`.
+- `Descending`: an outer iteration, towards a rough tolerance. At its end, `Exchanging`.
+- `Exchanging`: a search for cheaper configurations to swap into `best`. Then `Descending` from the
+  changed plan; `best` stays unless that beats it. If no exchange is left to try, the level ends.
+- `Polishing`: an outer iteration, towards the user's tolerance. It hands over to `Finishing` once
+  Newton steps look quicker.
+- `Finishing`: a Newton step from one feasible plan to another. If those fail, `Polishing` again.
+
+An *outer iteration* renews the multipliers and the metric, may project the iterate onto the
+constraints to get a candidate for `best`, and then minimises the augmented Lagrangian by L-BFGS for
+a bounded number of steps: the *subproblem*.
+
+A *level* is a number of particles. A solve begins `Descending` with few, or with all K if its start
+is given. When a level ends, the next begins `Descending` from copies of `best`; if the next is too
+large to search, `best` is polished first. When the last level ends, `best` is polished, and the
+solve is `Finished`.
+"""
 
 import math
 import warnings
 from dataclasses import replace
 
-import torch
-from torch import Tensor
-
 from torch_mcot._formats import declared
 from torch_mcot._support.errors import InfeasibleError
 from torch_mcot._support.streams import generator_for
-from torch_mcot.constraints.layout import Measure
 from torch_mcot.constraints.weights import Squared
 from torch_mcot.problems import starts
-from torch_mcot.solvers.auto import descent, levels, newton, policy, states, tracking
-from torch_mcot.solvers.auto.descent import PenaltySchedule
-from torch_mcot.solvers.auto.lbfgs import MEMORY
+from torch_mcot.running.log import logger
+from torch_mcot.solvers.auto import lbfgs, levels, newton, states, subproblem, tracking
+from torch_mcot.solvers.auto.policy import ExchangeChoices
 from torch_mcot.solvers.auto.states import (
     AutoState,
     Descending,
-    ExchangeCounts,
     Exchanging,
     Finished,
     Finishing,
     Polishing,
     PrimalDual,
-    Progress,
+    Tracking,
 )
+from torch_mcot.solvers.auto.subproblem import PenaltySchedule
 from torch_mcot.solvers.method import OnIterate, Outcome, Step, StoredState
 from torch_mcot.solvers.objective import KKTEstimate, PlanObjective
 from torch_mcot.solvers.search.candidates import search
 from torch_mcot.solvers.search.gains import RestorationPrice
 from torch_mcot.solvers.task import Task
 
-_ROUGH = 110  # Plans are compared at this many times the task's resolution.
-_NEAR = 1e-2  # Iterates closer than this to the constraints are projected and kept.
-_NEARLY_OPTIMAL = 0.3  # The stationarity below which a given start's multipliers mean something.
-_LONG_LEG = 70  # After so many steps, a projection is cheap beside them.
-_PROMISE = 100  # A descent has at most this many times its squared error left to gain.
-_ROUGH_LEGS = 25
-_FRUITLESS_LEGS = 40
-_FRUITLESS_NEWTON_STEPS = 20
-_NEWTON_STEPS = 10  # About how many a finish takes.
-_FIRST_DAMPING = 1e-2
-_JITTER = 1e-2
-_POLISH = Polishing, Finishing
+# The tolerance of `Descending`, in units of `Task.resolution`, the least gain worth a search. The
+# cost errs by about its square. A tighter one ranks plans more surely, in more steps.
+_ROUGH_TOLERANCE = 110
+# Below this error an iterate is near an optimal plan: it projects easily, its cost can be
+# predicted, and it is a good start. A larger value acts on iterates sooner, and errs more often.
+_NEAR = 1e-2
+_TRUSTED_STATIONARITY = 0.3  # Above it, a given start's multipliers would spoil the metric.
+_STEPS_PER_PROJECTION = 70  # Beside a subproblem of so many steps, a projection takes little time.
+# A descent is taken to gain at most this many times its squared error. Less drops failed exchanges
+# sooner, and some good ones with them.
+_REMAINING_GAIN = 100
+# When to give up: more patience converges on harder problems, and wastes time at kinks.
+_MOST_ROUGH_ITERATIONS = 25
+_MOST_IDLE_ITERATIONS = 40  # Of a polish, in a row without progress.
+_MOST_IDLE_NEWTON_STEPS = 20
+_TYPICAL_NEWTON_STEPS = 10  # Of `Finishing`. A larger figure leaves more solves to L-BFGS.
 
 
 class Auto:
-    """See `Method`. Adaptive weights are squares here, whichever function the user named."""
+    """The `Method` that this module describes.
 
-    copies = 2 * MEMORY + 20
+    Adaptive weights are squares of their parameters here, whichever function the user named.
+    """
+
+    copies = 2 * lbfgs.MEMORY + 20
     fields = declared.AUTO_STATE
 
     def __init__(self, task: Task) -> None:
-        self._task, self._settings = task, task.settings
+        self._task = task
+        self._settings = task.settings
+        self._levels = levels.particle_counts(task)
         self._objectives: dict[int, PlanObjective] = {}
-        self._counts = levels.particle_counts(task)
 
     def _objective(self, count: int) -> PlanObjective:
+        """The cost and constraints of plans of `count` particles."""
         if count not in self._objectives:
             squared = Squared() if self._settings.adaptive else None
             self._objectives[count] = self._task.objective(count, squared)
         return self._objectives[count]
 
+    def _kkt_estimate(self, plan: PrimalDual, hold_weights: bool = False) -> KKTEstimate:
+        return self._objective(plan.count).kkt_estimate(plan.point, plan.multipliers, hold_weights)
+
     def init(self) -> AutoState:
-        for count in self._counts:
-            objective = self._objective(count)
+        """`Tracking` if that applies, or else `Descending` at the first level that has a start."""
+        objective = self._objective(self._levels[0])
+        if tracking.applies(self._task, objective):
+            start = self._settings.start
+            assert start.positions is not None
+            point = objective.layout.join(start.positions.cpu().double(), start.weights)
+            plan = PrimalDual(self._task.num_particles, point)
+            return Tracking(plan, plan, PenaltySchedule())
+        for count in self._levels[:-1]:
             try:
-                task = tracking.tracked(self._task, objective)
-                point = task.first_point(objective.constraint)
+                return self._first_descent(self._task, count)
             except InfeasibleError:
-                if count == self._task.num_particles:
-                    raise
-            else:
-                break
+                logger.info("No feasible start with %d particles; trying more.", count)
+        return self._first_descent(self._task, self._task.num_particles)
+
+    def step(self, state: AutoState, on_iterate: OnIterate) -> Step[AutoState]:
+        """One unit of work. `on_iterate` is told of each iterate, and answers whether to stop.
+
+        A unit that it cuts short is not `whole`: a checkpoint keeps the state before it instead.
+        """
+        if isinstance(state, Tracking):
+            return self._track(state, on_iterate)
+        if isinstance(state, Descending | Polishing):
+            return self._outer_iteration(state, on_iterate)
+        if isinstance(state, Finishing):
+            return Step(self._newton_step(state, on_iterate))
+        if isinstance(state, Exchanging):
+            return Step(self._exchange(state))
+        return Step(state)
+
+    def is_finished(self, state: AutoState) -> bool:
+        return isinstance(state, Finished)
+
+    # Starts
+
+    def _first_descent(self, task: Task, count: int) -> Descending:
+        """The state at the start that `task` asks for, made feasible."""
+        objective = self._objective(count)
+        point = task.first_point(objective.constraint)
         if self._settings.start.positions is None:
             plan = PrimalDual(count, point, None, float(objective.measure(point)[0]))
-        else:  # A given plan may be nearly optimal, and then its multipliers shape the metric.
-            known = task.geometry.multipliers.to(point) if task.geometry else None
-            kkt = objective.kkt_estimate(point, known, True)
-            known = kkt.multipliers if kkt.stationarity < _NEARLY_OPTIMAL else None
-            plan = PrimalDual(count, point, known, kkt.cost)
-            if task is not self._task and self._settings.search_rounds == 0:
-                return Polishing(plan, plan, PenaltySchedule())
-        return Descending(plan, plan, PenaltySchedule(rigid=True))
+        else:  # A given plan may be nearly optimal, and then its multipliers improve the metric.
+            earlier = task.geometry.multipliers.to(point) if task.geometry else None
+            kkt = objective.kkt_estimate(point, earlier, True)
+            is_trusted = kkt.stationarity < _TRUSTED_STATIONARITY
+            plan = PrimalDual(count, point, kkt.multipliers if is_trusted else None, kkt.cost)
+        logger.info("Descending from a feasible plan of %d particles.", count)
+        return Descending(plan, plan, PenaltySchedule(hold_weights=True))
+
+    def _track(self, state: Tracking, on_iterate: OnIterate) -> Step[AutoState]:
+        """Start from the best of the Newton iterates, or from the old plan if none comes near."""
+        count = state.current.count
+        objective = self._objective(count)
+        best, stopped = None, False
+        for steps, new in enumerate(tracking.iterates(self._task, objective, state.current.point)):
+            if new.error < (_NEAR if best is None else best.error):
+                best = new
+            if steps:  # The first iterate is the start.
+                state = replace(state, steps=steps)
+                more = {"feasible": False, "stationarity": new.stationarity}
+                report = objective.report(steps, new.cost, new.point, new.violations, **more)
+                if stopped := on_iterate(report):
+                    break
+        outcome = "came no nearer than the old plan" if best is None else "came near an optimum"
+        logger.info("%d Newton steps towards the new target %s.", state.steps, outcome)
+        task = self._task if best is None else tracking.starting_at(self._task, objective, best)
+        first: AutoState = self._first_descent(task, count)
+        if best is not None and self._settings.search_rounds == 0:
+            first = first.in_phase(Polishing, schedule=PenaltySchedule())
+        return Step(replace(first, steps=state.steps), whole=not stopped)
 
     def taking_over(self, state: AutoState) -> AutoState:
         """The polish of the best plan in `state`, which was found for a slightly different cost."""
@@ -92,185 +176,220 @@ class Auto:
         best = replace(state.best, cost=float(cost))
         return Polishing(best, best, PenaltySchedule(state.schedule.penalty), state.steps)
 
-    def step(self, state: AutoState, on_iterate: OnIterate) -> Step[AutoState]:
-        if isinstance(state, Descending | Polishing):
-            return Step(*self._descend(state, on_iterate))
-        if isinstance(state, Finishing):
-            return Step(self._finish(state, on_iterate))
-        return Step(self._exchange(state) if isinstance(state, Exchanging) else state)
+    # Descending and polishing
 
-    def is_finished(self, state: AutoState) -> bool:
-        return isinstance(state, Finished)
+    def _tolerance(self, state: AutoState) -> float:
+        """The optimality error at which the phase of `state` ends."""
+        if isinstance(state, Descending):
+            return _ROUGH_TOLERANCE * self._task.resolution
+        # Before the last level, half of it is left for the noise that the copies will get.
+        is_last_level = state.current.count == self._task.num_particles
+        return self._settings.tolerance * (1 if is_last_level else 0.5)
 
-    def _kkt_estimate(self, plan: PrimalDual, rigid: bool = False) -> KKTEstimate:
-        return self._objective(plan.count).kkt_estimate(plan.point, plan.multipliers, rigid)
-
-    def _goal(self, plan: PrimalDual) -> float:
-        """The tolerance of a polish. Before a multiplication, it leaves room for the jitter."""
-        return self._settings.tolerance * (1 if plan.count == self._task.num_particles else 0.5)
-
-    def _descend(self, state: AutoState, on_iterate: OnIterate) -> tuple[AutoState, bool]:
-        """Judge the point, keep its projection if that is the best so far, and run one leg."""
-        plan, polish = state.current, isinstance(state, Polishing)
-        objective = self._objective(plan.count)
-        tolerance = self._goal(plan) if polish else _ROUGH * self._task.resolution
-        kkt = self._kkt_estimate(plan, state.schedule.rigid)
+    def _outer_iteration(self, state: AutoState, on_iterate: OnIterate) -> Step[AutoState]:
+        """Judge the iterate, project it if that is due, and then end the phase or go on."""
+        is_polish = isinstance(state, Polishing)
+        tolerance = self._tolerance(state)
+        kkt = self._kkt_estimate(state.current, state.schedule.hold_weights)
         error = max(kkt.stationarity, kkt.infeasibility)
         if not math.isfinite(error):
-            return self._conclude(state), True
-        if polish and plan.cost < math.inf and kkt.stationarity <= tolerance:
-            return self._conclude(replace(state, best=plan)), True
-        progress = _after(state.progress, error, state.steps) if polish else state.progress
-        over = progress.legs >= (_FRUITLESS_LEGS if polish else _ROUGH_LEGS)
-        arrived = error <= tolerance
-        switch = polish and _newton_pays(objective, progress, state.steps, error, tolerance)
-        plan = replace(plan, multipliers=kkt.multipliers)
-        state = replace(state, current=plan, progress=replace(progress, legs=progress.legs + 1))
-        estimate = kkt.cost - float(kkt.multipliers @ kkt.residual)
-        hopeless = estimate - _PROMISE * error**2 * kkt.size > state.exchanges.to_beat
-        if hopeless and error < _NEAR:
-            return self._conclude(state), True
-        wanted = arrived or polish or state.schedule.length >= _LONG_LEG
-        if plan.cost == math.inf and (over or (wanted and kkt.infeasibility < _NEAR)):
-            state, feasible, stop = self._keep(state, kkt, over or arrived, on_iterate)
-            if stop:
-                return state, False
-            if polish and arrived and feasible and not over:
-                return replace(state, current=feasible), True
-            if switch and feasible:
-                damping = plan.point.new_full(objective.layout.shape[:1], _FIRST_DAMPING)
-                return state.becoming(Finishing, current=feasible, damping=damping), True
-        if over or (arrived and not polish):
-            return self._conclude(state), True
-        schedule, steps, point = state.schedule.following(kkt), state.steps, plan.point
-        stop, unit = False, math.sqrt(kkt.size)
-        for iterate, strayed in descent.leg(objective, point, kkt, schedule, tolerance):
-            steps, found = steps + 1, iterate.evaluation
-            point, schedule = found.point, replace(schedule, strayed=True) if strayed else schedule
-            more = {"feasible": False, "stationarity": iterate.slope / unit}
-            if stop := on_iterate(objective.report(steps, found.cost, point, found.errors, **more)):
-                break
-        moved = PrimalDual(plan.count, point, kkt.multipliers)
-        return replace(state, current=moved, schedule=schedule, steps=steps), not stop
+            return Step(self._end_descent(state))
+        if is_polish and state.current.is_feasible and kkt.stationarity <= tolerance:
+            return Step(self._end_descent(replace(state, best=state.current)))
 
-    def _keep(
-        self, state: AutoState, kkt: KKTEstimate, far: bool, on_iterate: OnIterate
+        progress = state.progress.reaching(error, state.steps) if is_polish else state.progress
+        limit = _MOST_IDLE_ITERATIONS if is_polish else _MOST_ROUGH_ITERATIONS
+        gives_up = progress.iterations >= limit
+        arrived = error <= tolerance
+        current = replace(state.current, multipliers=kkt.multipliers)
+        state = replace(state, current=current, progress=progress.counted())
+        if _exchange_has_failed(kkt, error, state.exchanges.to_beat):
+            return Step(self._end_descent(state))
+
+        is_worth_it = arrived or is_polish or state.schedule.max_steps >= _STEPS_PER_PROJECTION
+        if not current.is_feasible and (gives_up or (is_worth_it and kkt.infeasibility < _NEAR)):
+            wants_newton = is_polish and not arrived and self._newton_is_quicker(state, error)
+            state, projected, stopped = self._project(state, kkt, gives_up or arrived, on_iterate)
+            if stopped:
+                return Step(state, whole=False)
+            if projected and is_polish and arrived and not gives_up:
+                return Step(replace(state, current=projected))  # The next iteration judges it.
+            if projected and wants_newton:
+                return Step(self._begin_finishing(state, projected))
+
+        if gives_up or (arrived and not is_polish):
+            return Step(self._end_descent(state))
+        return self._solve_subproblem(state, kkt, on_iterate)
+
+    def _project(
+        self, state: AutoState, kkt: KKTEstimate, persist: bool, on_iterate: OnIterate
     ) -> tuple[AutoState, PrimalDual | None, bool]:
-        """Project the current plan, as one step. Also: the projection, and whether to stop."""
+        """Project `current` onto the constraints, as a candidate for `best`. It counts as a step.
+
+        With `persist`, a slower method follows if the quick one fails. `current` stays as it is.
+
+        Returns:
+            The state, the projected plan if there is one, and whether `on_iterate` asked to stop.
+        """
         objective = self._objective(state.current.count)
-        point = descent.settle(objective, state.current.point, kkt, far)
+        point = subproblem.project_plan(objective, state.current.point, kkt, persist)
         if point is None:
             return state, None, False
         cost, _, residual = objective.measure(point)
         if not cost.isfinite():
             return state, None, False
         plan = replace(state.current, point=point, cost=float(cost))
-        # Particles are added for good, even where the first plan with more is a little worse.
-        better = plan.cost < state.best.cost or plan.count > state.best.count
-        state = replace(state, best=plan if better else state.best, steps=state.steps + 1)
+        # A new level's first plan replaces the last level's, even if it costs a little more.
+        is_better = plan.cost < state.best.cost or plan.count > state.best.count
+        state = replace(state, best=plan if is_better else state.best, steps=state.steps + 1)
         errors = objective.constraint.violation(residual)
         return state, plan, on_iterate(objective.report(state.steps, plan.cost, point, errors))
 
-    def _finish(self, state: Finishing, on_iterate: OnIterate) -> AutoState:
-        """One Newton step. If those make no progress, as at a kink, the polish goes on without."""
-        plan, objective = state.current, self._objective(state.current.count)
+    def _solve_subproblem(
+        self, state: AutoState, kkt: KKTEstimate, on_iterate: OnIterate
+    ) -> Step[AutoState]:
+        """Move `current` by L-BFGS, at the multipliers and metric of `kkt`."""
+        objective = self._objective(state.current.count)
+        schedule = state.schedule.following(kkt)
+        point = state.current.point
+        steps = state.steps
+        diverged = stopped = False
+        iterates = subproblem.minimise(objective, point, kkt, schedule, self._tolerance(state))
+        for iterate, diverged in iterates:  # noqa: B007
+            steps += 1
+            found = iterate.evaluation
+            point = found.point
+            more = {"feasible": False, "stationarity": iterate.gradient_norm / math.sqrt(kkt.size)}
+            report = objective.report(steps, found.cost, point, found.errors, **more)
+            if stopped := on_iterate(report):
+                break
+        moved = PrimalDual(state.current.count, point, kkt.multipliers)
+        schedule = replace(schedule, diverged=diverged)
+        state = replace(state, current=moved, schedule=schedule, steps=steps)
+        return Step(state, whole=not stopped)
+
+    # Finishing
+
+    def _newton_is_quicker(self, state: AutoState, error: float) -> bool:
+        """Whether L-BFGS, at its linear rate so far, would take longer from `error` to the end."""
+        progress = state.progress
+        if not progress.may_use_newton:
+            return False
+        gained = max(math.log(progress.first_error / error), 0.5)
+        to_gain = math.log(error / self._tolerance(state))
+        steps_left = (state.steps - progress.first_step) * to_gain / gained
+        steps_per_newton_step = newton.price(self._objective(state.current.count))
+        return steps_left > _TYPICAL_NEWTON_STEPS * steps_per_newton_step
+
+    def _begin_finishing(self, state: AutoState, plan: PrimalDual) -> Finishing:
+        logger.info("Newton steps take over from L-BFGS after step %d.", state.steps)
+        own_count = self._objective(plan.count).layout.shape[0]  # This rank's particles.
+        damping = plan.point.new_full((own_count,), newton.FIRST_DAMPING)
+        return state.in_phase(Finishing, current=plan, damping=damping)
+
+    def _newton_step(self, state: Finishing, on_iterate: OnIterate) -> AutoState:
+        """One Newton step. If those make no progress, as at a kink, L-BFGS takes over for good."""
+        plan = state.current
+        objective = self._objective(plan.count)
         kkt = self._kkt_estimate(plan)
-        if kkt.stationarity <= self._goal(plan):
-            return self._conclude(replace(state, best=plan))
-        progress, move = _after(state.progress, kkt.stationarity, state.steps), None
-        if progress.legs < _FRUITLESS_NEWTON_STEPS and math.isfinite(kkt.stationarity):
+        if kkt.stationarity <= self._tolerance(state):
+            return self._end_descent(replace(state, best=plan))
+        progress = state.progress.reaching(kkt.stationarity, state.steps)
+        move = None
+        if progress.iterations < _MOST_IDLE_NEWTON_STEPS and math.isfinite(kkt.stationarity):
             move = newton.step(objective, plan.point, kkt, state.damping)
         if move is None:
-            return state.becoming(
-                Polishing, progress=replace(progress, may_use_newton=False, legs=0)
-            )
+            logger.info("Newton steps make no progress after step %d; L-BFGS goes on.", state.steps)
+            progress = replace(progress, may_use_newton=False, iterations=0)
+            return state.in_phase(Polishing, progress=progress)
         plan = PrimalDual(plan.count, move.point, kkt.multipliers, move.cost)
+        steps = state.steps + 1
         more = {"stationarity": kkt.stationarity}
-        on_iterate(objective.report(state.steps + 1, plan.cost, plan.point, move.errors, **more))
+        # The unit of work ends here anyway, so the answer does not matter.
+        on_iterate(objective.report(steps, plan.cost, plan.point, move.errors, **more))
         best = plan if plan.cost < state.best.cost else state.best
-        progress = replace(progress, legs=progress.legs + 1)
         return Finishing(
-            plan, best, state.schedule, state.steps + 1, progress, damping=move.damping
+            plan, best, state.schedule, steps, progress.counted(), damping=move.damping
         )
 
-    def _conclude(self, state: AutoState) -> AutoState:
-        """End a descent, and go back to the best plan."""
-        count, best, exchanges = state.current.count, state.best, state.exchanges
-        polished = isinstance(state, _POLISH)
-        if polished and count == self._task.num_particles:
-            return state.becoming(Finished)
-        if polished or best.count < count:
-            return self._multiply(state, count)
+    # Between descents
+
+    def _end_descent(self, state: AutoState) -> AutoState:
+        """What follows `Descending`, `Polishing` or `Finishing`. It goes on from `best`."""
+        count = state.current.count
+        best = state.best
+        was_polish = isinstance(state, Polishing | Finishing)
+        if was_polish and count == self._task.num_particles:
+            return state.in_phase(Finished)
+        if was_polish or best.count < count:  # In the second case no projection succeeded.
+            return self._leave_level(state, count)
+        exchanges = state.exchanges
         if best.cost > exchanges.to_beat:
-            setbacks, misses = (
-                exchanges.setbacks + (not exchanges.bold),
-                exchanges.misses + exchanges.bold,
-            )
-            exchanges = replace(exchanges, setbacks=setbacks, misses=misses)
+            exchanges = exchanges.after_failure()
         return Exchanging(best, best, state.schedule, state.steps, exchanges=exchanges)
 
     def _exchange(self, state: Exchanging) -> AutoState:
-        task, plan, exchanges = self._task, state.best, state.exchanges
-        objective, adaptive = self._objective(plan.count), self._settings.adaptive
-        options = policy.open_to(exchanges, levels.search_rounds(task, plan.count), adaptive)
-        if not options:
-            return self._multiply(state, plan.count)
-        kkt = self._kkt_estimate(plan)
-        least = task.resolution * kkt.size
-        generator = generator_for(self._settings.seed, plan.count, exchanges.rounds)
-        findings = search(task.problem, objective, plan.point, kkt, least, generator)
-        if findings is None:
+        """Swap particles of `best` for cheaper configurations, and descend from there.
+
+        The swaps break the constraints, so only that descent can tell whether they have paid.
+        """
+        best = state.best
+        rounds = levels.search_rounds(self._task, best.count)
+        choices = ExchangeChoices(state.exchanges, rounds, self._settings.adaptive)
+        if choices.are_spent:
+            return self._leave_level(state, best.count)
+        objective = self._objective(best.count)
+        kkt = self._kkt_estimate(best)
+        least_gain = self._task.resolution * kkt.size
+        generator = generator_for(self._settings.seed, best.count, state.exchanges.rounds)
+        findings = search(self._task.problem, objective, best.point, kkt, least_gain, generator)
+        if findings is None:  # The time is up, or a signal has come.
             return state
-        chosen = options.choose(findings, RestorationPrice(objective.constraint, kkt), least)
+        chosen = choices.choose(findings, RestorationPrice(objective.constraint, kkt), least_gain)
         if chosen is None:
-            return self._multiply(state, plan.count)
-        change, exchanges = chosen
-        point = objective.layout.join(change.positions, change.weights)
-        trial, schedule = (
-            PrimalDual(plan.count, point, kkt.multipliers),
-            PenaltySchedule(state.schedule.penalty),
-        )
-        exchanges = replace(exchanges, to_beat=plan.cost - least / 2)
-        return Descending(trial, plan, schedule, state.steps, exchanges=exchanges)
+            return self._leave_level(state, best.count)
+        changed, exchanges = chosen
+        logger.info("Exchange %d promises to gain %.2g.", exchanges.rounds, changed.gain)
+        point = objective.layout.join(changed.positions, changed.weights)
+        trial = PrimalDual(best.count, point, kkt.multipliers)
+        schedule = PenaltySchedule(state.schedule.penalty)
+        exchanges = replace(exchanges, to_beat=best.cost - least_gain / 2)
+        return Descending(trial, best, schedule, state.steps, exchanges=exchanges)
 
-    def _multiply(self, state: AutoState, count: int) -> AutoState:
-        """Go on from `count` particles to the next number, or to the polish."""
-        best, schedule = state.best, PenaltySchedule(state.schedule.penalty)
-        following = min((each for each in self._counts if each > count), default=count)
-        exchanges, polished = (
-            ExchangeCounts(may_be_bold=state.exchanges.may_be_bold),
-            isinstance(state, _POLISH),
-        )
+    def _leave_level(self, state: AutoState, count: int) -> AutoState:
+        """Go on from the level of `count` particles: to its polish, or to the next level."""
+        best = state.best
+        next_count = min((each for each in self._levels if each > count), default=count)
         # A large plan takes few steps if it starts from copies of a polished one.
-        early = levels.is_large(self._task, following) and not polished and best.count == count
-        if early or following == best.count:
-            return Polishing(best, best, schedule, state.steps, exchanges=exchanges)
-        copies = PrimalDual(following, self._copies(best, following, _JITTER), best.multipliers)
-        stage = Descending if following > count else Polishing
-        return stage(copies, best, schedule, state.steps, exchanges=exchanges)
+        polish_first = isinstance(state, Exchanging) and levels.is_large(self._task, next_count)
+        start = best
+        if next_count > best.count and not polish_first:
+            few = self._objective(best.count).layout.gather(best.point)
+            many = levels.jittered_copies(self._task, few, next_count)
+            point = self._objective(next_count).layout.join(many.positions, many.weights)
+            start = PrimalDual(next_count, point, best.multipliers)
+        phase = Descending if start.count > count else Polishing
+        logger.info("%s with %d particles after step %d.", phase.__name__, start.count, state.steps)
+        schedule = PenaltySchedule(state.schedule.penalty)
+        return phase(start, best, schedule, state.steps, exchanges=state.exchanges.restarted())
 
-    def _copies(self, plan: PrimalDual, count: int, jitter: float = 0.0) -> Tensor:
-        """`plan` on `count` particles. Without `jitter`, copies would never part."""
-        few = self._objective(plan.count).layout.gather(plan.point)
-        copies = starts.subdivide(few, count)
-        if jitter:
-            room = Measure(self._task.problem.spacing(few.positions), few.weights)
-            spacing = starts.subdivide(room, count)
-            generator, dtype = generator_for(self._settings.seed, count), self._settings.dtype
-            noise = torch.randn(copies.positions.shape, generator=generator, dtype=dtype)
-            copies.positions.addcmul_(spacing.positions, noise.to(plan.point), value=jitter)
-        return self._objective(count).layout.join(copies.positions, copies.weights)
+    # Results and checkpoints
 
     def outcome(self, state: AutoState) -> Outcome:
+        """The best feasible plan, on all K particles, in whichever phase the solve was stopped."""
         count = self._task.num_particles
-        if not isinstance(state, Finished) and state.current.cost == math.inf:
+        if isinstance(state, Tracking):
+            state = self._first_descent(self._task, count)
+        best = state.best
+        if not isinstance(state, Finished) and not state.current.is_feasible:
             kkt = self._kkt_estimate(state.current)
-            kept = self._keep(state, kkt, True, lambda report: False)[0]
-            state = kept if kept.best.cost < state.best.cost else state
-        best, objective = state.best, self._objective(count)
+            candidate = self._project(state, kkt, True, lambda report: False)[0].best
+            best = candidate if candidate.cost < best.cost else best
+        objective = self._objective(count)
         point = best.point
         if best.count < count:
-            point = self._copies(best, count)
+            many = starts.subdivide(self._objective(best.count).layout.gather(point), count)
+            point = objective.layout.join(many.positions, many.weights)
             point = starts.make_feasible(self._task.problem, objective.constraint, point)
         return Outcome(objective, point, best.multipliers)
 
@@ -285,25 +404,17 @@ class Auto:
                 "steps. The solve goes on from the stored plan.",
                 stacklevel=2,
             )
-        if isinstance(state, Finished) and state.progress.legs <= _FRUITLESS_LEGS:
-            # The tolerance may be tighter now. If not, the polish ends at once, where it did.
-            return state.becoming(Polishing, current=state.best)
+        if isinstance(state, Finished) and state.progress.iterations <= _MOST_IDLE_ITERATIONS:
+            # The polish did not give up, and the tolerance may be tighter now. If it is not, the
+            # polish ends at once, where it did.
+            return state.in_phase(Polishing, current=state.best)
         return state
 
 
-def _after(progress: Progress, error: float, step: int) -> Progress:
-    """`progress`, once the polish has come to `error`."""
-    if progress.first_error == math.inf:
-        progress = replace(progress, first_error=error, first_step=step)
-    return replace(progress, closest=error, legs=0) if error < 0.7 * progress.closest else progress
+def _exchange_has_failed(kkt: KKTEstimate, error: float, to_beat: float) -> bool:
+    """Whether a descent that has come to `kkt` can no longer reach the cost `to_beat`.
 
-
-def _newton_pays(
-    objective: PlanObjective, progress: Progress, step: int, error: float, goal: float
-) -> bool:
-    """Whether L-BFGS, at its rate so far, would take longer to reach the `goal`."""
-    if not progress.may_use_newton or error <= goal:
-        return False
-    gained = max(math.log(progress.first_error / error), 0.5)
-    remaining = (step - progress.first_step) * math.log(error / goal) / gained
-    return remaining > _NEWTON_STEPS * newton.price(objective)
+    That cost is finite only in the descent that follows an exchange.
+    """
+    projected_cost = kkt.cost - float(kkt.multipliers @ kkt.residual)
+    return error < _NEAR and projected_cost - _REMAINING_GAIN * error**2 * kkt.size > to_beat

@@ -1,67 +1,76 @@
-"""The states of the default solver, and their stored form."""
+"""The states of the default solver, one class for each phase, and their stored form."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 from torch import Tensor
 
-from torch_mcot._formats.declared import EXCHANGE_COUNTS, PENALTY_SCHEDULE, PROGRESS
 from torch_mcot.constraints.layout import Layout
-from torch_mcot.solvers.auto.descent import PenaltySchedule
+from torch_mcot.solvers.auto.policy import ExchangeCounts
+from torch_mcot.solvers.auto.subproblem import PenaltySchedule
 from torch_mcot.solvers.method import StoredState
+
+# An error counts as progress below this share of the lowest so far. Nearer to 1, a solve that
+# creeps is given up later.
+_PROGRESS = 0.7
 
 
 @dataclass(frozen=True)
 class PrimalDual:
-    """A point of `count` particles, with multipliers that fit it and its cost if it is feasible."""
+    """A plan of `count` particles as a flat `point`, with multipliers that fit it, if known.
+
+    Attributes:
+        cost: Infinite unless the plan is feasible.
+    """
 
     count: int
     point: Tensor
     multipliers: Tensor | None = None
     cost: float = math.inf
 
-
-@dataclass(frozen=True)
-class ExchangeCounts:
-    """The exchanges at one number of particles.
-
-    Attributes:
-        setbacks: The gentle ones that failed, and `misses` the kinds of bold ones that are spent.
-        to_beat: What the last must reach to be a success, and `bold` its kind.
-        may_be_bold: A run from a release without bold exchanges goes on without, so that it ends
-            where it would have.
-    """
-
-    rounds: int = 0
-    setbacks: int = 0
-    misses: int = 0
-    to_beat: float = math.inf
-    bold: bool = False
-    may_be_bold: bool = True
+    @property
+    def is_feasible(self) -> bool:
+        """Whether the plan is known to meet the constraints."""
+        return self.cost < math.inf
 
 
 @dataclass(frozen=True)
 class Progress:
-    """How a descent has gone.
+    """How the optimality error has fallen.
 
     Attributes:
-        legs: All so far; in the polish, those since the error last fell well below `closest`.
-        first_error: The optimality error at step `first_step`, where the polish began.
-        may_use_newton: Whether Newton's method has not failed yet.
+        iterations: The outer iterations or Newton steps since the last progress. Only a polish
+            records progress, so a rough descent counts all its iterations.
+        lowest_error: The error at the last progress.
+        first_error: The error at step `first_step`, where the polish began.
+        may_use_newton: False once Newton steps have failed.
     """
 
-    legs: int = 0
-    closest: float = math.inf
+    iterations: int = 0
+    lowest_error: float = math.inf
     first_error: float = math.inf
     first_step: int = 0
     may_use_newton: bool = True
 
+    def reaching(self, error: float, step: int) -> "Progress":
+        """The progress once a polish has come to `error` at `step`."""
+        progress = self
+        if self.first_error == math.inf:
+            progress = replace(progress, first_error=error, first_step=step)
+        if error < _PROGRESS * self.lowest_error:
+            progress = replace(progress, lowest_error=error, iterations=0)
+        return progress
+
+    def counted(self) -> "Progress":
+        """With one more iteration."""
+        return replace(self, iterations=self.iterations + 1)
+
 
 @dataclass(frozen=True)
 class AutoState:
-    """What every stage has."""
+    """What every phase has: the `current` iterate, the `best` feasible plan, the `steps` so far."""
 
     current: PrimalDual
     best: PrimalDual
@@ -70,18 +79,21 @@ class AutoState:
     progress: Progress = field(default_factory=Progress)
     exchanges: ExchangeCounts = field(default_factory=ExchangeCounts)
 
-    def becoming(self, stage: type["Stage"], **changes: Any) -> "Stage":
-        """The same, in another `stage`."""
-        return stage(
-            **{each.name: getattr(self, each.name) for each in fields(AutoState)} | changes
-        )
+    def in_phase(self, phase: type["Phase"], **changes: Any) -> "Phase":
+        """The same state in another `phase`, with `changes` to its fields."""
+        common = {each.name: getattr(self, each.name) for each in fields(AutoState)}
+        return phase(**common | changes)
 
 
-Stage = TypeVar("Stage", bound=AutoState)
+Phase = TypeVar("Phase", bound=AutoState)
+
+
+class Tracking(AutoState):
+    """At an earlier solve's plan, about to follow it to the new target. No plan is feasible yet."""
 
 
 class Descending(AutoState):
-    """Descending roughly, far enough to compare plans."""
+    """Descending to a rough tolerance, far enough to compare plans."""
 
 
 class Exchanging(AutoState):
@@ -89,7 +101,7 @@ class Exchanging(AutoState):
 
 
 class Polishing(AutoState):
-    """Descending to the tolerance."""
+    """Descending to the user's tolerance."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,27 +116,42 @@ class Finished(AutoState):
 
 
 _PHASES: dict[str, type[AutoState]] = {
+    "track": Tracking,
     "descend": Descending,
     "exchange": Exchanging,
     "polish": Polishing,
     "newton": Finishing,
     "done": Finished,
 }
+_PARTS = {"schedule": PenaltySchedule, "progress": Progress, "exchanges": ExchangeCounts}
+_STORED_NAMES = {  # The attributes of `_PARTS` that checkpoints hold under another name.
+    "max_steps": "length",
+    "hold_weights": "rigid",
+    "diverged": "strayed",
+    "iterations": "legs",
+    "lowest_error": "closest",
+    "cautious_failures": "setbacks",
+    "next_aggressive": "misses",
+    "was_aggressive": "bold",
+    "may_be_aggressive": "may_be_bold",
+}
+
+
+def _stored_names(part: Any) -> dict[str, str]:
+    return {each.name: _STORED_NAMES.get(each.name, each.name) for each in fields(part)}
 
 
 def to_record(state: AutoState, layout_of: Callable[[int], Layout]) -> StoredState:
-    """`state` as `declared.AUTO_STATE`."""
+    """`state` as `declared.AUTO_STATE`. `layout_of` gives the layout for a number of particles."""
     phase = next(name for name, kind in _PHASES.items() if isinstance(state, kind))
     record: StoredState = {"phase": phase, "steps": state.steps, "damping": None, "migrated": False}
-    record |= (
-        PENALTY_SCHEDULE.of(state.schedule)
-        | PROGRESS.of(state.progress)
-        | EXCHANGE_COUNTS.of(state.exchanges)
-    )
+    for part in (state.schedule, state.progress, state.exchanges):
+        record |= {stored: getattr(part, name) for name, stored in _stored_names(part).items()}
     for name, plan in (("current", state.current), ("best", state.best)):
-        record[f"{name}_count"], record[f"{name}_cost"] = plan.count, plan.cost
+        record[f"{name}_count"] = plan.count
         record[f"{name}_point"] = layout_of(plan.count).whole(plan.point)
         record[f"{name}_multipliers"] = plan.multipliers
+        record[f"{name}_cost"] = plan.cost
     if isinstance(state, Finishing):
         count = state.current.count
         record["damping"] = layout_of(count).shards.gather(state.damping, count)
@@ -139,14 +166,13 @@ def from_record(record: StoredState, layout_of: Callable[[int], Layout]) -> Auto
         point = layout_of(count).share(record[f"{name}_point"])
         return PrimalDual(count, point, record[f"{name}_multipliers"], record[f"{name}_cost"])
 
-    schedule, exchanges = (
-        PenaltySchedule(**PENALTY_SCHEDULE.checked(record)),
-        ExchangeCounts(**EXCHANGE_COUNTS.checked(record)),
-    )
-    progress = Progress(**PROGRESS.checked(record))
-    state = AutoState(plan("current"), plan("best"), schedule, record["steps"], progress, exchanges)
-    stage = _PHASES[record["phase"]]
-    if stage is Finishing:
+    parts = {
+        part: kind(**{name: record[stored] for name, stored in _stored_names(kind).items()})
+        for part, kind in _PARTS.items()
+    }
+    state = AutoState(plan("current"), plan("best"), steps=record["steps"], **parts)
+    phase = _PHASES[record["phase"]]
+    if phase is Finishing:
         rows = layout_of(state.current.count).rows
-        return state.becoming(Finishing, damping=record["damping"][rows])
-    return state.becoming(stage)
+        return state.in_phase(Finishing, damping=record["damping"][rows])
+    return state.in_phase(phase)
