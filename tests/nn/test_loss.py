@@ -44,7 +44,7 @@ def test_the_gradient_matches_finite_differences_of_solves(name, size, degree):
     with torch.no_grad():
         difference = (layer(target + step) - layer(target - step)) / 2
     assert difference == pytest.approx(float(target.grad @ step), rel=1e-3)
-    assert layer.results[0].steps < cold / 2
+    assert 0 < layer.results[0].steps < cold / 2
 
 
 def test_gradients_reach_samples_and_a_learned_basis():

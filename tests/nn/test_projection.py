@@ -245,7 +245,7 @@ def test_undefined_test_functions_are_named():
 def test_bad_construction_is_named():
     with pytest.raises(TypeError, match=r"bases\.Custom"):
         MomentProjection(torch.sin)
-    with pytest.raises(TypeError, match="marginal must be a Marginal"):
+    with pytest.raises(TypeError, match="marginal must be a law"):
         MomentProjection(bases.MeanCovariance(2), torch.ones(5))
     with pytest.raises(ValueError, match="2D but the marginal is 3D"):
         MomentProjection(bases.MeanCovariance(2), SPACE)

@@ -82,7 +82,8 @@ def test_warm_calls_follow_minibatches_to_the_cost_of_cold_ones(weights):
     for target in targets:
         cold = copy.deepcopy(fresh)
         assert layer(target).item() == pytest.approx(cold(target).item(), rel=5e-3)
-        assert layer.results[0].converged and layer.results[0].steps < cold.results[0].steps / 4
+        # Newton's steps often arrive alone, and they count.
+        assert layer.results[0].converged and 3 < layer.results[0].steps < cold.results[0].steps / 4
 
 
 def test_a_used_state_dict_has_the_form_of_a_new_one():

@@ -21,9 +21,6 @@ class MultiplierSystem:
 
     Args:
         damping: The multiple of the identity to add, relative to the diagonal's mean.
-
-    Attributes:
-        matrix: The given matrix with its diagonal raised, if it is dense.
     """
 
     def __init__(self, matrix: Gram, num_inequalities: int = 0, damping: float = 0.0) -> None:
@@ -42,10 +39,10 @@ class MultiplierSystem:
         # entries would swamp the well-determined part of every solution.
         self._factors: Any
         if isinstance(matrix, Tensor):
-            self.matrix = matrix + torch.diag(shift)
-            unit = root * self.matrix[:size, :size] * root.T
+            shifted = matrix + torch.diag(shift)
+            unit = root * shifted[:size, :size] * root.T
             self._factors = torch.linalg.lu_factor_ex(unit)[:2]
-            columns, self._last = self.matrix[:, size:], self.matrix[size:]
+            columns, self._last = shifted[:, size:], shifted[size:]
         else:
             inner, columns, self._last = split(matrix, num_inequalities)
             assert not isinstance(inner, Tensor)

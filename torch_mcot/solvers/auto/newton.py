@@ -56,7 +56,8 @@ def price(objective: PlanObjective) -> float:
     """`relative_step_time` for one rank's share of the plans of `objective`."""
     layout, stack = objective.layout, objective.stack
     count = layout.num_particles / layout.shards.count
-    return relative_step_time(count, *layout.shape[1:], len(stack), stack.rows_per_slot)
+    _, size, dim = layout.shape
+    return relative_step_time(count, size, dim, len(stack), stack.rows_per_slot)
 
 
 def step(objective: PlanObjective, point: Tensor, kkt: KKTEstimate, damping: Tensor) -> Move | None:
