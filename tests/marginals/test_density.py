@@ -61,7 +61,7 @@ def test_poles_at_the_ends_of_an_interval():
 
 def test_it_says_when_there_are_too_many_edges():
     with pytest.warns(mcot.ConvergenceWarning, match="accurate to only about"):
-        Density(lambda x: (300 * radius(x) ** 2).sin() > 0, [0, 0], [1, 1])
+        Density(lambda x: (60 * radius(x) ** 2).sin() > 0, [0, 0], [1, 1])
 
 
 def test_it_tells_of_gradients():

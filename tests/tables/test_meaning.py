@@ -81,6 +81,14 @@ def test_a_doubtful_pairing_is_told(table, first, second, order, message):
     assert law.points.tolist() == points[:, order].tolist()
 
 
+def test_a_row_of_units_is_neither_the_header_nor_forgotten(tmp_path):
+    (path := tmp_path / "points.csv").write_text("depth,length\nm,km\n0.5,1.5\n")
+    with pytest.warns(UserWarning, match="row 2"):
+        law = as_law(path)
+    with pytest.warns(UserWarning, match=r"units differ: 'length \(km\)' with 'length \(m\)'\."):
+        assert as_laws([frame("length (m),depth (m)"), law])[1].points.tolist() == [[1.5, 0.5]]
+
+
 def test_columns_that_share_a_name_keep_their_order():
     points = np.c_[POINTS, POINTS[:, 0] + 1]
     assert as_laws([frame("a,a,b", points)] * 2)[1].points.tolist() == points.tolist()
@@ -105,6 +113,7 @@ def test_chosen_columns_stay_where_they_were_put(tmp_path):
         [frame("height,weight"), frame("Height (cm),Weight (kg)")],
         [frame("year,number of rooms", [[2020, 3], [2021, 4], [2022, 5]])] * 2,
         [frame("price index,amount paid"), frame("price index,amount paid", -POINTS)],
+        [frame("bid,return to date", [[101, 0.5], [99, 0.25], [104, 0.75]])],
         [frame("u,v,w", np.c_[POINTS, POINTS[:, 0]])],
     ],
 )

@@ -123,6 +123,7 @@ def test_weight_column_by_number(read, content):
         ("a,ID,b\n.5,12,.1\n.6,4,.2\n", "column 2 .'ID'., an index"),
         ('a,b,note\n.5,.1,"fine, really"\n.6,.2,\n', "column 3 .'note'., which holds text"),
         ("x,y\nm,m\n.5,.1\n.6,.2\n", "row 2"),
+        ("day,a,b\n2024-01-05,.5,.1\n2024-01-06,.6,.2\n", "column 1 .'day'., which holds text"),
     ],
 )
 def test_what_is_left_out_is_reported(read, content, remark):
@@ -175,6 +176,15 @@ def test_what_is_left_out_is_reported(read, content, remark):
 def test_refusals_name_the_cause(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+@pytest.mark.parametrize("content", ["a;b\n52.125;7\n61.250;4\n", "a\n950\n1.234\n", "a\n52.000\n"])
+def test_a_point_that_may_separate_thousands_is_told(read, content):
+    with pytest.warns(UserWarning, match="--decimal"):
+        assert read(content)[0].max() < 1000
+    with warnings.catch_warnings(action="error"):
+        assert read(content, decimal=",")[0].max() > 1000
+        assert read("a b\n52.125 1.234\n61.250 7.891\n")[0].max() == 61.25
 
 
 def test_a_long_file_is_read_exactly_and_its_last_row_is_checked(read):

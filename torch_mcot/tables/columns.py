@@ -19,7 +19,7 @@ class Column:
         name: Its heading, or None without a header.
         values: `(P,)`, NaN where a cell holds no number.
         first_bad: The row and the text of the first cell that is no finite number, if any.
-        is_text: Whether it holds words only.
+        is_text: Whether it holds words or dates, and no number.
         summaries: The cells that say total, mean or the like, by their position in `values`.
     """
 

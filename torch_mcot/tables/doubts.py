@@ -8,7 +8,10 @@ import numpy as np
 from torch_mcot.tables.names import INDEX_NAMES, name_key, words
 
 _PERHAPS_WEIGHT = re.compile(r"w|wt|wgt|mass|prob(ability)?|counts?|freq(uency)?|.*weight.*")
-_ID_WORDS = {"id", "ids", "uid", "idx", "zip", "zipcode", "postcode"}
+_ID_WORD = re.compile(
+    r"(u|uu|user|customer|client|order|item|product|patient|subject|sample|row|record|object)?ids?"
+    r"|idx|zip(code)?|postcode"
+)
 # These end the names of quantities too, such as `price index`, whose values however repeat.
 _SERIAL_WORDS = {"no", "nr", "num", "number", "key", "code", "index", "serial", "#"}
 _DATE_WORDS = {"date", "datum", "datetime", "timestamp", "yyyymmdd", "dob"}
@@ -39,14 +42,16 @@ def may_be_weight(name: str | None, values: np.ndarray) -> bool:
 def other_meaning(name: str | None, values: np.ndarray) -> str | None:
     """`"an id"` or `"a date"`, if a column of numbers looks like one."""
     parts = words(name or "")
-    if _DATE_WORDS.intersection(parts) or _are_dates(values, "time" in parts):
+    # A `return to date` is no date, and unlike a count of days since some epoch it is small.
+    is_named_date = _DATE_WORDS.intersection(parts) and (len(parts) == 1 or values.min() > 1000)
+    if is_named_date or _are_dates(values, "time" in parts):
         return "a date"
     if not parts or not is_whole(values):
         return None
-    if name_key(name or "") in INDEX_NAMES or _ID_WORDS.intersection(parts):
+    if name_key(name or "") in INDEX_NAMES or any(map(_ID_WORD.fullmatch, parts)):
         return "an id"
-    ends_like_id = parts[-1] in _SERIAL_WORDS or parts[-1].endswith("id")
-    return "an id" if ends_like_id and len(np.unique(values)) == len(values) > 2 else None
+    is_serial = parts[-1] in _SERIAL_WORDS and len(np.unique(values)) == len(values) > 2
+    return "an id" if is_serial else None
 
 
 def _are_dates(values: np.ndarray, is_time: bool) -> bool:

@@ -190,7 +190,8 @@ def _is_weight(
     name: str | None, names: list[str | None], column: np.ndarray, weights: np.ndarray | None
 ) -> bool:
     """Whether a column is named like weights, and no other weights were given."""
-    is_velocity = {"u", "v", "w"} <= {name_key(each or "") for each in names}
-    if not doubts.may_be_weight(name, column) or is_velocity or doubts.is_body_weight(names):
+    if not doubts.may_be_weight(name, column) or doubts.is_body_weight(names):
+        return False
+    if {"u", "v", "w"} <= {name_key(each or "") for each in names}:  # A velocity.
         return False
     return weights is None or np.allclose(column * weights.sum(), weights * column.sum(), atol=0)

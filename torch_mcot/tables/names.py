@@ -35,6 +35,15 @@ def unit(name: str) -> str | None:
     return parts[-1] if len(parts) > 1 and _UNIT_WORD.fullmatch(parts[-1]) else None
 
 
+def is_unit(cell: str) -> bool:
+    """Whether a cell is what a row of units holds: a unit, anything in brackets, or a dash."""
+    text = cell.strip()
+    if _BRACKETS.fullmatch(text) or not any(map(str.isalnum, text)):
+        return True
+    parts = re.findall(r"[^\W\d]+", text.casefold())
+    return bool(parts) and all(map(_UNIT_WORD.fullmatch, parts))
+
+
 def units_differ(first: str, second: str) -> bool:
     """Whether both names have a unit, and not the same one."""
     one, other = unit(first), unit(second)

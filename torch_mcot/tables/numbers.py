@@ -20,6 +20,10 @@ _THOUSANDS = {
 }
 _PLACEHOLDER = re.compile(r"(?i)[-+]?(nan|inf(inity)?)|n/?a|null|none|#[A-Z/0]+[!?]?|\*{3,}|#{3,}")
 _NUMBER_START = re.compile(r"[-+(\u2212]?[.,]?\d")
+_DATE_OR_TIME = re.compile(
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?|\d{1,2}[ -][^\W\d]{3,}\.?[ -]\d{2,4}|\d{1,2}:\d\d.*"
+)
+_POINT_OR_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,34 @@ def stands_for_number(cell: str) -> bool:
 def is_label(cell: str) -> bool:
     """Whether the cell is a word, as opposed to nothing, a number or a damaged number."""
     return bool(cell.strip()) and not (stands_for_number(cell) or _NUMBER_START.match(cell.strip()))
+
+
+def is_date(cell: str) -> bool:
+    """Whether the cell is a date or a time of day, in a form that is no number."""
+    return bool(_DATE_OR_TIME.fullmatch(cell.strip())) and not is_number(cell)
+
+
+def doubtful_point(cells: Sequence[tuple[int, int, str]], separator: str) -> list[str]:
+    """A sentence if the points in `(row, column, cell)` triples may well separate thousands.
+
+    Three decimals throughout are common, so there must be a further sign: the semicolons that go
+    with decimal commas, whole numbers in the same column, or round thousands.
+    """
+    numbers = [(row, column, cell.strip()) for row, column, cell in cells if is_number(cell)]
+    pointed = [each for each in numbers if "." in each[2]]
+    if not pointed or not all(_POINT_OR_THOUSANDS.fullmatch(cell) for _, _, cell in pointed):
+        return []
+    columns = {column for _, column, _ in pointed}
+    has_whole = any(column in columns and "." not in cell for _, column, cell in numbers)
+    is_round = all(cell.endswith("00") for _, _, cell in pointed)
+    if separator != ";" and (separator == "," or not (has_whole or is_round)):
+        return []
+    return [
+        "Row {}, column {}: took the point in {!r} as a decimal mark. Confirm that with "
+        "--decimal . or, if it separates thousands, give --decimal , (decimal=).".format(
+            *pointed[0]
+        )
+    ]
 
 
 def find_notation(cells: Iterable[tuple[int, int, str]]) -> Notation:

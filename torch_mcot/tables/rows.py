@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_mcot.tables.columns import Column
 from torch_mcot.tables.doubts import is_summary_label
-from torch_mcot.tables.numbers import is_label
+from torch_mcot.tables.numbers import is_date, is_label
 from torch_mcot.tables.text_layout import TextLayout, content_lines, split_cells
 
 # Larger blocks outlive the garbage collector's young generation, and each full collection that
@@ -23,8 +23,8 @@ def read_columns(lines: Sequence[str], layout: TextLayout) -> tuple[list[Column]
     """
     values: list[list[np.ndarray]] = [[] for _ in range(layout.width)]
     first_bad: dict[int, tuple[int, str]] = {}
-    only_words = [True] * layout.width
-    filled = [False] * layout.width
+    num_filled = [0] * layout.width
+    num_words = [0] * layout.width
     summaries: list[dict[int, str]] = [{} for _ in range(layout.width)]
     row_numbers: list[np.ndarray] = []
     rows = _rows(lines, layout)
@@ -33,30 +33,25 @@ def read_columns(lines: Sequence[str], layout: TextLayout) -> tuple[list[Column]
         first = len(row_numbers) * _ROWS_PER_BLOCK
         row_numbers.append(np.array(numbers))
         for j, cells in enumerate(zip(*cells_by_row, strict=True)):
-            written = any(map(str.strip, cells))
-            filled[j] |= written
-            only_words[j] = only_words[j] and all(is_label(c) or not c.strip() for c in set(cells))
             parsed = layout.notation.parse_all(cells)
             values[j].append(parsed)
             bad = np.flatnonzero(~np.isfinite(parsed))
+            texts = [cells[i] for i in bad.tolist() if cells[i].strip()]
+            num_filled[j] += len(cells) - bad.size + len(texts)
+            num_words[j] += sum(is_label(text) or is_date(text) for text in texts)
             if bad.size:
                 first_bad.setdefault(j, (numbers[bad[0]], cells[bad[0]].strip()))
                 labelled = (i for i in bad.tolist() if is_summary_label(cells[i]))
                 summaries[j] |= {first + i: cells[i].strip() for i in labelled}
 
     names: Sequence[str | None] = layout.names or [None] * layout.width
-    columns = [
-        Column(
-            j + 1,
-            name,
-            np.concatenate(values[j]),
-            first_bad.get(j),
-            only_words[j] and filled[j],
-            summaries[j],
-        )
-        for j, name in enumerate(names)
-        if name or filled[j]
-    ]
+    columns = []
+    for j, name in enumerate(names):
+        whole = np.concatenate(values[j])
+        # A few names may begin with a digit, but one number makes it a damaged column of numbers.
+        is_text = 2 * num_words[j] > num_filled[j] and not np.isfinite(whole).any()
+        if name or num_filled[j]:
+            columns.append(Column(j + 1, name, whole, first_bad.get(j), is_text, summaries[j]))
     return columns, np.concatenate(row_numbers)
 
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 from statistics import median_high
 
-from torch_mcot.tables.names import AXIS_NAMES, WEIGHT_NAMES, name_key
+from torch_mcot.tables.names import AXIS_NAMES, WEIGHT_NAMES, is_unit, name_key, unit
 from torch_mcot.tables.numbers import (
     Notation,
+    doubtful_point,
     find_notation,
     is_label,
     is_number,
@@ -102,7 +103,7 @@ def find_layout(
     heading = _find_header(above, width, separator)
     # Below the header only a row of words, such as units, may be passed over.
     below = [row for row in above if heading and row[0] > heading[0]]
-    units = list(takewhile(lambda row: not any(map(_has_number, row[1])), below))
+    units = list(takewhile(lambda row: _holds_only_words(row[1]), below))
     data = below[len(units) :] + data
     remarks = [f"Passed over row {number}, which holds text." for number, _ in units]
     if heading is None and header is not False:
@@ -119,8 +120,14 @@ def find_layout(
     if names:
         width = max(width, len(names))
         names += [""] * (width - len(names))
-    cells = ((number, j, cell) for number, row in data for j, cell in enumerate(row, 1))
+    if names and units and _is_row_of_units(units[0][1]):
+        for j, cell in enumerate(units[0][1][:width]):
+            if names[j] and not unit(names[j]) and (text := cell.strip("()[]- ")):
+                names[j] += f" ({text})"
+    cells = [(number, j, cell) for number, row in data for j, cell in enumerate(row, 1)]
     notation = Notation(decimal, certain=True) if decimal else find_notation(cells)
+    if decimal is None and notation.decimal == ".":
+        remarks += doubtful_point(cells, separator)
     return TextLayout(separator, notation, width, names, data[0][0], remarks)
 
 
@@ -205,7 +212,19 @@ def _find_header(above: Sequence[Row], width: int, separator: str) -> Row | None
         if len(cells) == width
         or (len(cells) > width and separator != " " and _has_known_name(cells))
     ]
-    return max(reversed(fitting), key=lambda row: _has_known_name(row[1]), default=None)
+
+    def merit(row: Row) -> tuple[bool, bool]:
+        return _has_known_name(row[1]), not _is_row_of_units(row[1])
+
+    return max(reversed(fitting), key=merit, default=None)
+
+
+def _holds_only_words(cells: Sequence[str]) -> bool:
+    return any(map(str.strip, cells)) and not any(map(_has_number, cells))
+
+
+def _is_row_of_units(cells: Sequence[str]) -> bool:
+    return 2 * sum(map(is_unit, cells)) > len(cells)
 
 
 def _has_known_name(cells: Iterable[str]) -> bool:

@@ -16,8 +16,8 @@ def write_table(
 ) -> None:
     """Write `columns`, each a heading and its numbers, whole or not at all.
 
-    Cells are separated by tabs in a `.tsv` file, by semicolons if the `decimal` mark is a comma, and
-    otherwise by commas. An apostrophe keeps a heading as text if it begins with no letter.
+    Cells are separated by tabs in a `.tsv` file, by semicolons if the `decimal` mark is a comma,
+    and otherwise by commas. A heading that begins with no letter gets an apostrophe, to stay text.
     """
     separator = "\t" if Path(path).suffix.lower() == ".tsv" else ";" if decimal == "," else ","
     headings = [re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]", " ", name) for name, _ in columns]
