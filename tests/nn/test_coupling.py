@@ -139,3 +139,20 @@ def test_bad_input_is_named(given, message):
 def test_function_transforms_are_refused_clearly():
     with pytest.raises(RuntimeError, match=r"does not work under torch\.func"):
         torch.func.grad(lambda x: CouplingLoss(Barycenter())([x, -x]))(randn(3, 2))
+
+
+def test_the_points_of_a_weighted_cloud_get_gradients_and_may_be_trained():
+    x, y = randn(5, 2).requires_grad_(), randn(1, 2, seed=1)
+    masses = torch.tensor([1.0, 0, 2, 3, 4]).double() / 10
+    cloud, loss = mcot.marginals.Samples(x, masses), CouplingLoss(mcot.costs.Graph([(0, 1)]))
+    for _ in range(2):
+        (gradient,) = torch.autograd.grad(loss([cloud, y]), x)
+        torch.testing.assert_close(gradient, 2 * masses[:, None] * (x - y))
+        assert loss.results[0].cost == pytest.approx((masses @ (x - y).square().sum(1)).item())
+        x.data -= gradient
+
+
+def test_weights_that_get_no_gradient_say_so():
+    cloud = mcot.marginals.Samples(randn(3, 2), torch.ones(3, requires_grad=True))
+    with pytest.warns(UserWarning, match="no gradient to the weights"):
+        CouplingLoss(Barycenter())([cloud, randn(3, 2, seed=1)])

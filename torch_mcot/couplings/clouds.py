@@ -42,16 +42,22 @@ def as_samples(marginals: Any) -> list[Samples]:
     return cast(list[Samples], list(laws))
 
 
+def _inverse(permutation: np.ndarray) -> np.ndarray:
+    places = np.empty_like(permutation)
+    places[permutation] = np.arange(len(permutation))
+    return places
+
+
 def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct `points (P, d)`, sorted along the first axes, and the place `(P,)` of each."""
     order = points[:, 0].argsort()
     if np.diff(points[order, 0]).all():
-        return points[order], order.argsort()
+        return points[order], _inverse(order)
     # Adding zero makes -0.0 and 0.0 the same bytes.
     as_bytes = np.ascontiguousarray(points + 0.0).view(f"V{8 * points.shape[1]}")[:, 0]
     _, first, inverse = np.unique(as_bytes, return_index=True, return_inverse=True)
     order = np.lexsort(points[first, :_SORTED_AXES].T[::-1])
-    return points[first[order]], order.argsort()[inverse]
+    return points[first[order]], _inverse(order)[inverse]
 
 
 class Clouds:
@@ -114,7 +120,9 @@ class Clouds:
         for slot, (law, rows) in enumerate(zip(self.laws, self.row_of_point, strict=True)):
             indices = np.arange(len(rows), dtype=np.int32)
             if len(rows) == self.sizes[slot]:
-                tuples[:, slot] = indices[rows.argsort()][tuples[:, slot] - self.starts[slot]]
+                tuples[:, slot] = _inverse(rows - self.starts[slot])[
+                    tuples[:, slot] - self.starts[slot]
+                ]
                 continue
             # Tuples of rows that occur once stay whole, however light they are.
             is_shared = np.bincount(rows - self.starts[slot]) > 1
@@ -145,7 +153,7 @@ def _require_room(laws: Sequence[Samples]) -> None:
     count = num_points
     if num_points * numbers_per_tuple > 2**22:
         steps = np.concatenate([ends(law.weights.numpy()) for law in laws])
-        count = len(np.unique(steps >> 12))  # Steps that differ by rounding make no tuple.
+        count = 1 + int((np.diff(np.sort(steps, kind="stable")) > 2**11).sum())  # Beyond rounding.
     memory.require(
         count * numbers_per_tuple + 4 * num_points * dim,
         f"A plan of about {count:,} tuples between {len(laws):,} clouds in {dim:,}D",

@@ -75,7 +75,8 @@ class Incumbent:
 
     def offer_bound(self, potentials: np.ndarray, least: float, is_bound: bool) -> None:
         """Note the `least` reduced cost under `potentials`: a bound, or only the least found."""
-        lower = float(self.clouds.masses @ potentials) + least
+        rounding = 2 * _EPS * (float(self.clouds.masses @ abs(potentials)) + abs(least))
+        lower = float(self.clouds.masses @ potentials) + least - rounding
         self.latest_potentials = potentials
         if not self.is_bound or (is_bound and lower > self.lower):
             self.potentials = potentials + least / self.clouds.num_slots
@@ -84,11 +85,13 @@ class Incumbent:
 
     def _certify(self) -> None:
         self.is_certified = False
-        if self.is_bound:
-            resolution = self.resolution(self.potentials)
-            # A bound that lies above the plan's cost has been spoilt by rounding.
-            is_sound = self.lower - self.value <= resolution + _PRECISION * self.magnitude
-            self.is_certified = is_sound and self.gap <= resolution
+        if not self.is_bound:
+            return
+        resolution = self.resolution(self.potentials)
+        if self.lower - self.value > resolution + _PRECISION * self.magnitude:
+            self.lower, self.is_bound = -math.inf, False  # Rounding has spoilt it.
+        else:
+            self.is_certified = self.gap <= resolution
 
     def resolution(self, potentials: np.ndarray) -> float:
         """The difference of mean costs that counts as none, with the rounding of `potentials`.

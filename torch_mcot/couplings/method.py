@@ -77,11 +77,11 @@ def improve(
         best_orders = extremes.offer_monotone_plans(incumbent, evaluate, random)
     if clouds.num_rows * clouds.num_slots > _MOST_POOL_ENTRIES:
         return _by_sweeps_alone(incumbent, terms, random)
-    if clouds.dim == 1:
-        _try_to_prove_sorting(incumbent, best_orders, random)
+    is_sorted = clouds.dim == 1 and _is_sorting_optimal(incumbent, best_orders, random)
     if not incumbent.is_done and terms is not None and trees.is_tractable(terms):
         _solve_forest(incumbent, terms, random)
-    if incumbent.is_done:
+    # A sum over pairs may yet be proved optimal from its tables.
+    if incumbent.is_done or (is_sorted and terms is None):
         return "converged"
 
     incumbent.use(tabulated(incumbent.pricer, terms))
@@ -110,16 +110,24 @@ def _may_not_finish(nanoseconds: float) -> bool:
     return nanoseconds > min(half_of_the_rest, work.COLUMN_GENERATION)
 
 
-def _try_to_prove_sorting(
+def _is_sorting_optimal(
     incumbent: Incumbent, slot_orders: list[np.ndarray], random: np.random.Generator
-) -> None:
-    """On the line, pairing the clouds off in order is often optimal. Test whether it is."""
+) -> bool:
+    """Whether no search improves on pairing off the clouds of a line in the given orders.
+
+    That plan is optimal for many costs, and its potentials are known without solving anything.
+    """
     potentials = orders.staircase(incumbent.pricer, slot_orders)
+    tuples, resolution = incumbent.plan.tuples, incumbent.resolution(potentials)
     search = ColumnSearch(incumbent, random)
-    found = search.from_afar(incumbent.plan.tuples, potentials)
-    # The quick local search spares most other costs the search of all tuples.
-    if incumbent.pricer.reduced(found, potentials).min() >= -incumbent.resolution(potentials):
-        search.prove(potentials)
+    # A quick local search spares most other costs the search of all tuples.
+    found = search.from_afar(tuples, potentials)
+    if incumbent.pricer.reduced(found, potentials).min() < -resolution:
+        return False
+    search.prove(potentials)
+    if not incumbent.is_bound:
+        search.price(tuples, incumbent.pricer.reduced(tuples, potentials), potentials, -resolution)
+    return incumbent.is_done or incumbent.gap <= resolution
 
 
 def _solve_forest(incumbent: Incumbent, terms: PairTerms, random: np.random.Generator) -> None:

@@ -55,7 +55,7 @@ def ends(masses: np.ndarray) -> np.ndarray:
 
 def _overlaps(all_ends: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
     """For each stretch in which no list has an end, its place in every list, and its mass."""
-    cuts = np.unique(np.concatenate(list({each.tobytes(): each for each in all_ends}.values())))
+    cuts = np.sort(np.concatenate(all_ends), kind="stable")  # A repeated cut gives no mass.
     cuts = cuts[cuts <= min(each[-1] for each in all_ends)]
     masses = np.diff(cuts, prepend=0) * _UNIT
     cuts = cuts[masses > SLIVER]

@@ -30,7 +30,8 @@ def with_rare_rows(
     if not len(rows):
         return plan, values
 
-    hosts = plan.tuples[plan.masses.argsort()[-_MOST_HOSTS:]]
+    heaviest = plan.masses.argsort()[-_MOST_HOSTS:]
+    hosts = plan.tuples[heaviest[plan.masses[heaviest] > 1e-3 * plan.masses.max()]]
     joined = np.repeat(hosts[None], len(rows), 0)
     joined[np.arange(len(rows)), :, clouds.slots[rows]] = rows[:, None]
     costs = pricer.values(joined.reshape(-1, clouds.num_slots)).reshape(len(rows), -1)

@@ -100,7 +100,8 @@ def couple_laws(
     clouds = Clouds(laws)
     evaluate = Evaluator(settings.cost, clouds, device)
     monitor = Monitor(settings.callbacks, _hyperparameters(clouds, settings))
-    with torch.no_grad(), without_autocast(device):
+    # Outside the stages, the work cannot be dropped, even if a caller's own budget has ended.
+    with torch.no_grad(), without_autocast(device), budget.suspended():
         checkpoint = None
         if settings.checkpoint is not None:
             checkpoint = CouplingCheckpoint(settings.checkpoint, evaluate)
@@ -112,7 +113,7 @@ def couple_laws(
             except budget.BudgetSpent:
                 status = "callback" if limits.is_stopped else "time limit"
             with budget.suspended():
-                status, advice = _verdict(log, status, settings.tolerance, limits)
+                status, advice = _verdict(log, status, limits)
                 log.step(log.incumbent, "end")
         plan = clouds.by_points(log.plan)
         coupling = _result(log, plan, "interrupted" if limits.signals else status, evaluate)
@@ -144,15 +145,15 @@ def _first_guesses(
     return plans, None
 
 
-def _verdict(
-    log: CouplingLog, status: str, tolerance: float, limits: budget.Budget
-) -> tuple[str, str]:
+def _verdict(log: CouplingLog, status: str, limits: budget.Budget) -> tuple[str, str]:
     """The status to report for the method's `status`, and advice if that is not "converged"."""
     incumbent = log.incumbent
-    allowed = max(_CLOSE * incumbent.magnitude, tolerance * abs(log.cost))
-    is_close = incumbent.is_bound and log.gap <= allowed and log.cost < math.inf
-    if (incumbent.is_done and log.gap <= incumbent.gap) or (status == "stalled" and is_close):
+    if incumbent.is_done and log.gap <= incumbent.gap:
         return "converged", ""
+    if status == "stalled" and incumbent.is_bound:
+        scale = max(incumbent.magnitude, 1e-3 * incumbent.pricer.bulk_spread)
+        if log.gap <= _CLOSE * scale:
+            return "converged", ""
     if status == "converged" and not incumbent.is_bound and incumbent.pricer.looks_flat(log.plan):
         incumbent.lower = -math.inf
         return "stalled", _ADVICE["flat"]

@@ -1,6 +1,7 @@
 """The cost of the optimal coupling of clouds, as a differentiable function of their points."""
 
 import itertools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,14 +25,17 @@ from torch_mcot.couplings.result import Coupling
 from torch_mcot.couplings.settings import CouplingSettings
 from torch_mcot.couplings.solve import couple_laws
 from torch_mcot.couplings.warm import EarlierSolution
-from torch_mcot.marginals import Samples
+from torch_mcot.marginals import Marginal, Samples
+from torch_mcot.marginals.inputs import as_law
 from torch_mcot.running.budget import Budget
 
 
 class CouplingLoss(Versioned, nn.Module):
     """Maps a list of M clouds `(..., P_m, d)` to the cost `(...)` of their optimal coupling.
 
-    The leading axes broadcast. A `Samples` in the list is a fixed cloud, which may be weighted.
+    The leading axes broadcast. The list may also hold whatever `couple` takes, as a fixed cloud.
+    For a weighted cloud that learns, give a `Samples` of points that require a gradient.
+
 
     Gradients reach the points and the cost's parameters, by the envelope theorem. An optimal plan
     stays optimal under small changes, except at ties, so higher derivatives are right too. The
@@ -75,7 +79,7 @@ class CouplingLoss(Versioned, nn.Module):
         return CouplingSettings(self.cost, self.time_limit, self.tolerance, self.seed)
 
     @internals.not_compiled
-    def forward(self, clouds: Sequence[Tensor | Samples]) -> Tensor:
+    def forward(self, clouds: Sequence[Any]) -> Tensor:
         shape, like = _batch_shape(clouds), _like(clouds)
         if internals.is_transforming():
             raise RuntimeError(
@@ -83,25 +87,23 @@ class CouplingLoss(Versioned, nn.Module):
             )
         undo_casts(self)
         device = float64_home(like.device)
-        wide = [
-            each.points.to(device) if isinstance(each, Samples) else widened(each)
-            for each in clouds
-        ]
-        batches = [each.expand(*shape, -1, -1) for each in wide]
+        points = [_followed_points(each, device) for each in clouds]
+        batches = [each if each is None else each.expand(*shape, -1, -1) for each in points]
         results, values = [], []
         with without_autocast(device):
             for index, place in enumerate(itertools.product(*map(range, shape))):
-                points = [each[place] for each in batches]
-                laws = [
-                    a if isinstance(a, Samples) else b for a, b in zip(clouds, points, strict=True)
+                own = [each if each is None else each[place] for each in batches]
+                found = self._solve(list(map(_as_it_is_now, clouds, own)), index, place, device)
+                columns = [
+                    found.positions[:, slot] if each is None else each[found.rows[:, slot]]
+                    for slot, each in enumerate(own)
                 ]
-                results.append(found := self._solve(laws, index, place, device))
-                columns = zip(points, found.indices.T, strict=True)
-                positions = torch.stack([each.index_select(0, rows) for each, rows in columns], 1)
-                values.append(found.weights @ self._costs(positions))
+                results.append(found)
+                values.append(found.weights @ self._costs(torch.stack(columns, 1)))
         self.results = tuple(results)
-        total = torch.stack(values) if values else sum(each.sum((-1, -2)) for each in batches)
-        return returned(torch.as_tensor(total).view(shape), like)
+        if not values:  # An empty batch still belongs to the graph.
+            return returned(sum(each.sum((-1, -2)) for each in batches if each is not None), like)  # type: ignore[arg-type]
+        return returned(torch.stack(values).view(shape), like)
 
     def _costs(self, positions: Tensor) -> Tensor:
         values = call_like(self.cost, positions)
@@ -127,6 +129,35 @@ class CouplingLoss(Versioned, nn.Module):
         return result
 
 
+def _followed_points(cloud: Any, device: torch.device) -> Tensor | None:
+    """The points `(..., P, d)` that gradients must reach, in float64; None for a fixed cloud."""
+    if isinstance(cloud, Tensor):
+        return widened(cloud)
+    if torch.is_grad_enabled() and _loses_gradient(cloud):
+        warnings.warn(
+            "CouplingLoss gives no gradient to the weights of a Samples, or to the parameters of a "
+            "law. Detach them to say that they are fixed.",
+            stacklevel=2,
+        )
+    tracked = cloud.tracked_points if isinstance(cloud, Samples) else None
+    return None if tracked is None else widened(tracked).to(device).reshape(len(tracked), -1)
+
+
+def _loses_gradient(cloud: Any) -> bool:
+    if isinstance(cloud, Samples) and cloud.tracked_points is not None:
+        return cloud.tracked_weights is not None
+    is_law = isinstance(cloud, Marginal | torch.distributions.Distribution)
+    return is_law and as_law(cloud).requires_grad
+
+
+def _as_it_is_now(cloud: Any, points: Tensor | None) -> Any:
+    """What to couple for `cloud`. An optimizer may have moved the `points` of a `Samples`."""
+    if points is None or not isinstance(cloud, Samples):
+        return cloud if points is None else points
+    weights = cloud.weights.new_zeros(len(points)).index_copy_(0, cloud.rows, cloud.weights)
+    return Samples(points.detach().cpu(), weights)
+
+
 def _batch_shape(clouds: Any) -> torch.Size:
     """The leading axes of a user's `clouds`, which are checked."""
     if not isinstance(clouds, list | tuple | nn.ParameterList) or not len(clouds):
@@ -134,12 +165,11 @@ def _batch_shape(clouds: Any) -> torch.Size:
             "clouds must be a list with a tensor (..., P, d) for each slot. Split a stacked tensor "
             "with unbind."
         )
-    tensors = {slot: each for slot, each in enumerate(clouds) if not isinstance(each, Samples)}
+    tensors = {slot: each for slot, each in enumerate(clouds) if isinstance(each, Tensor)}
     for slot, each in tensors.items():
-        if not isinstance(each, Tensor) or not each.is_floating_point():
-            kind = getattr(each, "dtype", type(each).__name__)
+        if not each.is_floating_point():
             raise TypeError(
-                f"Slot {slot} must be a floating-point tensor or a Samples, not {kind}."
+                f"Slot {slot} must be a floating-point tensor or a Samples, not {each.dtype}."
             )
         if each.ndim < 2 or 0 in each.shape[-2:]:
             raise ValueError(f"Slot {slot} must have shape (..., P, d), not {tuple(each.shape)}.")
@@ -152,7 +182,8 @@ def _batch_shape(clouds: Any) -> torch.Size:
         raise ValueError(f"The leading axes of the clouds do not broadcast: {shapes}.") from None
 
 
-def _like(clouds: Sequence[Tensor | Samples]) -> Tensor:
+def _like(clouds: Sequence[Any]) -> Tensor:
     """An empty tensor with the device of the clouds, and the dtype that they promote to."""
-    tensors = [each.new_empty(1) for each in clouds if isinstance(each, Tensor)]
+    given = (getattr(each, "tracked_points", each) for each in clouds)
+    tensors = [each.new_empty(1) for each in given if isinstance(each, Tensor)]
     return torch.cat(tensors)[:0] if tensors else torch.empty(0, dtype=torch.float64)

@@ -55,6 +55,11 @@ def sinkhorn_round(pool_entries: int, sweeps: int) -> float:
     return pool_entries * (1.5 * sweeps + 100)
 
 
-def simplex_pivot(num_rows: int, num_slots: int, dim: int) -> float:
+def interior_point_step(num_rows: int, num_slots: int, dim: int) -> float:
+    """One iteration on a coupling's linear programme, whose factors fill in with the dimension."""
+    return num_rows**2 * min(0.035 * min(dim, 6) * num_slots**2, 0.06 * num_rows)
+
+
+def simplex_pivot(num_rows: int, num_slots: int) -> float:
     """One pivot in a coupling's linear programme."""
     return 100 * num_rows * num_slots**0.5

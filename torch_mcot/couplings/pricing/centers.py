@@ -1,5 +1,6 @@
 """Compiled pricing for the barycenter cost."""
 
+import functools
 import itertools
 import math
 
@@ -42,18 +43,29 @@ class Centers(Pricer):
 
     def __init__(self, clouds: Clouds, shares: np.ndarray) -> None:
         super().__init__(clouds)
-        nearby = clouds.points - clouds.points[0]
-        if (span := abs(nearby).max()) and not 1 / _WIDEST <= span <= _WIDEST:
+        points = clouds.points - clouds.points[0]
+        span = max(points.max(), -points.min())
+        if span and not 1 / _WIDEST <= span <= _WIDEST:
             raise ValueError(
                 f"The points lie within {span:.1g} of each other, and float64 cannot hold the "
                 "squares of such distances. Rescale them."
             )
-        means = np.add.reduceat(clouds.masses[:, None] * nearby, clouds.starts[:-1])
-        self._points, self._shares = nearby - means[clouds.slots], shares
-        offsets = (means - shares @ means)[clouds.slots]
-        self.separable = shares[clouds.slots] * (offsets * (2 * self._points + offsets)).sum(1)
-        self._axes = self._points.T.copy()
+        blocks = np.split(points, clouds.starts[1:-1])
+        pairs = zip(clouds.rows, blocks, strict=True)
+        means = np.array(
+            [np.einsum("p,pd->d", clouds.masses[rows], block) for rows, block in pairs]
+        )
+        for slot, (block, offset) in enumerate(zip(blocks, means - shares @ means, strict=True)):
+            block -= means[slot]
+            tilt = 2 * np.einsum("pd,d->p", block, offset) + offset @ offset
+            self.separable[clouds.rows[slot]] = shares[slot] * tilt
+        self._points, self._shares = points, shares
         self.work = work.barycenter_entry(clouds.dim)
+
+    @functools.cached_property
+    def _axes(self) -> np.ndarray:
+        """The coordinates, shape `(d, n)`."""
+        return self._points.T.copy()
 
     def terms(self) -> PairTerms:
         """The same cost as a sum over pairs."""
@@ -70,7 +82,11 @@ class Centers(Pricer):
         for part in chunks(len(tuples), tuples.shape[1] * self.clouds.dim):
             if part.start:
                 budget.current().check(grace=True)
-            along = self._axes[:, tuples[part]]
+            # Gathering is quickest along the longer of the two axes.
+            if self.clouds.dim < _MANY_AXES:
+                along = self._axes.take(tuples[part], 1)
+            else:
+                along = self._points[tuples[part]].transpose(2, 0, 1)
             along -= np.einsum("dsm,m->ds", along, self._shares)[..., None]
             total[part] = np.einsum("dsm,dsm,m->s", along, along, self._shares)
         return total

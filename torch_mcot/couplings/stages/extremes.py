@@ -22,7 +22,7 @@ _MOSTLY_FLAT = 0.2  # With a larger share of random tuples that interact, local 
 _FEW_CORNERS, _MOST_CORNERS = 64, 2**16  # The latter hold every corner of about 14 slots on a line.
 _NUM_STARTS = 3  # From the cheapest corners. Each takes the evaluation of a whole plan.
 _FAR = 1e6  # In widths of a cloud. One slot then outweighs all others, whatever their factors.
-_MOST_COORDINATES = 2048  # Of a tuple. Extrapolation takes seven evaluations for each.
+_MOST_COORDINATES = 2048  # Of a tuple. Extrapolation takes nine evaluations for each.
 
 
 def offer_monotone_plans(
@@ -91,16 +91,17 @@ def _by_extrapolation(evaluate: Evaluator) -> list[np.ndarray]:
     directions = []
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
         here, bends = moved(middle, 0), []
-        for far in _FAR, -_FAR:
+        for distance in _FAR, -_FAR:
             # A second difference is blind to a part of the cost that is linear.
-            outer, inner = moved(middle, far), moved(middle, far / 2)
+            outer, inner = moved(middle, distance), moved(middle, distance / 2)
             bend = np.nan_to_num(abs(outer - 2 * inner + here), posinf=0)
             bends.append(bend * (bend > 1e-12 * (abs(outer) + abs(here))))
         if np.any(bends):
             directions.append(np.sign(bends[0] - bends[1]))
-            # Where the cost varies on both sides, its slopes on one of them tell the signs.
+            # Where the cost varies on both sides, the change of its slopes on one tells the signs.
             side, place = np.unravel_index(np.argmax(bends), np.shape(bends))
             beyond = middle.copy()
             beyond[place] += (_FAR, -_FAR)[side] * widths[place]
-            directions.append((moved(beyond, -1) - moved(beyond, 1)) / widths)
+            far, near = (moved(base, 1) - moved(base, -1) for base in (beyond, middle))
+            directions.append((far - near) / widths)
     return [np.nan_to_num(each, posinf=0, neginf=0).reshape(low.shape) for each in directions]

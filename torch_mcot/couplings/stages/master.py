@@ -31,7 +31,7 @@ class RestrictedMaster:
 
     Attributes:
         tuples: The columns `(S, M)`, with their costs `values (S,)`.
-        allowance: The estimated nanoseconds of work that are left. Each pivot uses some.
+        allowance: The estimated nanoseconds of work that are left. Each iteration uses some.
     """
 
     def __init__(self, clouds: Clouds, allowance: float) -> None:
@@ -39,7 +39,10 @@ class RestrictedMaster:
         self.tuples, self.values = np.zeros((0, clouds.num_slots), np.int32), np.zeros(0)
         self._model = highspy.Highs()
         self._is_cold = True
-        self._pivot_work = work.simplex_pivot(clouds.num_rows, clouds.num_slots, clouds.dim)
+        self._iteration_work = {
+            "simplex": work.simplex_pivot(clouds.num_rows, clouds.num_slots),
+            "ipm": work.interior_point_step(clouds.num_rows, clouds.num_slots, clouds.dim),
+        }
         for option in _OPTIONS.items():
             self._model.setOptionValue(*option)
         count = clouds.num_rows
@@ -66,9 +69,10 @@ class RestrictedMaster:
         the caller's pool alone, and leaves none to wait for when a short-lived thread ends.
         """
         model = self._model
-        most_pivots = min(max(self.allowance, 0) / self._pivot_work, 2**31 - 1)
         model.setOptionValue("solver", solver)
-        model.setOptionValue("simplex_iteration_limit", int(most_pivots))
+        for name, each in self._iteration_work.items():
+            most = int(min(self.allowance / each, 2**31 - 1))
+            model.setOptionValue(f"{name}_iteration_limit", most)
         try:
             budget.in_own_thread(model.run)
             budget.current().check()
@@ -76,7 +80,8 @@ class RestrictedMaster:
             self._abandoned.set()
             raise
         status = model.getModelStatus()
-        self.allowance -= self._pivot_work * max(model.getInfo().simplex_iteration_count, 0)
+        for name, each in self._iteration_work.items():
+            self.allowance -= each * max(getattr(model.getInfo(), f"{name}_iteration_count"), 0)
         if status == highspy.HighsModelStatus.kIterationLimit:
             self.allowance = 0.0
         elif status != highspy.HighsModelStatus.kOptimal:

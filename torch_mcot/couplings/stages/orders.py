@@ -11,7 +11,8 @@ from torch_mcot.running import budget
 def as_given(clouds: Clouds) -> SparsePlan:
     """The plan that takes every cloud's points in the order in which the user gave them."""
     weights = [law.weights.numpy() for law in clouds.laws]
-    return paired_off(clouds.row_of_point, weights).merged()
+    plan = paired_off(clouds.row_of_point, weights)
+    return plan if sum(map(len, weights)) == clouds.num_rows else plan.merged()
 
 
 def in_order(clouds: Clouds, masses: np.ndarray) -> SparsePlan:
