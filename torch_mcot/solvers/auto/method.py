@@ -2,13 +2,16 @@
 
 A plan is K weighted particles. It is *feasible* if it meets the constraints. Its *optimality error*
 is the larger of its stationarity (the gradient along the constraints) and its distance to them,
-both relative, as a `KKTEstimate` measures them. The state holds the `current` iterate, which mostly
-is not feasible, and the `best` feasible plan, which is what a solve returns whenever it stops.
+both relative. A `KKTEstimate` measures them, and also gives the Lagrange multipliers and the
+*metric*, a diagonal preconditioner. The state holds the `current` iterate, which mostly is not
+feasible, and the `best` feasible plan, which is what a solve returns whenever it stops. Its `steps`
+count the iterates that were reported: those of L-BFGS and of Newton's method, and projections.
 
 The state's class is its phase, and `Auto.step` does one unit of that phase's work:
 
 - `Tracking`, only in a warm start: all the Newton steps that follow an earlier solve's plan to the
-  new target. Then `Polishing` if they came near an optimum and no search is due, else `Descending`.
+  new target. Then `Polishing` if they came near an optimum and `search_rounds` is 0, and otherwise
+  `Descending`.
 - `Descending`: an outer iteration, towards a rough tolerance. At its end, `Exchanging`.
 - `Exchanging`: a search for cheaper configurations to swap into `best`. Then `Descending` from the
   changed plan; `best` stays unless that beats it. If no exchange is left to try, the level ends.
@@ -171,7 +174,10 @@ class Auto:
         return Step(replace(first, steps=state.steps), whole=not stopped)
 
     def taking_over(self, state: AutoState) -> AutoState:
-        """The polish of the best plan in `state`, which was found for a slightly different cost."""
+        """A first state that polishes the best plan of another solver's `state`.
+
+        That solver had a slightly different cost: the same with its kinks rounded more widely.
+        """
         cost = self._objective(state.best.count).measure(state.best.point)[0]
         best = replace(state.best, cost=float(cost))
         return Polishing(best, best, PenaltySchedule(state.schedule.penalty), state.steps)
@@ -255,8 +261,9 @@ class Auto:
         steps = state.steps
         diverged = stopped = False
         iterates = subproblem.minimise(objective, point, kkt, schedule, self._tolerance(state))
-        for iterate, diverged in iterates:  # noqa: B007
+        for iterate, has_diverged in iterates:
             steps += 1
+            diverged = has_diverged
             found = iterate.evaluation
             point = found.point
             more = {"feasible": False, "stationarity": iterate.gradient_norm / math.sqrt(kkt.size)}
@@ -275,6 +282,7 @@ class Auto:
         progress = state.progress
         if not progress.may_use_newton:
             return False
+        # In e-folds of the error. The floor keeps a slow beginning from predicting no end.
         gained = max(math.log(progress.first_error / error), 0.5)
         to_gain = math.log(error / self._tolerance(state))
         steps_left = (state.steps - progress.first_step) * to_gain / gained
@@ -378,10 +386,11 @@ class Auto:
     def outcome(self, state: AutoState) -> Outcome:
         """The best feasible plan, on all K particles, in whichever phase the solve was stopped."""
         count = self._task.num_particles
-        if isinstance(state, Tracking):
+        if isinstance(state, Tracking):  # It has no feasible plan yet.
             state = self._first_descent(self._task, count)
         best = state.best
         if not isinstance(state, Finished) and not state.current.is_feasible:
+            # The last iterate may be better, once it is projected.
             kkt = self._kkt_estimate(state.current)
             candidate = self._project(state, kkt, True, lambda report: False)[0].best
             best = candidate if candidate.cost < best.cost else best

@@ -130,10 +130,9 @@ _STORED_NAMES = {  # The attributes of `_PARTS` that checkpoints hold under anot
     "diverged": "strayed",
     "iterations": "legs",
     "lowest_error": "closest",
-    "cautious_failures": "setbacks",
-    "next_aggressive": "misses",
-    "was_aggressive": "bold",
-    "may_be_aggressive": "may_be_bold",
+    "gentle_failures": "setbacks",
+    "next_bold": "misses",
+    "was_bold": "bold",
 }
 
 
