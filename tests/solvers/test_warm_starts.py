@@ -10,6 +10,7 @@ from torch_mcot.solvers.auto import tracking
 from torch_mcot.solvers.run import run
 from torch_mcot.solvers.settings import Settings
 from torch_mcot.solvers.supervision.checkpoint import CheckpointFile
+from torch_mcot.solvers.supervision.overtime import Overtime
 from torch_mcot.solvers.task import Task
 from torch_mcot.solvers.warm_starts import WarmStartedSolver
 
@@ -99,6 +100,13 @@ def test_those_steps_stop_at_a_signal(warm_task, factorisations):
     with pytest.raises(mcot.Interrupted):
         run(warm_task, [Signal(signal.SIGINT, 2)])
     assert len(factorisations) == 2
+
+
+def test_with_no_time_left_the_infeasible_start_is_not_returned(warm_task):
+    overtime = Overtime()
+    overtime.is_spent = True
+    with pytest.raises(mcot.ProjectionError, match="time"):
+        run(replace(limited(warm_task, time_limit=0), overtime=overtime))
 
 
 def test_a_run_that_was_stopped_among_them_resumes_bit_for_bit(warm_task, tmp_path):

@@ -34,10 +34,11 @@ import warnings
 from dataclasses import replace
 
 from torch_mcot._formats import declared
-from torch_mcot._support.errors import InfeasibleError
+from torch_mcot._support.errors import InfeasibleError, OutOfTime
 from torch_mcot._support.streams import generator_for
 from torch_mcot.constraints.weights import Squared
 from torch_mcot.problems import starts
+from torch_mcot.running.budget import BudgetSpent
 from torch_mcot.running.log import logger
 from torch_mcot.solvers.auto import lbfgs, levels, newton, states, subproblem, tracking
 from torch_mcot.solvers.auto.policy import ExchangeChoices
@@ -386,8 +387,8 @@ class Auto:
     def outcome(self, state: AutoState) -> Outcome:
         """The best feasible plan, on all K particles, in whichever phase the solve was stopped."""
         count = self._task.num_particles
-        if isinstance(state, Tracking):  # It has no feasible plan yet.
-            state = self._first_descent(self._task, count)
+        if isinstance(state, Tracking):
+            state = self._without_tracking()
         best = state.best
         if not isinstance(state, Finished) and not state.current.is_feasible:
             # The last iterate may be better, once it is projected.
@@ -402,7 +403,16 @@ class Auto:
             point = starts.make_feasible(self._task.problem, objective.constraint, point)
         return Outcome(objective, point, best.multipliers)
 
+    def _without_tracking(self) -> Descending:
+        """The old plan made feasible, for a solve that stops while `Tracking` has no such plan."""
+        try:
+            return self._first_descent(self._task, self._task.num_particles)
+        except BudgetSpent:
+            raise OutOfTime("The time was up before a warm start met the constraints.") from None
+
     def to_record(self, state: AutoState) -> StoredState:
+        if isinstance(state, Tracking):  # Readers of a record rely on `best` being feasible.
+            state = replace(state, best=self._without_tracking().best)
         return states.to_record(state, lambda count: self._objective(count).layout)
 
     def from_record(self, record: StoredState) -> AutoState:

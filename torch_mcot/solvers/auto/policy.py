@@ -1,8 +1,8 @@
 """Which exchange of particles the default solver tries next.
 
-A *gentle* exchange makes swaps that hardly disturb the moments. A *bold* one, for equal
-weights only, swaps among the rare particles that carry the top moments, and takes far longer to
-judge. There are a few kinds of those, which are tried in order.
+A *gentle* exchange makes swaps that hardly disturb the moments. A *bold* one, for equal weights
+only, swaps among the rare particles that carry the top moments, and takes far longer to judge.
+There are a few kinds of those, which are tried in order.
 """
 
 import math
