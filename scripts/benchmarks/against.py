@@ -1,5 +1,6 @@
-"""Time whole solves and the start-up beside another checkout, such as that of the last release.
+"""Time the main job's variants and the start-up: alone, or beside another checkout.
 
+    python scripts/benchmarks/against.py
     git worktree add ../earlier COMMIT
     python scripts/benchmarks/against.py ../earlier
 
@@ -91,18 +92,37 @@ def compare(pair: list[Checkout], case: tuple, variant: str, seeds: int) -> floa
     return seconds[0] / seconds[1]
 
 
+def alone(checkout: Checkout, seeds: int) -> None:
+    """Print each variant's time over that of the default, and the times of starting up."""
+    runs = [[checkout.solve(MAIN_JOB, each, seed)[0] for each in VARIANTS] for seed in range(seeds)]
+    means = list(map(statistics.mean, zip(*runs, strict=True)))
+    print("| Variant | Seconds | Over the default |")
+    for variant, seconds in zip(VARIANTS, means, strict=True):
+        print(f"| {variant} | {seconds:.2f} | {seconds / means[0]:.1f} |")
+    time_help(checkout)
+    print(f"Compilation takes {checkout.compilation():.1f} s")
+
+
+def time_help(checkout: Checkout) -> None:
+    commands = ("-c", "import torch"), ("-m", "torch_mcot", "--help")
+    torch, ours = (min(checkout.seconds(*each) for _ in range(5)) for each in commands)
+    print(f"--help takes {ours:.3f} s, {ours / torch:.3f} of the time of importing torch")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("other", type=Path)
+    parser.add_argument("other", type=Path, nargs="?")
     parser.add_argument("--seeds", type=int, default=3)
     parts = ["variants", "cases", "start-up"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
-    pair = [Checkout(options.other), Checkout(HERE.parents[2])]
+    pair = [Checkout(folder) for folder in (options.other, HERE.parents[2]) if folder]
     for each in pair:  # Compile, or load, every kernel.
         for variant in VARIANTS:
             for name in "gaussian-3d", "uniform-1d":
                 each.solve((name, 3, 2, 20), variant, 0)
+    if options.other is None:
+        return alone(pair[0], options.seeds)
     print("| Case | Variant | Other, s | This, s | Times faster | Change of cost |")
     if "variants" in options.only:
         for variant in VARIANTS:
@@ -113,9 +133,7 @@ def main() -> None:
         ratios = [compare(pair, case[:4], "default", options.seeds) for case in CASES]
         print(f"Geometric mean over the cases: {statistics.geometric_mean(ratios):.2f}")
     if "start-up" in options.only:
-        commands = ("-c", "import torch"), ("-m", "torch_mcot", "--help")
-        torch, ours = (min(pair[1].seconds(*each) for _ in range(5)) for each in commands)
-        print(f"--help takes {ours:.3f} s, {ours / torch:.3f} of the time of importing torch")
+        time_help(pair[1])
         rounds = [[each.compilation() for each in pair] for _ in range(3)]
         other, this = map(statistics.median, zip(*rounds, strict=True))
         print(f"Compilation takes {this:.1f} s, {this / other:.2f} of the other's {other:.1f} s")
