@@ -281,8 +281,12 @@ def test_a_heavy_tail_serves_the_bases_that_it_can():
     bounded = bases.Custom(lambda x: 1 / (1 + x**2), dim=1)
     problem = mcot.Problem(stats.cauchy(), 2, bounded, mcot.costs.Coulomb())
     assert problem.target.item() == pytest.approx(0.5, rel=1e-12)
-    with pytest.raises(ValueError, match="grow too fast"):
-        mcot.Problem(stats.cauchy(), 2, bases.Custom(lambda x: x, dim=1), mcot.costs.Coulomb())
+    identity = bases.Custom(lambda x: x, dim=1)
+    for law in stats.cauchy(), stats.zipf(2.5):
+        with pytest.raises(ValueError, match="grow too fast"):
+            mcot.Problem(law, 2, identity, mcot.costs.Coulomb())
+    mean = identity.means(as_law(stats.zipf(3.5))).item()
+    assert mean == pytest.approx(special.zeta(2.5) / special.zeta(3.5), rel=1e-9)
     with pytest.raises(ValueError, match="variance is infinite"):
         bases.MeanCovariance(stats.t(2))
     basis = bases.MeanCovariance(stats.t(3))

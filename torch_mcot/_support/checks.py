@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -76,7 +76,7 @@ def tracked(value: Any) -> Tensor | None:
     """`value` as one tensor, if it is or lists tensors that require a gradient; else None."""
     if isinstance(value, Tensor):
         return split_mask(value)[0] if value.requires_grad else None
-    if not isinstance(value, list | tuple):
+    if not isinstance(value, list | tuple) or not _holds_tensors(value):
         return None
     parts = [tracked(each) for each in value]
     like = next((each for each in parts if each is not None), None)
@@ -85,6 +85,16 @@ def tracked(value: Any) -> Tensor | None:
     pairs = zip(value, parts, strict=True)
     options: dict[str, Any] = {"dtype": like.dtype, "device": like.device}
     return torch.stack([torch.as_tensor(a, **options) if b is None else b for a, b in pairs])
+
+
+def _holds_tensors(items: Sequence[Any]) -> bool:
+    """Whether nested lists hold a tensor. It goes by types, which is quick on long lists."""
+    kinds = set(map(type, items))
+    if any(issubclass(kind, Tensor) for kind in kinds):
+        return True
+    if kinds.isdisjoint({list, tuple}):
+        return False
+    return _holds_tensors([x for each in items if type(each) in (list, tuple) for x in each])
 
 
 def any_tracked(*values: Any) -> bool:

@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,15 +15,16 @@ from torch_mcot._support import checks, memory
 from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.bases.polynomial import Polynomials
 from torch_mcot.bases.terms import Terms
-from torch_mcot.marginals import Gaussian, Marginal, UniformBox
+from torch_mcot.marginals import Gaussian, Marginal, Samples, UniformBox
 from torch_mcot.marginals.inputs import as_law
 
 
 class _Family(Polynomials):
-    """Polynomials that refuse a law whose tails are too heavy for them."""
+    """Polynomials that check a law before they take their moments from it."""
 
     def statistics(self, marginal: Marginal) -> tuple[Tensor, Tensor]:
         _require_moments(marginal, type(self).__name__, self.degree)
+        _check_own_law(self.marginal, marginal)
         return super().statistics(marginal)
 
 
@@ -140,10 +142,31 @@ class MeanCovariance(Polynomials):
 
     def statistics(self, marginal: Marginal) -> tuple[Tensor, Tensor]:
         marginal.require_moments(2, "MeanCovariance")
+        _check_own_law(self.marginal, marginal)
         if marginal.highest_moment < 4:
             # The root mean squares are only units. A Gaussian has the same means, and finite ones.
             marginal = Gaussian(*marginal.mean_and_covariance())
         return super().statistics(marginal)
+
+
+def _check_own_law(own: Marginal | None, law: Marginal) -> None:
+    """Raise or warn if a basis that was built for the law `own` does not suit `law`."""
+    if not isinstance(own, Samples):
+        return
+    if (own.points == own.points[0]).all():
+        raise ValueError(
+            "The basis was built for a law that is constant, a single point. That can fill a slot "
+            "of a GeneralProblem, or of couple, beside laws that vary."
+        )
+    if isinstance(law, Samples) and own.headings and law.headings:
+        first, second = ([each.name for each in x.headings or ()] for x in (own, law))
+        if first != second and set(first) == set(second):
+            warnings.warn(
+                f"The basis was built for the columns {first[:6]}, but the law has them in the "
+                f"order {second[:6]}, so it is badly scaled. Give all tables one order of columns, "
+                "or give GeneralProblem a function from a law to its basis.",
+                stacklevel=2,
+            )
 
 
 def _require_moments(law: Marginal, name: str, degree: int) -> None:

@@ -13,13 +13,14 @@ from torch import Tensor
 from torch_mcot._support import checks, memory
 from torch_mcot._support.errors import warn_unconverged
 
-WITHOUT_MOMENTS = (
+_WITHOUT_MOMENTS = (
     "Use bounded test functions (bases.Custom), truncate the law, or pass draws of it to couple."
 )
 
 _LARGEST_RULE = 2**21  # Points in a rule of `integrate`. More are nearer, and cost time and memory.
 _LARGEST_SAMPLE = 2**15  # The same for `rule`, which serves only starts and checks.
 _SETTLED = 1e-13  # Two rules that agree so well leave nothing for a third to gain.
+_MOST_FROM_TAILS = 1e-3  # Less would refuse more functions whose mean barely exists.
 _WORTH_A_WARNING = 1e-6  # A smaller error in the moments is far below a solve's tolerance.
 
 
@@ -69,7 +70,7 @@ class Marginal(ABC):
             name = {1: "mean", 2: "variance"}.get(first, f"moment of order {first}")
             raise ValueError(
                 f"{needed_by} needs the law's moments up to order {order}, but its {name} is "
-                f"infinite, or beyond float64: its tails are too heavy. {advice}{WITHOUT_MOMENTS}"
+                f"infinite, or beyond float64: its tails are too heavy. {advice}{_WITHOUT_MOMENTS}"
             )
 
     def mean_and_std(self) -> tuple[Tensor, Tensor]:
@@ -202,6 +203,15 @@ def warn_if_inaccurate(error: float) -> None:
             f"Integrals over the marginal are accurate to only about {error:.0e}. If you know "
             "the moments, give them as Problem(..., target=...).",
             stacklevel=3,
+        )
+
+
+def require_settled_tails(shallow: Tensor, deep: Tensor) -> None:
+    """Raise if the means of test functions move when a rule reaches deeper into the tails."""
+    if relative_change(shallow, deep) > _MOST_FROM_TAILS:
+        raise ValueError(
+            "The test functions grow too fast for the tails of this law: the mean of one, or of "
+            f"its square, is infinite. {_WITHOUT_MOMENTS}"
         )
 
 

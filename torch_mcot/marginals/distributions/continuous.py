@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from torch_mcot._support.errors import warn_unconverged
-from torch_mcot.marginals.base import WITHOUT_MOMENTS, Marginal, relative_change
+from torch_mcot.marginals.base import Marginal, require_settled_tails
 from torch_mcot.marginals.integration import tails
 from torch_mcot.marginals.integration.panels import Panels, fit_panels, pole_reach
 from torch_mcot.running.log import logger
@@ -94,11 +94,7 @@ class Continuous(Marginal):
             weighted_sum(*self._rule(tails.holding(self._panels.masses, tail), 0))
             for tail in (_SHALLOW_TAIL, _DEEP_TAIL)
         )
-        if relative_change(shallow, deep) > 1e-3:
-            raise ValueError(
-                "The test functions grow too fast for the tails of this law: the mean of one, or "
-                f"of its square, is infinite. {WITHOUT_MOMENTS}"
-            )
+        require_settled_tails(shallow, deep)
         return super().integrate(weighted_sum)
 
     def _rule(self, chosen: slice, degree: int) -> tuple[Tensor, Tensor]:

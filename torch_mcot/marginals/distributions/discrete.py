@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_mcot._support.errors import warn_unconverged
+from torch_mcot.marginals.base import require_settled_tails
 from torch_mcot.marginals.integration import tails
 from torch_mcot.marginals.samples import Samples
 from torch_mcot.running.log import logger
@@ -24,6 +26,13 @@ class Discrete(Samples):
     """A law whose atoms are its true values, and not draws that stand for more."""
 
     is_exact = True
+
+    def integrate(self, weighted_sum: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        total = weighted_sum(self.points, self.weights)
+        if self.highest_moment < _HIGHEST_KEPT:  # Its tail was cut where a higher power sees it.
+            is_kept = self.weights > min(1e6 * float(self.weights.min()), 1e-12)
+            require_settled_tails(weighted_sum(self.points[is_kept], self.weights[is_kept]), total)
+        return total
 
 
 def on_integers(
