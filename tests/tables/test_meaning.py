@@ -246,6 +246,16 @@ def test_samples_that_were_stored_without_rows_count_their_own():
     assert as_laws([law, frame("a,b")])[0].rows.tolist() == [0, 1, 2, 3]
 
 
+def test_a_frame_of_another_library_keeps_its_names():
+    class Foreign:
+        columns = ("b", "a")
+
+        def __array__(self, dtype=None, copy=None):
+            return POINTS[:, ::-1]
+
+    assert as_laws([frame("a,b"), Foreign()])[1].points.tolist() == POINTS.tolist()
+
+
 def test_one_frame_is_not_a_list_of_laws():
     with pytest.raises(TypeError, match="a law for each slot"):
         as_laws(frame("a,b"))

@@ -98,7 +98,8 @@ class Density(Marginal):
         density = CheckedDensity("function", function)
         self._line = None
         if self.dim == 1:
-            self._line = Density1D(lambda x: density(x.numpy()[:, None]), self.low[0], self.high[0])
+            ends = float(self.low), float(self.high)
+            self._line = Density1D(lambda x: torch.tensor(density(x.numpy()[:, None])), *ends)
         else:
             self._fit(density)
         self.requires_grad = density.requires_grad or box.requires_grad

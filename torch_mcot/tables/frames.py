@@ -88,7 +88,7 @@ def _read(
         values, heading = _from_column(name, getattr(given, "name", None), given)
         return values, None, (heading,)
     elif isinstance(given, np.ndarray) and given.dtype == object and given.ndim in (1, 2):
-        cells = given if is_masked is None else np.where(is_masked, None, given)
+        cells = given if is_masked is None else np.where(is_masked, np.nan, given)
         if given.ndim == 1:
             return _from_objects(name, cells), is_masked, None
         parts = [_from_objects(f"Column {j} of {name}", each) for j, each in enumerate(cells.T)]
@@ -118,7 +118,7 @@ def _from_column(description: str, key: Any, column: Any) -> tuple[np.ndarray, H
         return np.where(codes < 0, np.nan, codes.astype(np.float64)), heading
     if column.dtype.kind in "fiub":
         return column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True), heading
-    cells = np.where(np.asarray(column.isna()), None, np.asarray(column.astype(object)))
+    cells = np.where(np.asarray(column.isna()), np.nan, np.asarray(column.astype(object)))
     return _from_objects(description, cells), heading
 
 

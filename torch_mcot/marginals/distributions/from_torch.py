@@ -213,7 +213,7 @@ class _ByLogProb(Continuous):
     def log_density(self, points: np.ndarray) -> np.ndarray:
         # Each law of the batch must get a value within its own support.
         values = torch.from_numpy(points).view(-1, *[1] * len(self._index)).clamp(*self._ends)
-        return self._given.log_prob(values)[:, *self._index].double().numpy(force=True)
+        return self._given.log_prob(values).movedim(0, -1)[self._index].double().numpy(force=True)
 
     def landmarks(self) -> np.ndarray:
         """Rough quantiles, from the density on a grid that is zoomed in on the mass."""
@@ -247,7 +247,8 @@ class _Transform:
         count = len(points)
         axes = len(self._index)
         values = function(points.view(count, *[1] * axes, *points.shape[1:]))
-        return values.expand(count, *self._shape, *values.shape[1 + axes :])[:, *self._index]
+        batch = values.expand(count, *self._shape, *values.shape[1 + axes :])
+        return batch.movedim(0, axes)[self._index]
 
     def __call__(self, points: Tensor) -> Tensor:
         return self._at_index(self.composed, points)

@@ -98,7 +98,7 @@ def _inspect(density: Function, lows: np.ndarray, widths: np.ndarray) -> Cells:
     is_inner = (np.abs(nodes - 0.5) < 0.49).all(1)
     parts = []
     for rows, _, values in _evaluated(density, lows, widths, _ORDER):
-        values = values.clip(max=_MOST_ON_A_FACE * values[:, is_inner].max() or None)
+        values = np.minimum(values, _MOST_ON_A_FACE * values[:, is_inner].max() or np.inf)
         volumes = widths[rows].prod(1)
         averages = values @ weights
         shares = values * weights / averages.clip(min=1e-300)[:, None]
