@@ -16,7 +16,10 @@ from scipy.optimize import minimize
 from torch_mcot.chem.kohn_sham.orbitals import Orbitals, OrbitalSpace
 
 # Level shifts in hartree. A smaller least one follows softer modes, and the potential's noise too.
-_SHIFTS = 0.004 * 3.0 ** np.arange(14)
+_SHIFTS = 1.5e-4 * 3.0 ** np.arange(17)
+# Hartree. Convergence is judged at this shift or more, so modes that are much softer may be left
+# unrelaxed. Below it, the noise of the solves would always promise some descent.
+_JUDGING_SHIFT = 0.004
 # The longest first step and the longest of all, as `OrbitalSpace.distance`. Long steps cross a
 # valley sooner, but `V_ee` is then solved from a poor start, or in test functions that do not fit.
 _FIRST_RADIUS = 0.1
@@ -81,10 +84,15 @@ class ProximalBundle:
         self.centre = evaluate(space.matrix(start))
         self._planes = [self.centre]
 
-    def propose(self) -> Trial:
-        """The trial of the least level shift that descends and stays within the trust radius."""
+    def propose(self, tolerance: float) -> Trial:
+        """The next trial. If little more than `tolerance` is left to gain, it is a short step."""
+        cautious = self._first_safe_trial(_SHIFTS[_SHIFTS >= _JUDGING_SHIFT])
+        return cautious if cautious.descent < tolerance else self._first_safe_trial(_SHIFTS)
+
+    def _first_safe_trial(self, shifts: np.ndarray) -> Trial:
+        """The trial of the least of `shifts` that descends and stays within the trust radius."""
         weights = np.full(len(self._planes), 1 / len(self._planes))
-        for shift in _SHIFTS:
+        for shift in shifts:
             trial = self._minimise_planes(shift, weights)
             weights = trial.weights
             # Where levels cross, no determinant attains the bound.

@@ -39,6 +39,10 @@ class SelfConsistentRun:
 
     Args:
         options: Keyword arguments for PySCF's `kernel`.
+
+    Attributes:
+        breaks_occupation_rule: Whether the run ended with orbital energies to which `get_occ`
+            gives other fractional occupations than the orbitals have.
     """
 
     def __init__(self, method: scf.hf.SCF, functional: Functional, options: dict[str, Any]) -> None:
@@ -52,6 +56,7 @@ class SelfConsistentRun:
         functional.tolerance = _NOISE * self._gradient_tolerance
         self._max_cycle = method.max_cycle
         self._spent = 0
+        self.breaks_occupation_rule = False
         self._bundle: ProximalBundle | None = None
         self._mean_potential: np.ndarray | None = None  # Of the planes, once they have converged.
 
@@ -70,8 +75,11 @@ class SelfConsistentRun:
                     return False
                 is_settled = self._review()
                 self._save(vars(method))
-                if is_settled or self._spent == self._max_cycle:
-                    return is_settled
+                self.breaks_occupation_rule = not self._follows_occupation_rule()
+                if is_settled and not self.breaks_occupation_rule:
+                    return True
+                if self._spent == self._max_cycle or (is_settled and self._bundle):
+                    return False
                 matrix = self._next_start()
             return False
         finally:
@@ -176,7 +184,9 @@ class SelfConsistentRun:
         if self._saves:
             scf.chkfile.save_mol(method.mol, method.chkfile)
         while self._spent < self._max_cycle:
-            trial, centre, ladders = bundle.propose(), bundle.centre, functional.ladders_climbed
+            centre = bundle.centre
+            ladders = functional.ladders_climbed
+            trial = bundle.propose(method.conv_tol)
             plane, fall = bundle.test(trial)
             noise = max(method.conv_tol, _ENERGY_NOISE * functional.latest.sce.error_estimate)
             is_converged = (
@@ -222,7 +232,7 @@ class SelfConsistentRun:
         if self._mean_potential is not None and not is_changed:
             self._functional.replace_potential(self._mean_potential)
         self._conclude()
-        return not is_changed and self._follows_occupation_rule()
+        return not is_changed
 
     def _conclude(self) -> None:
         """Give the kept orbitals their energies, without a level shift, and set `e_tot`."""
@@ -242,8 +252,9 @@ class SelfConsistentRun:
         return np.allclose(*both) or not (both % self._space.capacity).any()
 
     def _next_start(self) -> np.ndarray:
+        """The density matrix from which another round begins."""
         kept = self._kept()
-        if not self._follows_occupation_rule():
+        if self.breaks_occupation_rule:
             kept = kept._replace(occupations=self._space.occupations_at(kept))
         return self._space.matrix(kept)
 

@@ -132,18 +132,25 @@ class KohnSham(NotHartreeFock):
         self.converged = False
         self.sce = None
         start = self._first_matrix(dm0)
-        is_consistent = SelfConsistentRun(self, functional, kwargs).converge(start)
+        run = SelfConsistentRun(self, functional, kwargs)
+        is_consistent = run.converge(start)
         self.sce = functional.latest.sce
         self.converged = bool(is_consistent and self.sce.converged)
         self._finalize()
         logger.note(self, "SCE error estimate = %.2g", self.sce.error_estimate)
         if self.max_cycle > 0:
-            self._warn(is_consistent, functional.latest)
+            self._warn(is_consistent, run, functional.latest)
         return self.e_tot
 
-    def _warn(self, is_consistent: bool, last: Evaluation) -> None:
+    def _warn(self, is_consistent: bool, run: SelfConsistentRun, last: Evaluation) -> None:
         """Tell the caller of `kernel` what is wrong with a run, if anything."""
-        if not is_consistent:
+        if run.breaks_occupation_rule:
+            warn_unconverged(
+                "The occupations are not those that get_occ gives to the orbital energies. A rule "
+                "with a threshold, like frac_occ, may have no self-consistent ones. Use smearing().",
+                stacklevel=3,
+            )
+        elif not is_consistent:
             warn_unconverged(
                 f"The Kohn-Sham cycle did not converge in {self.cycles} cycles. Raise max_cycle, "
                 "or call run() again to go on from here.",
