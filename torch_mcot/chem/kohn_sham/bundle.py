@@ -107,19 +107,20 @@ class ProximalBundle:
         Returns:
             That plane, and how far the free energy lies below the old centre's.
         """
-        plane, length = self._evaluate(trial.matrix), trial.length
-        fall = self.centre.energy + self._entropy_term - plane.energy - trial.entropy_term
+        plane = self._evaluate(trial.matrix)
+        fall = _energy_fall(self.centre, plane) + self._entropy_term - trial.entropy_term
         if len(self._planes) == _MOST_PLANES:
-            del self._planes[int(np.argmax(trial.weights <= trial.weights.min() + 1e-9))]
+            del self._planes[trial.weights.round(9).argmin()]  # The oldest of the least used.
         self._planes.append(plane)
         if fall > _ACCEPTED * trial.descent:
             self.centre = plane
             self.orbitals = trial.orbitals
             self._entropy_term = trial.entropy_term
+        # The usual rule of a trust region: widen it after a good prediction, narrow it after a bad.
         if fall > trial.descent / 2:
-            self._radius = min(max(self._radius, 3 * length), _LARGEST_RADIUS)
+            self._radius = min(max(self._radius, 6 * trial.length), _LARGEST_RADIUS)
         elif fall < -trial.descent:
-            self._radius = max(length, self._radius / 2) / 1.5
+            self._radius = max(trial.length, self._radius / 2) / 1.5
         return plane, fall
 
     def evaluate_centre(self) -> None:
@@ -133,9 +134,7 @@ class ProximalBundle:
     def _depth(self, plane: Plane) -> float:
         """How far a plane lies below the energy at the centre."""
         centre = self.centre
-        depth = (
-            centre.energy - plane.energy - np.vdot(plane.fock, centre.matrix - plane.matrix).real
-        )
+        depth = _energy_fall(centre, plane) - np.vdot(plane.fock, centre.matrix - plane.matrix).real
         least = _LEAST_CURVATURE * self._space.distance(plane.matrix, centre.matrix) ** 2
         return max(float(depth), least)
 
@@ -180,3 +179,12 @@ class ProximalBundle:
             options={"ftol": 1e-12, "maxiter": 100},
         )
         return trial_at(found.x)[0]
+
+
+def _energy_fall(start: Plane, end: Plane) -> float:
+    """The energy at `start` less that at `end`, kept between the slopes at the two.
+
+    A convex energy obeys those limits. Over a short step they are far tighter than its noise.
+    """
+    limits = sorted(np.vdot(each.fock, start.matrix - end.matrix).real for each in (start, end))
+    return float(np.clip(start.energy - end.energy, *limits))

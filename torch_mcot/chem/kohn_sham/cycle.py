@@ -92,14 +92,17 @@ class SelfConsistentRun:
             return self._descend(self._bundle)
         if self._space.smearing:
             logger.info("Kohn-Sham: smeared occupations are found by the bundle method.")
+            matrix = self._unless_poor(matrix)
         elif (moved := self._charge_moved_by_a_step(matrix)) > _SLOSHING:
             logger.info("Kohn-Sham: a step would move %.2g electrons between atoms.", moved)
+            matrix = self._unless_poor(matrix)
         else:
             is_converged, matrix = self._pyscf_cycle(matrix)
             if is_converged or self._spent == self._max_cycle:
                 return is_converged
         logger.info("Kohn-Sham: the bundle method begins after %d cycles.", self._spent)
-        self._bundle = ProximalBundle(self._space, self._plane, self._bundle_start(matrix))
+        start = self._space.occupy(self._plane(matrix).fock, matrix, _RIGID_SHIFT)
+        self._bundle = ProximalBundle(self._space, self._plane, start)
         return self._descend(self._bundle)
 
     def _plane(self, matrix: np.ndarray) -> Plane:
@@ -167,16 +170,16 @@ class SelfConsistentRun:
             method.max_cycle = self._max_cycle
             method.diis_start_cycle = diis_start_cycle
 
-    def _bundle_start(self, matrix: np.ndarray) -> Orbitals:
-        """The orbitals of `matrix`, or of the local guess if `matrix` is no good start."""
-        space, guess = self._space, local_guess(self._method)
+    def _unless_poor(self, matrix: np.ndarray) -> np.ndarray:
+        """`matrix`, or the local guess if `matrix` is a poor start for the bundle method."""
+        space = self._space
+        guess = local_guess(self._method)
         is_polarised = abs(space.populations(matrix - guess)).max() > _POLARISED
-        if is_polarised or not (space.smearing or space.is_determinant(matrix)):
-            logger.info("Kohn-Sham: the local guess replaces the start.")
-            self._functional.forget_test_functions()
-            matrix = guess
-        require_whole_count(space.populations(guess).sum())
-        return space.occupy(self._plane(matrix).fock, matrix, _RIGID_SHIFT)
+        if not is_polarised and (space.smearing or space.is_determinant(matrix)):
+            return matrix
+        logger.info("Kohn-Sham: the local guess replaces the start.")
+        self._functional.forget_test_functions()
+        return guess
 
     def _descend(self, bundle: ProximalBundle) -> bool:
         """Take steps of the bundle method, each of which counts as a cycle. Did it converge?"""

@@ -1,5 +1,6 @@
 """`V_ee` and its derivative, as functions of a molecule's density matrix."""
 
+import math
 import warnings
 from typing import NamedTuple
 
@@ -97,11 +98,14 @@ class Functional:
         """
         before = self.latest
         estimate = self._solve(before.sce.density, search=True)
-        is_renewed = estimate.solution > max(estimate.wanted, self._unavoidable_error)
+        # A ladder that got no further than its first rung has no estimate, and gets another try.
+        allowed = max(estimate.wanted, self._unavoidable_error)
+        is_renewed = estimate.solution > allowed or math.isinf(estimate.solution)
         if is_renewed:
             self._choose_test_functions(before.sce.density, "the old ones miss the accuracy")
         after = self._keep(before.matrix)
-        return is_renewed or abs(after.sce.vee - before.sce.vee) > after.estimate.target / 10
+        is_moved = abs(after.sce.vee - before.sce.vee) > after.estimate.target / 10
+        return is_moved or (is_renewed and math.isfinite(after.estimate.solution))
 
     def replace_potential(self, potential: np.ndarray) -> None:
         """Take another derivative `(n, n)` for the latest density, as at a kink of `V_ee`."""

@@ -15,6 +15,10 @@ _MODEL = "2.5*lda - 0.63*b88,"
 _MODEL_CYCLES = 20
 _MODEL_TOLERANCE = 3e-3
 _MODEL_GRID_LEVEL = 1
+# Where DIIS fails, steps of this share are taken. Longer ones make charge swing between ions, at
+# this temperature. The cycles are enough to shrink the first error a thousandfold.
+_DAMPED_STEP = 0.08
+_DAMPED_CYCLES = 80
 # Hartree. Colder, the electrons of a stretched bond rush to one end; warmer, the density swells.
 _TEMPERATURE = 0.02
 # Hartree. By so much an orbital without nodes is preferred: above rounding, below any real gap.
@@ -27,16 +31,23 @@ _PENALTY = 0.05
 _MATCHING_STEPS = 500  # Each is one diagonalisation. Chains of ten atoms need about a hundred.
 
 
+def core_guess(mean_field: scf.hf.SCF) -> np.ndarray:
+    """The density matrix of electrons that do not repel. PySCF's fails in a dependent basis."""
+    space = OrbitalSpace(mean_field)
+    return space.matrix(space.occupy(space.for_each_spin(np.asarray(mean_field.get_hcore()))))
+
+
 def local_guess(mean_field: scf.hf.SCF) -> np.ndarray:
     """The density matrix after a few cycles with a local model of `W_inf`.
 
     Test functions and symmetry are chosen for the first density. A sum of spherical atoms is too
     diffuse for that, ignores the charge, and may have more symmetry than any determinant.
     """
-    molecule, space = mean_field.mol, OrbitalSpace(mean_field)
-    core = space.for_each_spin(np.asarray(mean_field.get_hcore()))
+    molecule = mean_field.mol
     if molecule.nelectron == 1:
-        return space.matrix(space.occupy(core))
+        return core_guess(mean_field)
+    space = OrbitalSpace(mean_field)
+    core = space.for_each_spin(np.asarray(mean_field.get_hcore()))
     grids = dft.Grids(molecule).set(level=_MODEL_GRID_LEVEL, verbose=0).build()
     potential, thermal = _solve_model(mean_field, spin_mean(core), grids)
     nodeless = thermal @ (grids.weights @ molecule.eval_gto("GTOval", grids.coords))
@@ -49,7 +60,8 @@ def _solve_model(
     mean_field: scf.hf.SCF, core: np.ndarray, grids: dft.Grids
 ) -> tuple[np.ndarray, np.ndarray]:
     """The model's potential and total density matrix, with thermal occupations."""
-    molecule, overlap = mean_field.mol, mean_field.get_ovlp()
+    molecule = mean_field.mol
+    overlap = mean_field.get_ovlp()
     independent = scf.addons.canonical_orth_(overlap)
 
     def thermal_matrix(fock: np.ndarray) -> np.ndarray:
@@ -60,21 +72,36 @@ def _solve_model(
 
     # A trap has no atoms to add up.
     has_nuclei = molecule.atom_charges().any()
-    matrix = scf.hf.init_guess_by_minao(molecule) if has_nuclei else thermal_matrix(core)
-    matrix = matrix * (molecule.nelectron / np.vdot(matrix, overlap))
+    start = scf.hf.init_guess_by_minao(molecule) if has_nuclei else thermal_matrix(core)
+    start = start * (molecule.nelectron / np.vdot(start, overlap))
     integrator = dft.numint.NumInt()
-    mixer = scf.diis.CDIIS()
-    mixer.verbose = 0
-    for cycle in range(_MODEL_CYCLES):
+
+    def potential_of(matrix: np.ndarray) -> np.ndarray:
         local = integrator.nr_rks(molecule, grids, _MODEL, matrix)[2]
-        fock = core + mean_field.get_j(molecule, matrix) + local
-        if cycle:
-            fock = mixer.update(overlap, matrix, fock)
+        return mean_field.get_j(molecule, matrix) + local
+
+    def agree(first: np.ndarray, second: np.ndarray) -> bool:
+        return bool(np.linalg.norm((first - second) @ overlap) < _MODEL_TOLERANCE)
+
+    diis = scf.diis.CDIIS()
+    diis.verbose = 0
+    matrix = start
+    for cycle in range(_MODEL_CYCLES):
+        fock = core + potential_of(matrix)
         previous = matrix
-        matrix = thermal_matrix(fock)
-        if np.linalg.norm((matrix - previous) @ overlap) < _MODEL_TOLERANCE:
+        matrix = thermal_matrix(diis.update(overlap, matrix, fock) if cycle else fock)
+        # DIIS is blind to charge that moves between distant atoms, so a plain step must agree too.
+        if agree(matrix, previous) and agree(matrix, thermal_matrix(fock)):
+            return fock - core, matrix
+
+    matrix = start
+    for _ in range(_DAMPED_CYCLES):
+        potential = potential_of(matrix)
+        following = thermal_matrix(core + potential)
+        if agree(following, matrix):
             break
-    return fock - core, matrix
+        matrix = matrix + _DAMPED_STEP * (following - matrix)
+    return potential, matrix
 
 
 def _with_populations(space: OrbitalSpace, fock: np.ndarray, wanted: np.ndarray) -> Orbitals:
@@ -83,7 +110,8 @@ def _with_populations(space: OrbitalSpace, fock: np.ndarray, wanted: np.ndarray)
     Where atoms are far apart, the lowest orbitals put two electrons on some and none on others.
     An augmented Lagrangian of the populations then rotates them, by level-shifted steps.
     """
-    orbitals, target = space.occupy(fock), space.populations(wanted)
+    target = space.populations(wanted)
+    orbitals = space.occupy(fock)
     matrix = space.matrix(orbitals)
     excess = space.populations(matrix) - target
     if abs(excess).max() < _MISPLACED:

@@ -13,7 +13,7 @@ from torch_mcot._support.errors import warn_unconverged
 from torch_mcot.chem.energy import SCE
 from torch_mcot.chem.kohn_sham.cycle import SelfConsistentRun
 from torch_mcot.chem.kohn_sham.functional import Evaluation, Functional, require_whole_count
-from torch_mcot.chem.kohn_sham.guess import local_guess
+from torch_mcot.chem.kohn_sham.guess import core_guess, local_guess
 from torch_mcot.chem.kohn_sham.inherited import NotHartreeFock
 from torch_mcot.chem.kohn_sham.mixing import BlendedDIIS
 from torch_mcot.chem.sources.wavefunctions import molecule_of, sum_spins
@@ -21,6 +21,7 @@ from torch_mcot.chem.sources.wavefunctions import molecule_of, sum_spins
 # Hartree. An empty orbital may lie this far below an occupied one without a warning. With less, the
 # noise of the potential would give one.
 _INVERTED = 2e-3
+_OWN_GUESSES = {"local": local_guess, "1e": core_guess, "hcore": core_guess}
 
 
 class KohnSham(NotHartreeFock):
@@ -108,8 +109,8 @@ class KohnSham(NotHartreeFock):
         return one_body + repulsion, repulsion
 
     def get_init_guess(self, mol: Any = None, key: Any = "local", **kwargs: Any) -> np.ndarray:
-        if isinstance(key, str) and key.lower() == "local":
-            return local_guess(self)
+        if isinstance(key, str) and key.lower() in _OWN_GUESSES:
+            return _OWN_GUESSES[key.lower()](self)
         return super().get_init_guess(mol, key, **kwargs)
 
     def scf(self, dm0: Any = None, **kwargs: Any) -> float:
@@ -147,7 +148,7 @@ class KohnSham(NotHartreeFock):
         if run.breaks_occupation_rule:
             warn_unconverged(
                 "The occupations are not those that get_occ gives to the orbital energies. A rule "
-                "with a threshold, like frac_occ, may have no self-consistent ones. Use smearing().",
+                "with a threshold, like frac_occ, may have no consistent ones. Use smearing().",
                 stacklevel=3,
             )
         elif not is_consistent:
