@@ -39,6 +39,6 @@ def test_hookes_atoms(omega, polynomial, w_inf, w_prime_inf):
 
 @pytest.mark.parametrize(("top", "expected"), [(13.53, 13.53), (13.94, 13.54)])
 def test_a_rung_that_leaps_away_counts_only_in_the_estimate(top, expected, monkeypatch):
-    monkeypatch.setattr(zero_point, "zero_point", float)
+    monkeypatch.setattr(zero_point, "frequencies", lambda value: (value, 0.0))
     found = zero_point.ZeroPoint.of([13.56, 13.54, top], 2e-5)
     assert found.value == expected and found.error > abs(top - 13.54)

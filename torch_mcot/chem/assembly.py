@@ -10,7 +10,7 @@ from torch_mcot.chem.law import ElectronLaw
 from torch_mcot.chem.potential import Potential
 from torch_mcot.chem.zero_point import ZeroPoint
 
-_LONE_PLACES = 1000  # The configurations of one electron.
+_LONE_PLACES = 1000  # The number of configurations for a single electron, which needs no solve.
 
 
 def assemble(
@@ -21,7 +21,7 @@ def assemble(
     zero_point: ZeroPoint,
     point_group: str,
 ) -> SCE:
-    """What the last of the `rungs` says of a density. One electron has none."""
+    """The result that the last of the `rungs` gives. A single electron has no rungs."""
     results = tuple(problem.basis.unfold(result) for problem, result in rungs)
     if results:
         positions, weights = results[-1].positions.cpu(), results[-1].weights.cpu()

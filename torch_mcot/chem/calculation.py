@@ -17,6 +17,7 @@ from torch_mcot.chem.energy import SCE
 from torch_mcot.chem.ladder import Ladder
 from torch_mcot.chem.shells.centres import require_room
 from torch_mcot.chem.sources.load import load_density
+from torch_mcot.running.budget import Budget
 from torch_mcot.solvers.result import Interrupted
 from torch_mcot.solvers.settings import Settings
 
@@ -53,8 +54,9 @@ def sce(
         callbacks: As for `solve`, like `seed`, `checkpoint`, `device` and `process_group`.
 
     Raises:
-        ValueError: The source is damaged, is no total density on an adequate grid, or is too
-            large for this machine's memory.
+        ValueError: The source is damaged, is no total density on an adequate grid in three
+            dimensions, has a range-separated interaction, or is too large for this machine's
+            memory.
         Interrupted: On Ctrl-C or SIGTERM, holding the `SCE` so far.
 
     Warns:
@@ -73,16 +75,24 @@ def sce(
     require_room(atoms, density.num_electrons)
     for note in density.notes:
         warnings.warn(note, stacklevel=2)
-    ladder = Ladder(density, level, settings, callbacks, checkpoint)
-    try:
-        ladder.climb()
-    except Interrupted:
-        so_far = replace(_result(ladder), converged=False) if ladder.rungs else None
-        raise Interrupted(so_far) from None
+    budget = Budget()
+    with budget.in_force():
+        ladder = Ladder(density, level, settings, callbacks, checkpoint)
+        try:
+            ladder.climb()
+        except Interrupted:
+            raise Interrupted(_unfinished(ladder)) from None
+        result = _result(ladder)
+    if budget.was_signalled(settings.shards, settings.device):
+        raise Interrupted(result)
     ladder.estimate().warn_unless_acceptable()
-    return _result(ladder)
+    return result
 
 
 def _result(ladder: Ladder) -> SCE:
-    judged = ladder.estimate(), ladder.zero_point()
-    return assemble(ladder.density, ladder.law, ladder.rungs, *judged, ladder.group.name)
+    estimates = ladder.estimate(), ladder.zero_point()
+    return assemble(ladder.density, ladder.law, ladder.rungs, *estimates, ladder.group.name)
+
+
+def _unfinished(ladder: Ladder) -> SCE | None:
+    return replace(_result(ladder), converged=False) if ladder.rungs else None

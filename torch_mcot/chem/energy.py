@@ -18,8 +18,10 @@ from torch_mcot.chem.density.grids import UniformGrid
 from torch_mcot.chem.sources import cube
 from torch_mcot.solvers.result import Result
 
-_USUAL_MARGIN, _USUAL_SPACING = 5.0, 0.2  # Bohr.
-_OUTSIDE_CUBE = 1e-3  # Electrons.
+# In bohr, for the cube file of an ordinary molecule.
+_USUAL_MARGIN = 5.0
+_USUAL_SPACING = 0.2
+_OUTSIDE_CUBE = 1e-3  # The electrons that the default box may leave out.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,7 +57,7 @@ class SCE(Versioned):
 
     @property
     def num_electrons(self) -> int:
-        """M."""
+        """The number of electrons, M."""
         return self.density.num_electrons
 
     @property
@@ -109,7 +111,8 @@ class SCE(Versioned):
         cells = Cells.of(density.points, density.masses, density.nuclei)
         reach = cells.radius_holding(1 - _OUTSIDE_CUBE / density.num_electrons)
         if _USUAL_MARGIN / 2 < reach < 2 * _USUAL_MARGIN:
-            reach, spacing = _USUAL_MARGIN, _USUAL_SPACING if spacing is None else spacing
+            reach = _USUAL_MARGIN
+            spacing = _USUAL_SPACING if spacing is None else spacing
         margin = reach if margin is None else margin
         if spacing is None:
             side = np.ptp(density.nuclei, axis=0).max() + 2 * margin

@@ -13,13 +13,13 @@ from torch import Tensor
 from torch_mcot._support.dispatch import chunks
 from torch_mcot.bases.base import Side
 from torch_mcot.chem.law import ElectronLaw
-from torch_mcot.chem.symmetry.invariants import Invariants
+from torch_mcot.chem.symmetry.invariants import Invariants, SymmetricBasis
 from torch_mcot.solvers.result import Result
 
-_STEP = 1e-5  # Of the narrowest test functions' width.
+_STEP = 1e-5  # For finite differences, as a share of the narrowest test functions' width.
 
 
-def _inverse_gram(basis: Invariants, result: Result) -> Tensor:
+def _inverse_gram(basis: SymmetricBasis, result: Result) -> Tensor:
     """The inverse `(N, N)` of the test functions' inner products, under the plan of `result`."""
     positions, weights = result.positions.cpu(), result.weights.cpu()
     size = positions.shape[1]
@@ -33,35 +33,37 @@ def _inverse_gram(basis: Invariants, result: Result) -> Tensor:
     return torch.cholesky_inverse(torch.linalg.cholesky(gram))
 
 
-def losses_without(basis: Invariants, result: Result, blocks: list[Tensor]) -> np.ndarray:
-    """For each block of functions, in proportion, how far the cost would fall without them.
+def losses_without(basis: SymmetricBasis, result: Result, blocks: list[Tensor]) -> np.ndarray:
+    """For each block of functions, how far the cost would fall without them, up to one factor.
 
     It is the squared norm of the part of the potential that only the block can give.
     """
-    multipliers, inverse = result.multipliers.cpu(), _inverse_gram(basis, result)
+    multipliers = result.multipliers.cpu()
+    inverse = _inverse_gram(basis, result)
     parts = ((multipliers[rows], inverse[rows][:, rows]) for rows in blocks)
     return np.array([float(own @ torch.linalg.solve(block, own)) for own, block in parts])
 
 
-def without_net_force(basis: Invariants, law: ElectronLaw, result: Result) -> Tensor:
+def without_net_force(basis: SymmetricBasis, law: ElectronLaw, result: Result) -> Tensor:
     """The nearest multipliers `(N,)` whose potential exerts no force and no torque on `law`.
 
     The true potential exerts none, since moving a density rigidly keeps its energy. So this
     projection can only bring them closer to it.
     """
-    group, multipliers = basis.group, result.multipliers.cpu()
+    group = basis.group
+    multipliers = result.multipliers.cpu()
     offsets = law.points - torch.from_numpy(group.centre)
     reach = float(law.weights @ offsets.norm(dim=1))
 
     def kept_by_group(axial: bool) -> Tensor:
-        """Symmetry has seen to all other directions."""
+        """The directions of force, or if `axial` of torque, that symmetry does not rule out."""
         changes = [m * (np.linalg.det(m) if axial else 1) - np.eye(3) for m, _ in group.generators]
         free = null_space(np.concatenate([*changes, group.axes[: 3 * axial]]).round(9), 1e-6)
         return torch.from_numpy(free.T.copy())
 
     turns = (offsets.cross(axis[None], 1) / reach for axis in kept_by_group(axial=True))
     motions = [*kept_by_group(axial=False), *turns]
-    if not motions:
+    if not (motions and isinstance(basis, Invariants)):
         return multipliers
     step = _STEP * float(basis.whole.widths.min())
 

@@ -6,20 +6,26 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.optimize import brentq
 
-from torch_mcot._support.errors import (
-    warn_unconverged,
-)
+from torch_mcot._support.errors import warn_unconverged
 from torch_mcot.chem.accuracy import Accuracy
 from torch_mcot.chem.density.cloud import Density
 from torch_mcot.chem.density.grids import find_grid
 from torch_mcot.chem.symmetry.group import Group
+from torch_mcot.chem.symmetry.invariants import Invariants
 from torch_mcot.solvers.result import Result
 
-_TOLERATED = 0.02  # Of |W_inf|, which scales with the density as the estimate does.
-_CHEQUERS = np.array([[1, 1, 1], [0, 1, 1], [1, 0, 1], [1, 1, 0]])
-_BASELINE = 1.35  # A rise counts from a basis that is at least so many times smaller.
-_SAFETY = 1.3  # Molecules do converge as slowly as the `rate` says.
+# Where the grid rules the target out, an error of this share of |W_inf| still counts as converged.
+_TOLERATED = 0.02
+# Each row picks every other voxel: those whose indices, so weighted, have an even sum.
+_CHEQUERBOARDS = np.array([[1, 1, 1], [0, 1, 1], [1, 0, 1], [1, 1, 0]])
+_BASELINE = 1.35  # A rise counts from a basis so many times smaller. Shorter ones are noisy.
+_SAFETY = 1.3  # Some molecules converge as slowly as `rate` says, and need this margin.
+# The most that a measured rate may be. Two electrons have a potential that is smooth but for a
+# cusp at the middle and a cube root at the edge. More of them put kinks between their shells.
+_FASTEST_PAIR_RATE = 3.5
+_FASTEST_RATE = 2.5
 _UNFINISHED = 30  # A descent has about this many times its squared stationarity left to gain.
 
 
@@ -48,26 +54,24 @@ class Estimate:
         cls, density: Density, ladder: Sequence[Result], accuracy: Accuracy, group: Group
     ) -> "Estimate":
         """Judge the solves of a `ladder`, which is empty for one electron."""
-        vee = ladder[-1].cost if ladder else 0.0
-        w_inf = density.hartree - vee
+        vee = basis = gap = symmetry = aliasing = 0.0
+        if ladder:
+            top = ladder[-1]
+            vee = top.cost
+            basis = _remainder(ladder, _rate_of(ladder, density, group))
+            gap = top.gap + _UNFINISHED * top.stationarity**2 * vee
+            symmetry = symmetry_error(group, density.hartree - vee)
+            aliasing = _aliasing(density, top) if density.spacing else 0.0
         # An analytic U has no error, but the moments still come from the grid.
         miscount = abs(density.integrated_electrons / density.num_electrons - 1)
-        aliasing = _aliasing(density, ladder[-1]) if ladder and density.spacing else 0.0
-        target = accuracy.target(w_inf, density.num_electrons)
-        return cls(
-            basis=_remainder(ladder, rate(group)) if ladder else 0.0,
-            symmetry=symmetry_error(group, w_inf) if ladder else 0.0,
-            gap=ladder[-1].gap + _UNFINISHED * ladder[-1].stationarity ** 2 * vee
-            if ladder
-            else 0.0,
-            grid=max(density.hartree_error, 2 * miscount * vee, aliasing),
-            target=target,
-            tolerated=accuracy.hartree or max(target, _TOLERATED * w_inf),
-        )
+        grid = max(density.hartree_error, 2 * miscount * vee, aliasing)
+        target = accuracy.target(density.hartree - vee, density.num_electrons)
+        tolerated = accuracy.hartree or max(target, _TOLERATED * (density.hartree - vee))
+        return cls(basis, gap, grid, symmetry, target, tolerated)
 
     @property
     def solution(self) -> float:
-        """The parts that a further rung can lessen."""
+        """The sum of the parts that come from the solves, and not from the grid."""
         return self.basis + self.gap + self.symmetry
 
     @property
@@ -86,7 +90,7 @@ class Estimate:
 
     @property
     def settled(self) -> bool:
-        """Whether the ladder has done its part."""
+        """Whether `solution` is as small as is `wanted`, so that no further rung is needed."""
         return bool(self.solution <= self.wanted)
 
     @property
@@ -95,7 +99,7 @@ class Estimate:
         return bool(self.total <= self.target or (self.settled and self.total <= self.tolerated))
 
     def warn_unless_acceptable(self) -> None:
-        """Name the largest part and its cure to the caller's caller."""
+        """If the energy is not converged, warn of the largest part of its error and the cure."""
         if self.acceptable:
             return
         size, part, cure = max(
@@ -127,7 +131,31 @@ class Estimate:
 
 def rate(group: Group) -> float:
     """The least power of N at which the error falls. A sphere has one dimension to resolve."""
-    return 1.5 if len(group.axes) == 3 else 1.0
+    return 1.5 if group.is_spherical else 1.0
+
+
+def _rate_of(ladder: Sequence[Result], density: Density, group: Group) -> float:
+    """The power of N at which the error of this `ladder` falls.
+
+    A sphere with an edge runs out of multipoles too soon to afford the cautious `rate`. Its
+    ladder is regular, and three rungs measure the power.
+    """
+    slowest = rate(group)
+    is_multipolar = isinstance(ladder[-1].basis, Invariants)
+    if not (len(ladder) > 2 and is_multipolar and group.is_spherical and density.has_edge()):
+        return slowest
+    fastest = _FASTEST_PAIR_RATE if density.num_electrons == 2 else _FASTEST_RATE
+    sizes = np.array([each.num_constraints for each in ladder[-3:]], dtype=float)
+    earlier, later = np.diff([each.cost for each in ladder[-3:]])
+
+    def excess(power: float) -> float:
+        """Positive if the later rise is larger than this `power` would make it."""
+        first, second = -np.diff(sizes**-power)
+        return abs(later) * first - earlier * second
+
+    if excess(slowest) >= 0:
+        return slowest
+    return fastest if excess(fastest) <= 0 else float(brentq(excess, slowest, fastest))
 
 
 def symmetry_error(group: Group, w_inf: float) -> float:
@@ -140,7 +168,7 @@ def _aliasing(density: Density, result: Result) -> float:
     if not (uniform := find_grid(density.points)):
         return 0.0
     grid, voxels = uniform
-    signs = 1 - 2 * (_CHEQUERS @ np.array(np.unravel_index(voxels, grid.shape)) % 2)
+    signs = 1 - 2 * (_CHEQUERBOARDS @ np.array(np.unravel_index(voxels, grid.shape)) % 2)
     shares = density.masses / density.num_electrons
     assert result.basis is not None
     points = torch.tensor(density.points)
@@ -151,7 +179,7 @@ def _aliasing(density: Density, result: Result) -> float:
 def _remainder(ladder: Sequence[Result], power: float) -> float:
     """What further rungs would add, if the error falls with this `power` of N.
 
-    A small rise can precede a larger one, so the one before the last has a say too.
+    A small rise can precede a larger one, so half of what the rise before it implies counts too.
     """
     top = ladder[-1]
     ratios = [(top.num_constraints / each.num_constraints, each.cost) for each in ladder[:-1]]

@@ -1,4 +1,11 @@
-"""Solving for a density in ever larger bases, until the error estimate meets its target."""
+"""Solving for an electron density in ever larger bases, until the estimated error is small enough.
+
+One solve finds the least repulsion of electrons that match the density in the means of N test
+functions. That is below the true value, and rises towards it as functions are added. A *rung* is
+one such solve, and the *ladder* is the sequence of them. Each rung's basis contains the one before,
+and its solve starts from that one's plan. How much the last rungs have risen gives the error
+estimate, so one rung alone has an infinite one.
+"""
 
 import contextlib
 from collections.abc import Iterable
@@ -15,37 +22,63 @@ from torch_mcot.chem.estimate import Estimate, rate, symmetry_error
 from torch_mcot.chem.law import ElectronLaw
 from torch_mcot.chem.problem import Electrons
 from torch_mcot.chem.shells.centres import atom_widths
-from torch_mcot.chem.shells.growth import Shells
+from torch_mcot.chem.shells.growth import NestedBases
+from torch_mcot.chem.shells.knots import NestedSplines, suits_splines
 from torch_mcot.chem.symmetry.detection import find_group, trivial_group
 from torch_mcot.chem.symmetry.group import Group
-from torch_mcot.chem.symmetry.invariants import Invariants
+from torch_mcot.chem.symmetry.invariants import SymmetricBasis
 from torch_mcot.chem.zero_point import ZeroPoint
-from torch_mcot.running.budget import Budget
+from torch_mcot.running import budget
+from torch_mcot.running.log import logger
 from torch_mcot.solvers.result import Interrupted, Result
 from torch_mcot.solvers.settings import Settings
 from torch_mcot.solvers.warm_starts import WarmStartedSolver
 
-_FUTILE_GROWTH, _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1.1, 1.5, 2.2, 3.0  # Of N, in a rung.
-_MARGIN = 1.25
-_MOST_RUNGS = 9
-_CROWD = 3  # So many times the particles get a second try at moments that were not met.
-_LIEB_OXFORD = 1.3  # Near the ratio of every density.
+# The factor by which N grows from one rung to the next is kept between these. A smaller step
+# gives a rise that is too small to extrapolate, and a larger one a poor start for the solve.
+_LEAST_GROWTH = 1.5
+_MOST_GROWTH = 3.0
+# A basis can come out smaller than was asked for, since nearly dependent functions are dropped.
+# One that has grown by less than this factor is not worth a solve.
+_LEAST_USEFUL_GROWTH = 1.1
+# A rung aims at an error this many times below the one wanted. Falling just short would cost a
+# whole further rung.
+_SAFETY = 1.25
+_MOST_RUNGS = 9  # It bounds the time spent on an estimate that does not fall.
+_RETRY_FACTOR = 3  # If its particles cannot meet the moments, a rung tries so many times more.
+# |W_inf| is about this times the integral of density^(4/3), which is known before any solve.
+_LIEB_OXFORD_RATIO = 1.3
+_SYMMETRY_SHARE = 0.25  # Of the target error: the most that using an inexact symmetry may cost.
 
 
 class Rung(NamedTuple):
-    """A `problem`, and its `result` in the symmetric test functions alone."""
+    """The `problem` in one basis, and the `result` of its solve.
+
+    The basis has only the test functions that the density's point group leaves unchanged. So the
+    result's plan has the density only once it is averaged over that group.
+    """
 
     problem: Electrons
     result: Result
 
 
 class Ladder:
-    """The solves for one density.
+    """The solves for one density. Call `climb`, and then read `rungs` and the two estimates.
+
+    With several processes, all take part in each solve. The first alone chooses the point group
+    and the bases, and sends them to the others, so that rounding cannot make them disagree.
+
+    Args:
+        accuracy: The target error, the limits on the ladder, and each solve's size and tolerance.
+        settings: The seed, device and processes of the solves.
+        callbacks: They watch every solve.
+        checkpoint: One file for all solves. A later ladder with it goes on where this one stopped.
 
     Attributes:
-        solver: It keeps the top rung's plan, multipliers and metric, to start other solves from.
-        group: The symmetry that the rungs use.
-        rungs: Those solved so far, also after an interruption.
+        law: The density, as the probability law of one electron.
+        group: The point group that the bases use; the trivial one if the density has none.
+        rungs: Those solved so far, the largest basis last.
+        solver: It keeps the last plan, to start the next solve from.
     """
 
     def __init__(
@@ -56,92 +89,144 @@ class Ladder:
         callbacks: Iterable[Callback] = (),
         checkpoint: PathLike | None = None,
     ) -> None:
-        self.density, self.law, self.accuracy = density, ElectronLaw(density), accuracy
+        self.density = density
+        self.accuracy = accuracy
+        self.law = ElectronLaw(density)
         self.solver = WarmStartedSolver(settings, callbacks, checkpoint, own_bases=True)
-        self._shards = settings.shards
-        self.group = self._shards.on_first(self._symmetry)
         self.rungs: list[Rung] = []
-        self._estimates: dict[int, Estimate] = {}
-
-    def _symmetry(self) -> Group:
-        density = self.density
-        group = find_group(self.law, atom_widths(density))
-        w_inf = _LIEB_OXFORD * density.lda_integral
-        target = self.accuracy.target(w_inf, density.num_electrons)
-        return group if symmetry_error(group, w_inf) < target / 4 else trivial_group(density.nuclei)
-
-    def estimate(self) -> Estimate:
-        """That of the top rung."""
-        if (count := len(self.rungs)) not in self._estimates:
-            results = [rung.result for rung in self.rungs]
-            self._estimates[count] = Estimate.of(self.density, results, self.accuracy, self.group)
-        return self._estimates[count]
-
-    def zero_point(self) -> ZeroPoint:
-        """That of the top rung."""
-        share = self.estimate().solution / (_LIEB_OXFORD * self.density.lda_integral)
-        return ZeroPoint.of([rung.result for rung in self.rungs], share)
+        self._shards = settings.shards
+        self._rough_w_inf = _LIEB_OXFORD_RATIO * density.lda_integral
+        self._estimate_by_num_rungs: dict[int, Estimate] = {}
+        self.group = self._shards.on_first(self._choose_group)
 
     def climb(self) -> None:
-        """Add rungs until the target is met, or no larger basis is possible or affordable.
+        """Add rungs until the error estimate is small enough, or no further rung can be had.
+
+        It returns in either case, and `estimate` tells which it was. A single electron repels
+        nothing, and gets no rungs.
 
         Raises:
-            Interrupted: On Ctrl-C or SIGTERM.
+            InfeasibleError: No plan was found even for the first basis.
+            Interrupted: A signal has come to the caller's `Budget`, or during a solve. If that
+                solve had a plan, it is kept as the last rung.
         """
         if self.density.num_electrons == 1:
             return
-        shells = Shells(self.density, self.law, self.group)
-        while problem := self._next_problem(shells):
+        # Either hands out bases, each larger than the last: of splines, or of multipoles.
+        kind = NestedSplines if suits_splines(self.density, self.law, self.group) else NestedBases
+        bases = kind(self.density, self.law, self.group)
+        while problem := self._next_problem(bases):
+            logger.info(
+                "Rung %d has %d test functions.", len(self.rungs) + 1, problem.num_constraints
+            )
             try:
-                self._solve(problem)
+                self._add_rung(problem)
             except InfeasibleError:
                 if not self.rungs:
                     raise
-                return  # These functions ask more of the density's outskirts than particles give.
+                # Fine functions can depend on regions too thin for any particle to stand for.
+                logger.info("The ladder ends below this rung: no plan was found for its moments.")
+                return
 
-    def _next_problem(self, shells: Shells) -> Electrons | None:
-        budget = Budget()
-        with budget.in_force():
-            basis = self._shards.on_first(lambda: self._next_basis(shells))
-            problem = Electrons(self.law, self.density.num_electrons, basis) if basis else None
-        if budget.was_signalled(self._shards, self.solver.settings.device):
+    def estimate(self) -> Estimate:
+        """The estimated error of the last rung's energy, in its parts, beside the target."""
+        results = [rung.result for rung in self.rungs]
+        known = self._estimate_by_num_rungs
+        if len(results) not in known:
+            known[len(results)] = Estimate.of(self.density, results, self.accuracy, self.group)
+        return known[len(results)]
+
+    def zero_point(self) -> ZeroPoint:
+        """The zero-point term `W'_inf` that the last rungs give, with its estimated error."""
+        estimate = self.estimate()
+        has_edge = self.density.has_edge()
+        # A grid's error at an edge moves the edge, and so changes W'_inf too.
+        error = estimate.total if has_edge else estimate.solution
+        results = [rung.result for rung in self.rungs]
+        return ZeroPoint.of(results, error / self._rough_w_inf, has_edge)
+
+    def _choose_group(self) -> Group:
+        """The density's point group, unless the density has it too inexactly for the target."""
+        group = find_group(self.law, atom_widths(self.density))
+        target = self.accuracy.target(self._rough_w_inf, self.density.num_electrons)
+        if symmetry_error(group, self._rough_w_inf) < _SYMMETRY_SHARE * target:
+            logger.info("The density has the point group %s.", group.name)
+            return group
+        logger.info("The point group %s is too inexact to use at this accuracy.", group.name)
+        return trivial_group(self.density.nuclei)
+
+    def _next_problem(self, bases: NestedBases | NestedSplines) -> Electrons | None:
+        """The next rung's problem, or None if the ladder ends here."""
+        basis = None
+        with contextlib.suppress(budget.BudgetSpent):  # A signal cuts the choice of a basis short.
+            basis = self._shards.on_first(lambda: self._next_basis(bases))
+        if budget.current().was_signalled(self._shards, self.solver.settings.device):
             raise Interrupted(None)
-        return problem
+        return Electrons(self.law, self.density.num_electrons, basis) if basis else None
 
-    def _next_basis(self, shells: Shells) -> Invariants | None:
+    def _next_basis(self, bases: NestedBases | NestedSplines) -> SymmetricBasis | None:
+        """The next rung's test functions, or None if the ladder ends here."""
         if not self.rungs:
-            return shells.first()
-        (problem, result), growth = self.rungs[-1], _USUAL_GROWTH
+            return bases.first()
+        problem, result = self.rungs[-1]
         size = problem.num_constraints
-        if len(self.rungs) > 1 and not (growth := self._growth(size)):
+        if len(self.rungs) == 1:  # There is no estimate yet to choose the growth by.
+            return bases.enlarged(result, bases.second_growth)
+        if reason := self._reason_to_stop(size):
+            logger.info("The ladder ends: %s.", reason)
             return None
-        basis = shells.following(problem.basis, result, round((growth - 1) * size))
-        is_futile = basis and len(self.rungs) > 1 and basis.num_functions < _FUTILE_GROWTH * size
-        return None if is_futile else basis
+        basis = bases.enlarged(result, self._growth(size))
+        if basis is None or basis.num_functions < _LEAST_USEFUL_GROWTH * size:
+            logger.info("The ladder ends: the density supports too few further test functions.")
+            return None
+        return basis
+
+    def _reason_to_stop(self, size: int) -> str | None:
+        """Why no rung should follow the last, which has `size` functions; None if one should."""
+        fewest_rungs = self.accuracy.rungs
+        if self.estimate().settled and len(self.rungs) >= fewest_rungs:
+            return "the part of the error that rungs can lessen is small enough"
+        if _LEAST_GROWTH * size > self.accuracy.most_functions:
+            return "a larger basis would exceed this accuracy's limit on its size"
+        if len(self.rungs) == _MOST_RUNGS:
+            return "it has the most rungs allowed"
+        return None
 
     def _growth(self, size: int) -> float:
-        """Of a top rung of `size` functions, or 0 if the ladder ends there."""
-        estimate, accuracy = self.estimate(), self.accuracy
-        required, room = len(self.rungs) < accuracy.rungs, accuracy.most_functions / size
-        done = estimate.settled and not required
-        if done or room < _LEAST_GROWTH or len(self.rungs) == _MOST_RUNGS:
-            return 0.0
-        # Most of the time goes into the last rung, so it goes just far enough.
-        growth = (_MARGIN * estimate.solution / estimate.wanted) ** (1 / rate(self.group))
-        return float(np.clip(growth, _LEAST_GROWTH, min(room, _MOST_GROWTH)))
+        """The factor by which a basis of `size` functions should grow to meet the target.
 
-    def _solve(self, problem: Electrons) -> None:
-        size, solver = problem.num_marginals, self.solver
-        count = self.accuracy.num_particles(problem.num_constraints, size)
-        solver.settings = self.accuracy.settings(solver.settings, size, len(self.rungs) + 1)
-        problem, result = problem.to(solver.settings.device), None
+        The error is taken to fall like `N ** -rate`. Most of the time goes into the last rung, so
+        that is made just large enough.
+        """
+        estimate = self.estimate()
+        # `solution` is the part of the error that rungs can lessen, and `wanted` is its target.
+        excess = _SAFETY * estimate.solution / estimate.wanted
+        largest = min(_MOST_GROWTH, self.accuracy.most_functions / size)
+        return float(np.clip(excess ** (1 / rate(self.group)), _LEAST_GROWTH, largest))
+
+    def _add_rung(self, problem: Electrons) -> None:
+        """Solve `problem`, and keep it as the last rung."""
+        solver = self.solver
+        num_electrons = self.density.num_electrons
+        solver.settings = self.accuracy.settings(
+            solver.settings, num_electrons, rung=len(self.rungs) + 1
+        )
+        num_particles = self.accuracy.num_particles(problem.num_constraints, num_electrons)
         try:
-            if solver.stored_particles() != _CROWD * count:
-                with contextlib.suppress(InfeasibleError):
-                    result = solver.with_new_basis(problem, count)
-            result = result or solver.with_new_basis(problem, _CROWD * count)
+            result = self._solve(problem.to(solver.settings.device), num_particles)
         except Interrupted as interruption:
             if interruption.result:
                 self.rungs.append(Rung(problem.cpu(), interruption.result))
             raise
         self.rungs.append(Rung(problem.cpu(), result))
+        logger.info("Rung %d gives V_ee = %.8g.", len(self.rungs), result.cost)
+
+    def _solve(self, problem: Electrons, num_particles: int) -> Result:
+        """Solve with `num_particles`, and with more if so few cannot meet the moments."""
+        more = _RETRY_FACTOR * num_particles
+        # A checkpoint that holds the second attempt shows that the first one failed.
+        if self.solver.stored_particles() != more:
+            with contextlib.suppress(InfeasibleError):
+                return self.solver.with_new_basis(problem, num_particles)
+        logger.info("%d particles did not meet the moments, so %d try.", num_particles, more)
+        return self.solver.with_new_basis(problem, more)

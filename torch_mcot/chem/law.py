@@ -9,7 +9,7 @@ from torch_mcot.chem.density.extent import Cells
 from torch_mcot.marginals import Samples
 from torch_mcot.marginals.base import even_levels, indices_at
 
-_JITTER = 0.05
+_JITTER = 0.05  # Of the distance to the nucleus. It moves first draws off the points of the grid.
 _CORE = 0.05  # Electrons. Within the radius that holds them the density has no structure.
 
 
@@ -25,7 +25,8 @@ class ElectronLaw(Samples):
         self._nuclei = KDTree(density.nuclei)
         cells = Cells.of(self.points.numpy(), self.weights.numpy(), density.nuclei)
         self._core = max(density.spacing, cells.radius_holding(_CORE / density.num_electrons))
-        distances, owners = torch.from_numpy(cells.distances), torch.from_numpy(cells.owners)
+        distances = torch.from_numpy(cells.distances)
+        owners = torch.from_numpy(cells.owners)
         # Rounding errors, which vary with the unit of length, must not order the points of a shell.
         order = (distances / distances.max()).float().argsort(stable=True)
         order = order[owners[order].argsort(stable=True)]
@@ -35,7 +36,7 @@ class ElectronLaw(Samples):
 
     @property
     def nuclei(self) -> Tensor:
-        """Their positions, `(A, 3)`."""
+        """The positions of the nuclei, `(A, 3)`."""
         return torch.tensor(self._nuclei.data)
 
     def distance_to_nuclei(self, points: Tensor) -> Tensor:
@@ -58,7 +59,8 @@ class ElectronLaw(Samples):
         Each electron takes one of M equal slices of the mass. Neighbouring slices are run through
         in opposite directions, as in the radial solution of Seidl, Gori-Giorgi and Savin (2007).
         """
-        shape, slices = (num_particles, num_marginals), torch.arange(num_marginals)
+        shape = (num_particles, num_marginals)
+        slices = torch.arange(num_marginals)
         within = torch.rand(shape, generator=generator, dtype=torch.float64)
         ranks = (torch.arange(num_particles)[:, None] + within) / num_particles
         levels = (slices + torch.where(slices % 2 == 0, ranks, 1 - ranks)) / num_marginals

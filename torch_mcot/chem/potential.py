@@ -29,25 +29,27 @@ class Potential(Versioned):
     _format = formats.POTENTIAL
 
     def __init__(self, law: ElectronLaw, problem: Electrons, result: Result) -> None:
-        basis, size = problem.basis, problem.num_marginals
+        basis = problem.basis
+        size = problem.num_marginals
         # The correction may add a constant, so the tail must be joined to the corrected sum.
         result = replace(result, multipliers=without_net_force(basis, law, result))
-        coefficients = basis.spread(result.multipliers) / size
+        coefficients = basis.expand(result.multipliers) / size
         self._law = law
         self._terms: list[tuple[Basis, Tensor]] = [(basis.whole, coefficients)]
         if result.confinement_active:
             bound = coefficients.new_tensor([result.confinement_multiplier / size])
-            self._terms.append((problem.spread, bound))
+            self._terms.append((problem.squared_distance, bound))
         self._middle: tuple[Tensor, Tensor] | None = None  # Radii, and the potential at each.
-        ions, centre = Ions(law, problem, result), torch.from_numpy(basis.group.centre)
+        ions = Ions(law, problem, result)
+        centre = torch.from_numpy(basis.group.centre)
         if size > 2:
             self._tail, self._shift = ions.tail_and_shift()
         else:
             pair = Pair(law, find_peak(ions.plan, basis.group, ions.ground_state[0]))
             self._tail, self._shift = ions.tail_and_shift_of(pair)
-            if len(basis.group.axes) == 3:
+            if basis.group.is_spherical:
                 steps, falls = pair.descent()
-                edge = self._body(centre + steps[-1] * torch.eye(1, 3).to(centre))
+                edge = self._interior(centre + steps[-1] * torch.eye(1, 3).to(centre))
                 self._middle = steps, edge + falls[-1] - falls
 
         distances, order = law.distances.sort(descending=True)
@@ -57,23 +59,25 @@ class Potential(Versioned):
         cells = Cells.of(law.points.numpy(), law.weights.numpy(), law.nuclei.numpy())
         own = torch.from_numpy(cells.radii_beyond(_TAIL[1] / size))
         shares = (2 * own / far).clamp(1e-9, 1)
-        # A nucleus without electrons lies in the tail, with no body of its own.
+        # A nucleus without electrons lies in the tail, with no region of its own.
         self._near = torch.where(own > 0, shares * near, -far)
         self._far = torch.where(own > 0, shares * far, 0)
 
     def __call__(self, points: Tensor) -> Tensor:
-        nuclei, depth = self._law.nuclei, points.new_ones(len(points))
+        nuclei = self._law.nuclei
+        depth = points.new_ones(len(points))
         nears, fars = self._near.expand(len(nuclei)), self._far.expand(len(nuclei))
         for nucleus, near, far in zip(nuclei, nears, fars, strict=True):
             width = (far - near).clamp_min(1e-3 * far)
             depth = depth.minimum(((points - nucleus).norm(dim=1) - near) / width).clamp_min(0)
-        share, values = depth**2 * (3 - 2 * depth), points.new_zeros(len(points))
+        share = depth**2 * (3 - 2 * depth)
+        values = points.new_zeros(len(points))
         inner, outer = share < 1, share > 0
-        values[inner] += (1 - share[inner]) * self._body(points[inner])
+        values[inner] += (1 - share[inner]) * self._interior(points[inner])
         values[outer] += share[outer] * self._tail(points[outer])
         return values
 
-    def _body(self, points: Tensor) -> Tensor:
+    def _interior(self, points: Tensor) -> Tensor:
         total = points.new_full((len(points),), float(self._shift))
         for basis, coefficients in self._terms:
             if points.requires_grad or not len(points):

@@ -10,36 +10,50 @@ from torch import Tensor
 from torch_mcot._support.arrays import Array
 from torch_mcot.bases import Basis
 from torch_mcot.chem.law import ElectronLaw
-from torch_mcot.chem.symmetry.invariants import Invariants
+from torch_mcot.chem.symmetry.invariants import SymmetricBasis
+from torch_mcot.chem.symmetry.splines import RadialSplines
 from torch_mcot.constraints.block import Block
 from torch_mcot.constraints.confinement import Bound, Confinement
 from torch_mcot.costs import Coulomb
 from torch_mcot.problems.problem import Problem
 
-_SLACK = 1.5  # The true plan has 1. More keeps the bound idle once the basis confines by itself.
+# The bound on the mean squared distance, over its true value. Above 1, it is idle once the basis
+# confines the electrons by itself.
+_SLACK = 1.5
 
 
 class Electrons(Problem):
     """The least repulsion of `size` electrons. Bounded test functions need a confinement.
 
     Attributes:
-        spread: The function whose mean is confined.
+        squared_distance: From the mean position. Its mean is what the confinement bounds.
     """
 
-    basis: Invariants
+    basis: SymmetricBasis
     has_nearly_dependent_rows = True
 
-    def __init__(self, law: ElectronLaw, size: int, basis: Invariants) -> None:
+    def __init__(self, law: ElectronLaw, size: int, basis: SymmetricBasis) -> None:
         super().__init__(law, size, basis, Coulomb(), confinement=Confinement(bound=math.inf))
-        self.spread = SquaredDistance(law.mean_and_std()[0])
-        self._limit = _SLACK * float(self.spread.moments(law.points, law.weights))
+        self.squared_distance = SquaredDistance(law.mean_and_std()[0])
+        self._limit = _SLACK * float(self.squared_distance.moments(law.points, law.weights))
+
+    def spacing(self, positions: Tensor) -> Tensor:
+        spacing = super().spacing(positions)
+        if isinstance(self.basis, RadialSplines):
+            # A warm start moves each electron by a tenth or a quarter of this. More than a piece
+            # would put it far beyond the edge.
+            return spacing.minimum(4 * self.basis.piece_lengths(positions))
+        return spacing
 
     def blocks(self, adaptive: bool, device: torch.device) -> list[Block]:
-        return [*super().blocks(adaptive, device), Bound(self.spread, self._limit).block(device)]
+        return [
+            *super().blocks(adaptive, device),
+            Bound(self.squared_distance, self._limit).block(device),
+        ]
 
 
 class SquaredDistance(Basis):
-    """From a `center`. Its derivatives are written out, since starting autograd takes seconds."""
+    """The squared distance from a `center`, with its derivatives: starting autograd is slow."""
 
     center: Tensor
 
@@ -65,6 +79,8 @@ class SquaredDistance(Basis):
 
 
 class _Paraboloid(NamedTuple):
+    """`SquaredDistance`, on NumPy arrays or tensors."""
+
     center: Array
 
     def moments(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:

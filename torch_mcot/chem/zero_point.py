@@ -17,13 +17,18 @@ from torch import Tensor
 
 from torch_mcot._support.dispatch import chunks
 from torch_mcot.chem.fragments import fragment_of_electrons, separated_partitions
+from torch_mcot.chem.symmetry.splines import RadialSplines
 from torch_mcot.marginals.base import even_levels, indices_at
+from torch_mcot.running.log import logger
 from torch_mcot.solvers.result import Result
 
-_FREE = (
-    3  # The optimal configurations are a family of three parameters, along which nothing vibrates.
-)
+# The optimal configurations are a family of three parameters, along which nothing vibrates.
+_FREE = 3
 _FIRST_ORDER = 0.3  # W'_inf's relative error over the root of the energy's, at most, in the tests.
+# At an edge the error is taken to fall with this power of N. Exact solutions show 0.7 to 1.3.
+_EDGE_RATE = 0.6
+# Multipoles stop short of resolving an edge, and then miss up to about this share of the value.
+_UNRESOLVED_EDGE = 0.08
 _STEP = 1e-5  # Of the distance to the nearest other electron, for finite differences.
 JOINING_ERROR = 0.4  # The relative error of the modelled modes that join fragments.
 # A joining mode is taken from the potential if it is so many times the potential's noise. Below
@@ -47,22 +52,41 @@ class ZeroPoint:
     error: float
 
     @classmethod
-    def of(cls, ladder: Sequence[Result], share: float) -> "ZeroPoint":
+    def of(cls, ladder: Sequence[Result], share: float, has_edge: bool = False) -> "ZeroPoint":
         """From the solves of a `ladder`, whose `W_inf` has the relative error `share`.
 
         The potential's curvature errs at first order where the energy errs at second, and two
         rungs can agree by chance. So the root of `share` adds to what the last rungs differ by.
+
+        Args:
+            has_edge: Whether the density has one. A frequency diverges there, and much of the
+                value is still to come from larger bases.
         """
         if not ladder:
             return cls(0.0, 0.0)
         values, modelled = zip(*map(frequencies, ladder[-3:]), strict=True)
         spread = max((abs(values[-1] - each) for each in values[:-1]), default=math.inf)
         allowance = _FIRST_ORDER * math.sqrt(share) * values[-1]
+        if has_edge and len(ladder) > 1:
+            error = max(spread, _still_to_come(ladder[-3:], values))
+            return cls(values[-1], error + allowance + JOINING_ERROR * modelled[-1])
         # Very fine functions can ripple between the particles, at no cost to the energy.
         steps = [abs(after - before) for before, after in itertools.pairwise(values)]
         has_ripples = len(steps) == 2 and steps[1] > steps[0] + 2 * allowance
         chosen = -2 if has_ripples else -1
         return cls(values[chosen], spread + allowance + JOINING_ERROR * modelled[chosen])
+
+
+def _still_to_come(ladder: Sequence[Result], values: Sequence[float]) -> float:
+    """What larger bases would add to the last of the `values`, for a density with an edge."""
+    top = ladder[-1]
+    guesses = [
+        abs(values[-1] - value) / ((top.num_constraints / each.num_constraints) ** _EDGE_RATE - 1)
+        for each, value in zip(ladder[:-1], values, strict=False)
+    ]
+    if not isinstance(top.basis, RadialSplines):
+        guesses.append(_UNRESOLVED_EDGE * values[-1])
+    return max(guesses)
 
 
 def zero_point(result: Result) -> float:
@@ -71,13 +95,16 @@ def zero_point(result: Result) -> float:
 
 
 def frequencies(result: Result) -> Frequencies:
-    """Those of one solve, with a model for the joining modes that its potential cannot resolve."""
+    """The frequencies of one solve, with a model for the joining modes that it cannot resolve."""
     nuclei = getattr(result.basis, "whole", result.basis).centers.cpu().unique(dim=0)
     return frequencies_of_fragments(result, nuclei, _unresolved_partition(result, nuclei))
 
 
 def frequencies_of_fragments(result: Result, nuclei: Tensor, labels: Tensor) -> Frequencies:
-    """Those of one solve, where `labels (A,)` gives the fragment of each of the `nuclei (A, 3)`."""
+    """The frequencies of one solve, with a model for all modes that join fragments.
+
+    The `labels (A,)` give the fragment of each of the `nuclei (A, 3)`.
+    """
     positions, weights = result.positions.cpu(), result.weights.cpu()
     within = between = 0.0
     for rows in chunks(len(positions), 9 * positions.shape[1] ** 2):
@@ -101,6 +128,8 @@ def _unresolved_partition(result: Result, nuclei: Tensor) -> Tensor:
         if _modes(result, probes, nuclei, labels)[1].amax(1).mean() > _RESOLVED * noise:
             break
         chosen = labels
+    if chosen.any():
+        logger.info("The modes that join %d distant fragments are modelled.", chosen.max() + 1)
     return chosen
 
 
@@ -128,7 +157,7 @@ def _modes(
 
 
 def _joining_frequencies(hessians: Tensor, spans: list[slice], free: list[Tensor]) -> Tensor:
-    """Those of fragments with the coordinates `spans`, which alone could move along `free`.
+    """The modes between fragments with the coordinates `spans`, each free to move along `free`.
 
     The repulsion couples the free motions of two fragments by a 3 x 3 matrix C. The potential must
     then hold them just firmly enough to leave three motions free. The least that does is
@@ -152,14 +181,16 @@ def _roots(curvatures: Tensor) -> Tensor:
 
 
 def _hessians(result: Result, positions: Tensor) -> Tensor:
-    """Of the repulsion less the potential of each electron, shape `(K, 3 M, 3 M)`."""
+    """The Hessians of the repulsion less the potential of each electron, shape `(K, 3 M, 3 M)`."""
     assert result.basis is not None
     count, size, _ = positions.shape
-    eye, offsets = torch.eye(3).to(positions), positions[:, :, None] - positions[:, None]
+    eye = torch.eye(3).to(positions)
+    offsets = positions[:, :, None] - positions[:, None]
     distances = offsets.norm(dim=3) + torch.diag(positions.new_full((size,), math.inf))
     inverse = distances.reciprocal()[..., None, None]
     blocks = eye * inverse**3 - 3 * offsets[..., None] * offsets[..., None, :] * inverse**5
-    points, steps = positions.flatten(0, 1), _STEP * distances.amin(2).view(-1, 1)
+    points = positions.flatten(0, 1)
+    steps = _STEP * distances.amin(2).view(-1, 1)
     moved = torch.cat([points + steps * axis for axis in (*eye, *-eye)])
     slopes = result.basis.potential(moved, result.multipliers.cpu() / size)[1].view(2, 3, -1, 3)
     own = ((slopes[0] - slopes[1]) / (2 * steps)).transpose(0, 1).view(count, size, 3, 3)

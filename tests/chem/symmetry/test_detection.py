@@ -12,7 +12,7 @@ from torch_mcot.chem.law import ElectronLaw
 from torch_mcot.chem.shells.centres import atom_widths
 from torch_mcot.chem.sources.gaussians import GaussianDensity
 from torch_mcot.chem.symmetry.detection import find_group
-from torch_mcot.chem.symmetry.invariants import Invariants, Shell
+from torch_mcot.chem.symmetry.invariants import Invariants, MultipoleShell
 from torch_mcot.constraints.layout import Measure
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*net charge")
@@ -92,7 +92,7 @@ def test_a_ring_of_eight_lumps_about_one_centre_is_not_axial():
 def test_symmetric_functions_stand_for_all(name):
     group = group_of(lumps(moved(SHAPES[name], 0)))
     shells = [
-        Shell(orbit, 1.1, order, 1)
+        MultipoleShell(orbit, 1.1, order, 1)
         for orbit in range(len(group.orbits))
         for order in range(4)
         if len(group.invariants(orbit, order))
@@ -110,7 +110,7 @@ def test_symmetric_functions_stand_for_all(name):
         return measure.weights @ measure.positions.diff(dim=1).norm(dim=2)[:, 0].reciprocal()
 
     assert basis.num_functions < basis.whole.num_functions
-    torch.testing.assert_close(moments(basis.whole, whole), basis.spread(moments(basis, plan)))
+    torch.testing.assert_close(moments(basis.whole, whole), basis.expand(moments(basis, plan)))
     torch.testing.assert_close(repulsion(whole), repulsion(plan))
 
     points = positions.flatten(0, 1)

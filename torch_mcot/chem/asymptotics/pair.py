@@ -9,15 +9,18 @@ from torch_mcot.chem.law import ElectronLaw
 from torch_mcot.chem.symmetry.group import Group
 from torch_mcot.constraints.layout import Measure
 
-_NUM_LEVELS = 4000
-_NUM_STEPS = 64
-_UNRESOLVED = 2e-2  # Electrons around the peak.
-_MATCHED, _SIGHTED = 2e-2, 1e-1  # The mass of the pairs that fix the constant, and the peak.
-_TRUST = 1e-2
+_NUM_LEVELS = 4000  # Of the enclosed charge, for the quadrature of the force.
+_NUM_STEPS = 64  # In the table of the potential near its peak.
+_UNRESOLVED = 2e-2  # The electrons around the peak, where the test functions are too coarse.
+# The mass of the widest pairs that fix the potential's constant, and of those that locate its peak.
+# More pairs are less noisy, and further from the limit in which one electron has left.
+_MASS_FOR_CONSTANT = 2e-2
+_MASS_FOR_PEAK = 1e-1
+_GUESS_WEIGHT = 1e-2  # It decides where the pairs' lines do not, as when they are parallel.
 
 
 class Pair:
-    """The ends of a two-electron plan, where it has too few particles.
+    """A two-electron plan where one electron is far out, and a solve has too few particles.
 
     As one electron leaves, the other comes to the `peak` of the potential, a cusp that no test
     function resolves. It stays opposite, with as much charge nearer to the peak as lies beyond the
@@ -28,12 +31,14 @@ class Pair:
     """
 
     def __init__(self, law: ElectronLaw, peak: Tensor) -> None:
-        self.peak, distances = peak, (law.points - peak).norm(dim=1).numpy()
+        self.peak = peak
+        distances = (law.points - peak).norm(dim=1).numpy()
         order = distances.argsort()
         radii = distances[order].clip(1e-12 * distances.max())
         # The points of a shell count as one, which is half within its own radius.
         starts = np.flatnonzero(np.diff(radii, prepend=-np.inf) > 1e-5 * radii)
-        radii, masses = radii[starts], 2 * np.add.reduceat(law.weights.numpy()[order], starts)
+        radii = radii[starts]
+        masses = 2 * np.add.reduceat(law.weights.numpy()[order], starts)
         inside, outside = (np.log(each.cumsum() - each / 2) for each in (masses, masses[::-1]))
         levels = np.linspace(min(inside[0], outside[0]), 0, _NUM_LEVELS)
         self._near = np.exp(np.interp(levels, inside, np.log(radii)))
@@ -49,7 +54,7 @@ class Pair:
 
         There the test functions hold too. Between a plan's points they may be far off.
         """
-        inner, outer, shares = _outermost(plan, self.peak, _MATCHED)
+        inner, outer, shares = _outermost(plan, self.peak, _MASS_FOR_CONSTANT)
         falls = np.interp((inner - self.peak).norm(dim=1).numpy(), self._near, self._excitations)
         return outer, shares, 1 / (outer - inner).norm(dim=1) + torch.from_numpy(falls)
 
@@ -70,11 +75,12 @@ def find_peak(plan: Measure, group: Group, guess: Tensor) -> Tensor:
     """Where the lines through the widest pairs of a `plan` meet; if nowhere, near `guess`."""
     if not group.is_polar:
         return torch.from_numpy(group.centre)
-    inner, outer, shares = _outermost(group.unfold(plan, 2, 0), guess, _SIGHTED)
-    lines, eye = torch.nn.functional.normalize(outer - inner), torch.eye(3).to(guess)
+    inner, outer, shares = _outermost(group.unfold(plan, 2, 0), guess, _MASS_FOR_PEAK)
+    lines = torch.nn.functional.normalize(outer - inner)
+    eye = torch.eye(3).to(guess)
     across = (eye - lines[:, :, None] * lines[:, None]) * shares[:, None, None]
-    pull = (across @ inner[:, :, None]).sum(0)[:, 0] + _TRUST * guess
-    peak = torch.linalg.solve(across.sum(0) + _TRUST * eye, pull)
+    pull = (across @ inner[:, :, None]).sum(0)[:, 0] + _GUESS_WEIGHT * guess
+    peak = torch.linalg.solve(across.sum(0) + _GUESS_WEIGHT * eye, pull)
     images = group.unfold(Measure(peak.view(1, 1, 3), peak.new_ones(1)), 1, 0)
     return images.weights @ images.positions[:, 0]
 

@@ -19,12 +19,13 @@ from torch_mcot.solvers.objective import PlanObjective
 from torch_mcot.solvers.result import Result
 from torch_mcot.solvers.search.candidates import Region, relax
 
-_NUM_TRIED = 96
+# More ions give a tail that is closer to the true least, and slower to evaluate.
+_NUM_TRIED = 96  # The configurations from which an electron is removed.
 _MOST_ELECTRONS = 6000  # In all ions together.
-_ALIVE = 1e-7
+_NUM_PATHS = 16  # For two electrons: the directions from which the remaining one nears the peak.
 _STAGES = (0.0, 0.3, 0.6, 1.0)  # From a relaxed ion to the configuration that it came from.
-_NUM_PATHS = 16
-_TILE_NUMBERS = 2**17
+_LEAST_WEIGHT = 1e-7  # A lighter particle need not be at a minimum, and is left out.
+_TILE_NUMBERS = 2**17  # So many distances fit in the cache.
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ class Tail:
     def __call__(self, points: Tensor) -> Tensor:
         own, theirs = self._factors(points - self.centre)
         # Each point's ion is chosen in tiles that stay in the cache, and outside of any graph.
-        table, levels = theirs.permute(2, 1, 0).flatten(1), self.excitations
+        table = theirs.permute(2, 1, 0).flatten(1)
+        levels = self.excitations
         chosen = torch.empty(len(own), dtype=torch.long)
         for start in range(0, len(own), step := max(1, _TILE_NUMBERS // table.shape[1])):
             terms = (own[start : start + step].detach() @ table).abs_().rsqrt_()
@@ -64,7 +66,8 @@ class Tail:
 
         Each ion is turned to face the point.
         """
-        own, theirs = offsets, self.ions
+        own = offsets
+        theirs = self.ions
         if len(self.axes):
             along = self.axes[: len(self.axes) % 3].T
             across = (offsets - offsets @ along @ along.T).norm(dim=1, keepdim=True)
@@ -85,7 +88,8 @@ class Ions:
     """
 
     def __init__(self, law: ElectronLaw, problem: Electrons, result: Result) -> None:
-        self._group, alive = problem.basis.group, result.weights.cpu() > _ALIVE
+        self._group = problem.basis.group
+        alive = result.weights.cpu() > _LEAST_WEIGHT
         positions, weights = result.positions.cpu()[alive], result.weights.cpu()[alive]
         self.plan = Measure(positions, weights)
         constraint = problem.constraint(len(weights), device=weights.device)
@@ -98,18 +102,20 @@ class Ions:
         size = problem.num_marginals - 1
         stack = Stack(constraint.stack.blocks.values(), size)
         constraint = PlanConstraint(stack, Layout((1, size, 3), None))
-        self._landscape = replace(objective, constraint=constraint)
+        self._objective = replace(objective, constraint=constraint)
         self._multipliers = multipliers * size / (size + 1)
 
         reach, order = law.distance_to_nuclei(positions).sort(1)
         loosest = reach[:, -1].argsort(descending=True)[:_NUM_TRIED]
         ordered = positions.take_along_dim(order[..., None], 1)[loosest]
-        self._ions, self._leaving = ordered[:, :-1], ordered[:, -1]
+        self._ions = ordered[:, :-1]
+        self._leaving = ordered[:, -1]
         both = Measure(torch.cat([positions[:, 1:], positions[:, :-1]]), weights.repeat(2) / 2)
         region = Region(self._group.unfold(both, 0, 0))
         precision = 1e-7 * abs(result.cost)
-        relaxed = relax(self._landscape, self._ions, self._multipliers, region, precision)
-        self._relaxed, self._best = relaxed[0], int(relaxed[1].argmin())
+        relaxed = relax(self._objective, self._ions, self._multipliers, region, precision)
+        self._relaxed = relaxed[0]
+        self._best = int(relaxed[1].argmin())
 
     @property
     def ground_state(self) -> Tensor:
@@ -117,7 +123,7 @@ class Ions:
         return self._relaxed[self._best]
 
     def _energies(self, ions: Tensor) -> Tensor:
-        return self._landscape.reduced(ions, self._multipliers)[0]
+        return self._objective.reduced(ions, self._multipliers)[0]
 
     def tail_and_shift(self) -> tuple[Tail, float]:
         """The tail, and the constant that joins the multipliers' sum of test functions to it."""
@@ -130,10 +136,10 @@ class Ions:
         return tail, float(self._neutral - energies.min())
 
     def tail_and_shift_of(self, pair: Pair) -> tuple[Tail, float]:
-        """The same for two electrons. Near the peak, which is not resolved, `pair` knows better."""
+        """The tail and the constant for two electrons, which `pair` describes near the peak."""
         zone, shares, expected = pair.outermost(self.plan)
         shift = shares @ (expected + self._energies(zone[:, None]))
-        count = 1 if len(self._group.axes) == 3 else _NUM_PATHS
+        count = 1 if self._group.is_spherical else _NUM_PATHS
         path, costs = pair.path(self._leaving[:count])
         outer = (self._ions[:, 0] - pair.peak).norm(dim=1) > pair.unresolved
         fitted = (self._energies(self._ions) + shift - self._neutral)[outer].clamp_min(0)
@@ -144,7 +150,8 @@ class Ions:
 
     def _unfolded(self, ions: Tensor, excitations: Tensor, origins: list[int]) -> Tail:
         group = self._group
-        centre, axes = torch.from_numpy(group.centre), torch.from_numpy(group.axes)
+        centre = torch.from_numpy(group.centre)
+        axes = torch.from_numpy(group.axes)
         matrices = torch.from_numpy(np.stack([each.matrix.T for each in group.operations]))
         facing = ((self._leaving[origins] - centre) @ matrices).flatten(0, 1)
         along = axes[: len(axes) % 3]

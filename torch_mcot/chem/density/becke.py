@@ -11,13 +11,15 @@ from scipy.spatial import KDTree
 
 from torch_mcot.chem.density.extent import Cells
 
-_VALUES_PER_BLOCK = 2_000_000
+_VALUES_PER_BLOCK = 2_000_000  # It bounds the memory.
 # The Lebedev rules with negative weights, and the next larger ones without.
 _POSITIVE_RULES = {74: 86, 230: 302, 266: 302}
 _PROBE_STEP = 0.1  # In the logarithm of the radius.
 _NEGLECTED = 1e-9  # The share of the electrons beyond the density's reach.
 _REACH = 13.0  # In Treutler's unit of length. His last shell lies at 15 to 20.
 _USUAL_RANGE = 40.0  # The reach over the mean radius, for which PySCF's numbers of shells suffice.
+# A lone atom has so many times the radial shells, and at most so many directions: its density has
+# few harmonics, and is given many radial test functions.
 _LONE_REFINEMENT = 3
 _LONE_DIRECTIONS = 194
 
@@ -37,9 +39,10 @@ def becke_grid(
     order = np.argsort(-elements, kind="stable")
     places = (centres[order] / longest).round(5) + 0.0
     distinct = order[np.unique(places, axis=0, return_index=True)[1]]
-    centres, numbers = centres[distinct], np.clip(elements[distinct], 1, 103).astype(int)
+    centres = centres[distinct]
+    numbers = np.clip(elements[distinct], 1, 103).astype(int)
 
-    cells = _survey(basis, matrix, centres, shortest / 10, 8 * longest)
+    cells = _rough_quadrature(basis, matrix, centres, shortest / 10, 8 * longest)
     reach = cells.radius_holding(1 - _NEGLECTED)
     gaps = KDTree(centres).query(centres, [2])[0][:, 0]
     frame = gto.M(
@@ -69,7 +72,7 @@ def density_on(basis: gto.Mole, matrix: np.ndarray, points: np.ndarray) -> np.nd
     return np.concatenate([((f @ matrix) * f).sum(axis=1) for _, f in orbitals_on(basis, points)])
 
 
-def _survey(
+def _rough_quadrature(
     basis: gto.Mole, matrix: np.ndarray, centres: np.ndarray, inner: float, outer: float
 ) -> Cells:
     """A rough quadrature of the density along a few rays from each centre."""
@@ -93,7 +96,6 @@ def _sphere(
     # Near the centre the radius grows like the cube of the shell's index.
     count = max(shells[period], round(shells[1] * np.cbrt(reach / radius / _USUAL_RANGE)))
     lone = math.isinf(gap)
-    # A lone atom's density has few harmonics, and is given many radial test functions.
     radii, steps = radi.treutler_ahlrichs(count * (_LONE_REFINEMENT if lone else 1), 0)
     radii, steps = radii * reach / _REACH, steps * reach / _REACH
     if lone:
@@ -101,9 +103,11 @@ def _sphere(
     else:
         stretch = radi.BRAGG_RADII[element] / min(gap / 2, reach / 8)
         sizes = gen_grid.nwchem_prune(element, stretch * radii, size)
-    offsets, volumes = [], []
+    offsets = []
+    volumes = []
     for each in np.unique(sizes):
-        rule, chosen = gen_grid.MakeAngularGrid(_POSITIVE_RULES.get(each, each)), sizes == each
+        rule = gen_grid.MakeAngularGrid(_POSITIVE_RULES.get(each, each))
+        chosen = sizes == each
         offsets.append((radii[chosen, None, None] * rule[:, :3]).reshape(-1, 3))
         volumes.append(np.outer(4 * np.pi * (radii**2 * steps)[chosen], rule[:, 3]).ravel())
     return np.concatenate(offsets), np.concatenate(volumes)

@@ -6,12 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torch_mcot.chem.density.electrons import Atoms, check_requested, count_electrons
+from torch_mcot.chem.density.extent import Cells
 from torch_mcot.chem.density.grids import UniformGrid, find_grid
 from torch_mcot.chem.density.hartree.methods import hartree_energy
 from torch_mcot.chem.density.peaks import effective_numbers, find_peaks
 from torch_mcot.chem.density.quadrature import clip_noise, positive_masses, require_volume
 
 _ADEQUATE_SPACING = 0.5  # Bohr, for the valence shells of atoms.
+# The radius that leaves out a millionth of the electrons, over that which leaves out a hundredth,
+# is 1.2 for a uniform cube, 1.6 for a Gaussian and about 2 for atoms.
+_ABRUPT = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +98,11 @@ class Density:
             sampled = Quadrature.on_grid(grid, masses / grid.voxel_volume)
         return sampled.to_density(atoms, num_electrons, centres)
 
+    def has_edge(self) -> bool:
+        """Whether it ends abruptly, as in a droplet or a box, and not in a tail."""
+        cells = Cells.of(self.points, self.masses, self.nuclei)
+        return cells.radius_holding(1 - 1e-6) < _ABRUPT * cells.radius_holding(1 - 1e-2)
+
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
@@ -150,7 +159,8 @@ class Quadrature:
             notes += (f"Atomic numbers were estimated from the cusps: {numbers.tolist()}.",)
 
         if self.exact_hartree is not None:
-            hartree, error = self.exact_hartree * count.number**2, 0.0
+            hartree = self.exact_hartree * count.number**2
+            error = 0.0
         else:
             hartree, error = hartree_energy(
                 points, weights, masses, self.grid, atoms.positions, count.miscount

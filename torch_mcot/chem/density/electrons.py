@@ -9,8 +9,8 @@ import numpy as np
 _CURE = "give the count with num_electrons (--num-electrons)"
 # The closed shells that pseudopotentials replace.
 CORE_SIZES = (2, 10, 18, 28, 36, 46, 54, 60, 68, 78, 86, 92)
-_MOST_VALENCE_ELECTRONS = 36
-_LARGEST_CHARGE = 3
+_MOST_VALENCE_ELECTRONS = 36  # That a pseudopotential is taken to leave on one atom.
+_LARGEST_CHARGE = 3  # A larger one is more likely a wrong file than an ion, and must be stated.
 # Bohr. On a coarser grid even valence shells fall between the points.
 _COARSEST_SPACING = 0.75
 
@@ -60,13 +60,13 @@ class Atoms:
         return lacking
 
 
-# Hears a source's atoms and roughly how many electrons it has, and may refuse it by raising.
+# It is given a source's atoms and rough electron count, and may refuse it by raising.
 Admit = Callable[[Atoms, int], None]
 
 
 @dataclass(frozen=True, eq=False)
 class ElectronCount:
-    """The verdict on a density's integral.
+    """The whole number of electrons that a density's integral is taken for.
 
     Attributes:
         number: The electrons to solve for.

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-_NUDGE = 1e-9 * np.sqrt([2, 3, 5])
+_NUDGE = 1e-9 * np.sqrt([2, 3, 5])  # A shift of the centres that lies in no mirror plane.
 _BORROWED = 1e-3  # The share of the whole density that stands in for a cell with none of its own.
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A density divided among centres, each point going to the nearest.
+    """A density divided among the Voronoi cells of centres, each point going to the nearest.
 
     Attributes:
         masses: Electrons at each point, `(P,)`.
@@ -56,7 +56,8 @@ class Cells:
         return self._radii_passing(electrons, np.argsort(-self.distances))
 
     def _radii_passing(self, electrons: float, order: np.ndarray) -> np.ndarray:
-        radii, owners = np.zeros(self.count), self.owners[order]
+        radii = np.zeros(self.count)
+        owners = self.owners[order]
         for cell in range(self.count):
             own = order[owners == cell]
             passed = own[self.masses[own].cumsum() > electrons]

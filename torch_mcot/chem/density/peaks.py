@@ -9,13 +9,13 @@ from torch_mcot.chem.density.extent import Cells, valence_length
 
 # Of the valence length. A hydrogen's peak is the highest point only this far along its bond.
 _PEAK_RADIUS = 0.09
-_NEIGHBOURS = 18
-_MOST_PEAKS = 100
+_NEIGHBOURS = 18  # The points that a peak must top. Fewer let ripples of a coarse grid pass.
+_MOST_PEAKS = 100  # Each becomes a centre of test functions, so this bounds their number.
 _FEWEST_ELECTRONS = 0.4  # Around a peak that is more than a bump on a ridge.
 _SHALLOW = 0.9  # A dip to this share of two peaks' height does not part them.
 _ALONG = np.linspace(0, 1, 8) ** 1.01  # Uneven, so as not to fall midway between two voxels.
-_ASPHERICAL_ELECTRONS = 0.1
-_NUM_SHELLS = 400
+_ASPHERICAL_ELECTRONS = 0.1  # With fewer out of place, a density gets one centre in its middle.
+_NUM_SHELLS = 400  # Of equal mass, in the radial profile that it is compared with.
 
 
 def find_peaks(points: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -67,7 +67,8 @@ def _maxima(points: np.ndarray, weights: np.ndarray, least_radius: float) -> np.
     radii = np.maximum(least_radius, 1.01 * np.maximum(reach, np.cbrt(np.abs(weights[kept]))))
     peaks: list[np.ndarray] = []
     for rank in np.flatnonzero(nearest.min(axis=1) == np.arange(len(points))):
-        point, radius = points[rank], radii[rank]
+        point = points[rank]
+        radius = radii[rank]
         near = tree.query_ball_point(point, radius)
         if min(near) < rank:
             continue
@@ -93,7 +94,8 @@ def _merge_ridges(
     count, chains = connected_components(links)
     centres = []
     for chain in range(count):
-        members, inside = peaks[chains == chain], chains[cells.owners] == chain
+        members = peaks[chains == chain]
+        inside = chains[cells.owners] == chain
         centres.append(
             members[0] if len(members) == 1 else np.average(points[inside], 0, masses[inside])
         )

@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 
 # A negative mass is spread over so many neighbours, keeping the moments up to this order. More
 # neighbours keep each change small, and take longer.
-_NEIGHBOURS, _ORDER = 128, 3
+_NEIGHBOURS = 128
+_ORDER = 3
 _BLOCK = 200  # Negative masses at a time, which bounds the memory.
 _FLAT = 1e-3  # Of the edge of a point's own volume. A density that is thinner has no thickness.
 
@@ -63,27 +64,27 @@ def positive_masses(
     """Return the `points` `(P, 3)` that matter and positive `masses` `(P,)` with the same sum.
 
     Some Lebedev rules, one of them in PySCF's default grid, have negative weights worth 3% of a
-    shell. Dropping those would distort the density, so each is taken out of its neighbours in a
-    way that keeps the local moments up to third order. Shells of points around the only one of
+    sphere. Dropping those would distort the density, so each is taken out of its neighbours in a
+    way that keeps the local moments up to third order. Spheres of points around the only one of
     `nuclei` `(A, 3)` keep their masses exactly.
     """
     total = masses.sum()
     negligible = 1e-10 * total / len(masses)
-    shells = _shells(points, masses, nuclei, negligible)
-    due = np.bincount(shells, masses)
+    spheres = _spheres(points, masses, nuclei, negligible)
+    due = np.bincount(spheres, masses)
     for _ in range(5):
         negative, positive = masses < -negligible, masses > negligible
         if not negative.any():
             break
         masses = _absorb(points[positive], masses[positive], points[negative], masses[negative])
-        points, shells = points[positive], shells[positive]
+        points, spheres = points[positive], spheres[positive]
     kept = masses > negligible
-    points, masses, shells = points[kept], masses[kept], shells[kept]
-    masses = masses * due[shells] / np.bincount(shells, masses)[shells]
+    points, masses, spheres = points[kept], masses[kept], spheres[kept]
+    masses = masses * due[spheres] / np.bincount(spheres, masses)[spheres]
     return points, masses * (total / masses.sum())
 
 
-def _shells(
+def _spheres(
     points: np.ndarray, masses: np.ndarray, nuclei: np.ndarray, negligible: float
 ) -> np.ndarray:
     """Number the spheres that `points` lie on, `(P,)`. All get 0 if there are none to mend."""
@@ -92,9 +93,9 @@ def _shells(
         return none
     radii = np.linalg.norm(points - nuclei, axis=1)
     ordered = np.sort(radii)
-    shells = np.searchsorted(ordered[1:][np.diff(ordered) > 1e-4 * ordered[1:]], radii, "right")
-    spheres = 20 * shells.max() < len(points) and np.bincount(shells, masses).min() >= 0
-    return shells if spheres else none
+    spheres = np.searchsorted(ordered[1:][np.diff(ordered) > 1e-4 * ordered[1:]], radii, "right")
+    are_whole = 20 * spheres.max() < len(points) and np.bincount(spheres, masses).min() >= 0
+    return spheres if are_whole else none
 
 
 def _absorb(

@@ -23,7 +23,8 @@ from torch_mcot.running.log import logger
 _POINT_CHARGE_ERROR = 0.3  # Relative, of what the PC model says that a change of density does.
 # Dipoles gain between nothing and what they would if they were always in line. These are the
 # share of that which is expected, and its error.
-_ALIGNED, _ALIGNMENT_ERROR = 0.6, 0.4
+_ALIGNED = 0.6
+_ALIGNMENT_ERROR = 0.4
 
 
 def consistent_limit(
@@ -43,7 +44,9 @@ def consistent_limit(
         return whole.w_inf, whole.w_prime_inf
     filled = [(part, limit) for part, limit in zip(parts, limits, strict=True) if limit]
     table = np.array([_values_and_errors(each) for each in (whole, *filter(None, limits))])
-    solved, apart, solved_error = table[0, 0], table[1:, 0].sum(0), table[:, 1].sum(0)
+    solved = table[0, 0]
+    apart = table[1:, 0].sum(0)
+    solved_error = table[:, 1].sum(0)
 
     local = point_charge_limit(field) - np.sum([point_charge_limit(p) for p, _ in filled], axis=0)
     nuclei = torch.tensor(whole.density.nuclei)
@@ -68,7 +71,8 @@ def _labels_of(whole: SCE, molecules: list[Any]) -> Tensor | None:
 
     They may have been calculated anywhere, so they are known by their charges.
     """
-    density, nuclei = whole.density, torch.tensor(whole.density.nuclei)
+    density = whole.density
+    nuclei = torch.tensor(whole.density.nuclei)
     partitions = separated_partitions(whole.configurations, whole.weights, nuclei)
     if not (whole.ladder and 2 <= len(molecules) <= len(partitions) + 1):
         return None

@@ -13,9 +13,9 @@ from torch_mcot.chem.sources.wavefunctions import elements_of, molecule_of, sum_
 # The point-charge-plus-continuum model of Seidl, Perdew and Kurth (2000). The last coefficient is
 # the later one, fitted to helium's exact W'_inf.
 _A, _B, _C, _D = -1.451, 5.317e-3, 1.535, -2.8957e-2
-_GRID_LEVEL = 5
+_GRID_LEVEL = 5  # Fine, since the gradient terms weigh the far tail.
 _EMPTY = 1e-20  # Of the highest density. Below it, a ratio of gradient and density is all rounding.
-_VALUES_PER_BLOCK = 500_000
+_VALUES_PER_BLOCK = 500_000  # It bounds the memory.
 _WHOLE = 1e-5  # How far an occupation may be from a whole number.
 
 
@@ -118,7 +118,8 @@ def point_charge_limit(field: Any) -> tuple[float, float]:
         parts.append(np.einsum("api,pi->ap", orbitals, orbitals[0] @ matrix))
     table = np.concatenate(parts, axis=1)
     kept = table[0] > _EMPTY * table[0].max()
-    density, slopes = table[0, kept], 4 * np.square(table[1:, kept]).sum(0)
+    density = table[0, kept]
+    slopes = 4 * np.square(table[1:, kept]).sum(0)
     limit = _A * density ** (4 / 3) + _B * slopes / density ** (4 / 3)
     zero_point = _C * density**1.5 + _D * slopes / density ** (7 / 6)
     return float(weights[kept] @ limit), float(weights[kept] @ zero_point)

@@ -29,7 +29,7 @@ class Interpolation(Versioned):
         converged: Whether Hartree-Fock and `sce` converged, for any fragments too.
         sce: The strictly correlated limit that gave `w_inf` and `w_prime_inf`; None with PC.
             For distant fragments, those two are adjusted within its errors, so that these cancel.
-        fragments: Those that `e_corr` is size consistent for.
+        fragments: The interpolations of the parts for which `e_corr` is size consistent.
     """
 
     _format = formats.INTERPOLATION
@@ -117,8 +117,9 @@ def interpolate(
 
     Raises:
         TypeError: An object is no Hartree-Fock calculation.
-        ValueError: It has not been run or is not one real determinant, the `limit` or the
-            `fragments` are another system's, or the model has no curve between the two ends.
+        ValueError: It has not been run or is not one real determinant, its interaction is
+            range-separated, the `limit` or the `fragments` are another system's, or the model has
+            no curve between the two ends.
 
     Warns:
         ConvergenceWarning: Hartree-Fock or `sce` did not converge.
@@ -126,7 +127,8 @@ def interpolate(
     from torch_mcot.chem.interpolation import hartree_fock
     from torch_mcot.chem.interpolation.distant import consistent_limit
 
-    model, parts = _checked_model(model), list(fragments)
+    model = _checked_model(model)
+    parts = list(fragments)
     Accuracy.of(accuracy)
     if not isinstance(limit, SCE):
         checks.one_of("limit", limit, ("sce", "pc"))
@@ -155,9 +157,10 @@ def interpolate(
                 f"limit belongs to another density: its Hartree energy is {strong.hartree:.6f}, "
                 f"not {hartree:.6f}. Give sce(mean_field), or leave it out."
             )
-        exact, (w_inf, w_prime_inf) = strong, (strong.w_inf, strong.w_prime_inf)
+        w_inf, w_prime_inf = strong.w_inf, strong.w_prime_inf
     else:
-        exact, (w_inf, w_prime_inf) = None, hartree_fock.point_charge_limit(mean_field)
+        w_inf, w_prime_inf = hartree_fock.point_charge_limit(mean_field)
+    exact = strong if isinstance(strong, SCE) else None
     kind = "sce" if exact else "pc"
     own = tuple(interpolate(p, model, limit=kind, accuracy=accuracy, seed=seed) for p in parts)
     if exact and own:
@@ -189,7 +192,8 @@ def _require_parts(whole: Any, parts: list[Any]) -> None:
         charges = np.concatenate([each.atom_charges() for each in molecules])
         return sorted(charges[charges > 0].tolist()), sum(each.nelectron for each in molecules)
 
-    (nuclei, count), (own_nuclei, own_count) = contents([whole]), contents(parts)
+    nuclei, count = contents([whole])
+    own_nuclei, own_count = contents(parts)
     if (nuclei, count) != (own_nuclei, own_count):
         raise ValueError(
             f"The fragments have {own_count} electrons and the nuclear charges {own_nuclei}, but "

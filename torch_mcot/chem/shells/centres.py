@@ -12,26 +12,31 @@ from torch_mcot.chem.density.extent import Cells
 from torch_mcot.chem.symmetry.group import Group
 
 _WIDTH = 1.3  # Times an atom's harmonic mean radius: midway, in ratio, between core and tail.
-_MINOR_WIDTH = 1.7  # The shells on a minor atom, which has no core, are so much wider,
-_MINOR_FREQUENCY = 1.9  # and count as so many times finer.
+# The most, as a share of the distance to an edge. Narrower functions spend less of their range
+# beyond it, so that more of them are independent, and they resolve the edge itself less well.
+_WIDTH_WITHIN_EDGE = 0.45
+_MINOR_WIDTH = 1.7  # The shells on a minor atom, which has no core, are so many times wider.
+_MINOR_FINENESS = 1.9  # They count as so many times finer, since they add less to the energy.
 _EMPTY = 5e-3  # Electrons. A region that holds fewer has next to no particles of a plan.
-# Polynomials grow exponentially into an empty region, by their phase across it. These are the
-# most that each rung allows in an atom's middle, and the most beyond the density.
-_HOLE_PHASES, _TAIL_PHASE = (4.0, 7.0, 10.0, 14.0, 18.0), 16.0
-_SLIVER = 0.05  # Electrons. Fewer than this open no new shell.
+# A polynomial that is small on the density can grow like exp(phase) in an empty region, where the
+# phase is the angle that its Chebyshev factor turns through there. A larger phase allows more
+# functions, and makes the solves fail more often.
+_HOLE_PHASES = (4.0, 7.0, 10.0, 14.0, 18.0)  # The most in an atom's empty middle, for each rung.
+_TAIL_PHASE = 16.0  # The most beyond the density.
+_FEW_ELECTRONS = 0.05  # So many more or fewer do not change what kind an atom is.
 _MATRICES = 10  # How many N x N matrices are alive at once.
 _SECOND_BASIS = (130, 40)  # About its functions on a main and on a minor atom.
 
 
-class Centre(NamedTuple):
-    """A set of equivalent atoms.
+class AtomProfile(NamedTuple):
+    """The density around each of a set of equivalent atoms, as far as its shells depend on it.
 
     Attributes:
-        width: That of their test functions.
+        width: The length scale of their test functions.
         hole: The radius of an atom's empty middle, and `reach` the distance to the density's end.
         minor: Whether it is like a bound hydrogen: less than a pair of electrons, loosely held.
         bare: Whether it has too few electrons to hold test functions, like a distant proton.
-        spacing: That of the density's voxels, if it has any.
+        spacing: The edge of the density's voxels; 0 if it has none.
     """
 
     width: float
@@ -42,10 +47,10 @@ class Centre(NamedTuple):
     bare: bool
     spacing: float
 
-    def frequency(self, order: int, degree: int) -> float:
-        """How fine a shell is. In molecules of light atoms, those of one frequency add alike."""
+    def fineness(self, order: int, degree: int) -> float:
+        """How fine a shell is. In molecules of light atoms, equally fine ones add alike."""
         if self.minor:
-            return _MINOR_FREQUENCY * (1 + degree + 1.3 * order)
+            return _MINOR_FINENESS * (1 + degree + 1.3 * order)
         if order:
             return 0.72 * (1 + degree) + 2.2 * order
         # Each shell of electrons puts a kink in the potential.
@@ -70,23 +75,27 @@ def atom_widths(density: Density) -> np.ndarray:
     return _WIDTH * cells.radii(density.spacing)
 
 
-def centres(density: Density, group: Group) -> list[Centre]:
+def atom_profiles(density: Density, group: Group) -> list[AtomProfile]:
     """One for each orbit of `group`. A grid is less symmetric than its density, so it averages."""
-    cells, spacing = Cells.of(density.points, density.masses, density.nuclei), density.spacing
+    cells = Cells.of(density.points, density.masses, density.nuclei)
+    spacing = density.spacing
     holes = (cells.radii_within(_EMPTY) - spacing / 2).clip(0)
     table = np.stack([cells.radii(spacing), cells.populations(), holes], axis=1)
     radii, populations, holes = np.stack([table[orbit].mean(0) for orbit in group.orbits]).T
-    # A wider atom has less of its phase in the hole.
-    widths = np.clip(6 * holes, _WIDTH * radii, 1.5 * _WIDTH * radii).clip(2 * spacing)
+    usual = _WIDTH * radii
+    if density.has_edge():
+        usual = usual.clip(max=_WIDTH_WITHIN_EDGE * cells.distances.max())
+    # Wider functions have less of their phase in the hole.
+    widths = np.clip(6 * holes, usual, 1.5 * usual).clip(2 * spacing)
     attractions = populations / radii
-    minor = (populations < 2 - _SLIVER) & (attractions < attractions.max() / 2)
+    minor = (populations < 2 - _FEW_ELECTRONS) & (attractions < attractions.max() / 2)
     widths[minor] *= _MINOR_WIDTH
-    bare = populations < _SLIVER * min(1, populations.max())
+    bare = populations < _FEW_ELECTRONS * min(1, populations.max())
     alone = (Cells.of(density.points, density.masses, group.nuclei[o[:1]]) for o in group.orbits)
     reaches = [each.radius_holding(1 - _EMPTY / density.num_electrons) for each in alone]
     spacings = [spacing] * len(widths)
     rows = zip(widths.tolist(), holes, reaches, populations, minor, bare, spacings, strict=True)
-    return list(map(Centre._make, rows))
+    return list(map(AtomProfile._make, rows))
 
 
 def require_room(atoms: Atoms, num_electrons: int) -> None:

@@ -3,7 +3,11 @@
 import torch
 from torch import Tensor
 
-_INDEPENDENT = 1e-11  # The least eigenvalue of the normalised Gram matrix.
+from torch_mcot.running import budget
+
+# The least eigenvalue of the normalised Gram matrix. Less admits more functions, and costs the
+# solver its digits.
+_INDEPENDENT = 1e-11
 
 
 def independent(gram: Tensor, blocks: list[Tensor]) -> list[bool]:
@@ -14,9 +18,13 @@ def independent(gram: Tensor, blocks: list[Tensor]) -> list[bool]:
     """
     root = gram.diagonal().rsqrt()
     gram = gram * torch.outer(root, root)
-    inverse, kept, verdicts = torch.zeros_like(gram), blocks[0][:0], []
+    inverse = torch.zeros_like(gram)
+    kept = blocks[0][:0]
+    verdicts = []
     for block in blocks:
-        known, size = inverse[: len(kept), : len(kept)], len(kept) + len(block)
+        budget.current().check()
+        known = inverse[: len(kept), : len(kept)]
+        size = len(kept) + len(block)
         shared = known @ gram[:, block][kept]
         factor, failed = torch.linalg.cholesky_ex(gram[block][:, block] - shared.T @ shared)
         mixing = torch.cat([-shared.T @ known, torch.eye(len(block), dtype=gram.dtype)], dim=1)

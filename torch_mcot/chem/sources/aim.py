@@ -67,7 +67,8 @@ def read_wfx(text: str, admit: Admit) -> GaussianDensity:
     column = _numbers(text, "Nuclear Charges")
     positions = _numbers(text, "Nuclear Cartesian Coordinates", 3 * len(column)).reshape(-1, 3)
     if _section(text, "Atomic Numbers") is not None:
-        elements, charges = _numbers(text, "Atomic Numbers", len(column)), column
+        elements = _numbers(text, "Atomic Numbers", len(column))
+        charges = column
     else:
         names = (_section(text, "Nuclear Names") or "").split()
         if not 0 < len(names) == len(column):
@@ -133,14 +134,17 @@ def _assemble(
     centres, types, exponents = primitives
     if not (np.isin(types - 1, range(len(_TYPES))).all() and len(types)):
         raise damaged(f"the primitive types are not all between 1 and {len(_TYPES)}")
-    shells, rows, size = [], [], 0
+    shells = []
+    rows = []
+    size = 0
     starts: dict[tuple[int, int, float], int] = {}
     powers = [_TYPES[int(kind) - 1] for kind in types]
     for centre, power, exponent in zip(centres, powers, exponents, strict=True):
         key = (int(centre) - 1, sum(power), exponent)
         order = cartesian_powers(sum(power))
         if key not in starts:
-            starts[key], size = size, size + len(order)
+            starts[key] = size
+            size = size + len(order)
             shells.append(FileShell(key[0], key[1], np.array([exponent]), np.ones(1), order))
         rows.append(starts[key] + order.index(power))
     basis, expansion = lay_out(positions, shells)

@@ -18,13 +18,15 @@ def calculated_density(source: Any) -> tuple[Any, int, list[str]]:
         _check_run(
             "mean-field", source, source.mo_coeff is not None and source.mo_occ is not None, notes
         )
-        matrix, count = source.make_rdm1(), _occupied(source)
+        matrix = source.make_rdm1()
+        count = _occupied(source)
     elif isinstance(source, mcscf.casci.CASBase):
         matrix, count = _active_space(source, notes)
     elif isinstance(source, fci.direct_spin1.FCIBase):
         matrix, count = _full_ci(source, notes)
     elif hasattr(source, "e_corr") and hasattr(source, "make_rdm1"):
-        matrix, count = _single_reference(source, notes), _occupied(source._scf)
+        matrix = _single_reference(source, notes)
+        count = _occupied(source._scf)
     else:
         raise ValueError(
             f"A {type(source).__name__} object needs {_OWN_MATRIX}. Pass one, or pass a "
@@ -62,7 +64,8 @@ def _active_space(source: Any, notes: list[str]) -> tuple[np.ndarray, int]:
     if not (optimised or source._scf.converged) and source.mo_coeff is source._scf.mo_coeff:
         notes.append("The mean-field calculation that gave the orbitals did not converge.")
     if isinstance(source.fcisolver, mcscf.addons.StateAverageFCISolver):
-        vector, weights = source.ci, ", ".join(f"{w:.3g}" for w in source.fcisolver.weights)
+        vector = source.ci
+        weights = ", ".join(f"{w:.3g}" for w in source.fcisolver.weights)
         notes.append(
             f"The density is the average of the states, with weights {weights}. For one state, "
             f"give {_OWN_MATRIX}."
@@ -102,18 +105,21 @@ def _full_ci(source: Any, notes: list[str]) -> tuple[np.ndarray, int]:
     If they were others than Hartree-Fock's, the state is found again: it does not depend on them.
     """
     _check_run("FCI", source, source.ci is not None, notes)
-    vector, energy = _first_root(source.ci, notes), np.ravel(source.e_tot)[0]
+    vector = _first_root(source.ci, notes)
+    energy = np.ravel(source.e_tot)[0]
     unknown = ValueError(
         "An FCI object does not keep its orbitals, and this one's energy is not that of its "
         f"molecule in Hartree-Fock orbitals. Give {_OWN_MATRIX}: C @ make_rdm1(...) @ C.T."
     )
-    size, electrons = source.norb, source.nelec
+    size = source.norb
+    electrons = source.nelec
     if np.ndim(electrons) == 0 or size > source.mol.nao or np.iscomplexobj(vector):
         raise unknown
     unrestricted = isinstance(source, fci.direct_uhf.FCISolver)
     field = (scf.UHF if unrestricted else scf.RHF)(source.mol).run(verbose=0, chkfile=None)
     space = (mcscf.UCASCI if unrestricted else mcscf.CASCI)(field, size, electrons)
-    space.verbose, space.ncore = 0, (0, 0) if unrestricted else 0
+    space.verbose = 0
+    space.ncore = (0, 0) if unrestricted else 0
     space.fcisolver = (fci.direct_uhf if unrestricted else fci.direct_spin1).FCI()
     if isinstance(source, fci.selected_ci.SelectedCI):
         vector = fci.selected_ci.to_fci(vector, size, electrons)

@@ -14,7 +14,7 @@ from pyscf import fci, gto
 
 from torch_mcot.chem.density.electrons import Admit, Atoms
 from torch_mcot.chem.sources.convergence import is_unconverged
-from torch_mcot.chem.sources.gaussians import PERIODIC, GaussianDensity, Shell, build_basis
+from torch_mcot.chem.sources.gaussians import PERIODIC, GaussianDensity, GaussianShell, build_basis
 from torch_mcot.chem.sources.wavefunctions import element_of, sum_spins
 
 _WITHOUT_DENSITY = {"mcscf": "CASCI or CASSCF", "ccsd": "CCSD", "cisd": "CISD", "tddft": "TDDFT"}
@@ -134,10 +134,11 @@ def _reading() -> Iterator[None]:
 
 def _molecule(record: dict[str, Any]) -> tuple[gto.Mole, np.ndarray]:
     """Return the basis with its nuclei and pseudopotentials, and the elements `(C,)`."""
-    atoms, data = np.array(record["_atm"], dtype=int), np.array(record["_env"], dtype=float)
+    atoms = np.array(record["_atm"], dtype=int)
+    data = np.array(record["_env"], dtype=float)
     centres = data[atoms[:, gto.PTR_COORD, None] + np.arange(3)]
     shells = [
-        Shell(atom, momentum, data[first : first + n], data[at : at + c * n].reshape(c, n))
+        GaussianShell(atom, momentum, data[first : first + n], data[at : at + c * n].reshape(c, n))
         for atom, momentum, n, c, _, first, at, _ in record["_bas"]
     ]
     basis = build_basis(centres, shells, cartesian=bool(record.get("cart")))
@@ -154,12 +155,14 @@ def _molecule(record: dict[str, Any]) -> tuple[gto.Mole, np.ndarray]:
         ):
             raise ValueError("a pseudopotential is out of range")
     terms[:, [gto.PTR_EXP, gto.PTR_COEFF]] += len(basis._env)
-    basis._ecpbas, basis._env = terms, np.concatenate([basis._env, data])
+    basis._ecpbas = terms
+    basis._env = np.concatenate([basis._env, data])
     return basis, elements
 
 
 def _mean_field(group: h5py.Group) -> _Result:
-    orbitals, occupations = _spins(group, "mo_coeff", 2), _spins(group, "mo_occ", 1)
+    orbitals = _spins(group, "mo_coeff", 2)
+    occupations = _spins(group, "mo_occ", 1)
     pairs = zip(orbitals, occupations, strict=True)
     return _Result(orbitals, [np.diag(n.reshape(c.shape[1])) for c, n in pairs])
 
@@ -190,7 +193,8 @@ def _from_ci(group: h5py.Group, spins: int) -> list[np.ndarray]:
     """The active density matrices from a single stored CI vector, if there is one."""
     if not (isinstance(group.get("ci"), h5py.Dataset) and "nelecas" in group):
         return []
-    size, vector = int(group["ncas"][()]), np.asarray(group["ci"], dtype=float)
+    size = int(group["ncas"][()])
+    vector = np.asarray(group["ci"], dtype=float)
     electrons = tuple(int(n) for n in group["nelecas"][()])
     if not (size < 64 and vector.size and vector.shape == tuple(comb(size, n) for n in electrons)):
         return []

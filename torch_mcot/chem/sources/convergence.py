@@ -25,17 +25,21 @@ def is_unconverged(
         return False
     restricted = len(orbitals) == 1
     if restricted:
-        orbitals, occupations = 2 * orbitals, [1.0 * (occupations[0] > n) for n in (0, 1)]
+        orbitals = 2 * orbitals
+        occupations = [1.0 * (occupations[0] > n) for n in (0, 1)]
     matrices = np.array([(c * n) @ c.T for c, n in zip(orbitals, occupations, strict=True)])
     screening = scf.hf.SCF(molecule).init_direct_scf()
     coulomb, exchange = scf.hf.get_jk(molecule, matrices, vhfopt=screening)
-    core, coulomb = scf.hf.get_hcore(molecule), coulomb.sum(axis=0)
+    core = scf.hf.get_hcore(molecule)
+    coulomb = coulomb.sum(axis=0)
     remainder = energy - molecule.energy_nuc() - np.vdot(core + coulomb / 2, matrices.sum(axis=0))
     exact_exchange = -np.vdot(exchange, matrices) / 2
 
-    mismatch, potential = abs(remainder - exact_exchange), -exchange
+    mismatch = abs(remainder - exact_exchange)
+    potential = -exchange
     if mismatch > 1e-7:
-        grids, numint = dft.Grids(molecule).build(), dft.numint.NumInt()
+        grids = dft.Grids(molecule).build()
+        numint = dft.numint.NumInt()
         energies = _functional_energies(molecule, grids, matrices, exact_exchange)
         name = min(energies, key=lambda name: abs(remainder - energies[name]))
         if abs(remainder - energies[name]) < min(mismatch, 1e-3):

@@ -61,7 +61,8 @@ def parse_cube(text: str) -> Cube:
     first = header.numbers("the atom count and the origin", 4, 5)
     num_atoms = header.whole(first[0], "atom count")
     per_voxel = max(1, header.whole(first[4], "number of values")) if len(first) == 5 else 1
-    counts, axes = [], []
+    counts = []
+    axes = []
     for _ in range(3):
         count, *step = header.numbers("a voxel count and an axis", 4)
         counts.append(header.whole(count, "voxel count"))
@@ -111,7 +112,8 @@ def cube_density(text: str, num_electrons: int | None, admit: Admit) -> Density:
         )
     if cube.values.shape[1] > 1:
         notes.append(f"The first of each voxel's {cube.values.shape[1]} values was used.")
-    values, atoms = cube.values[:, 0], cube.atoms
+    values = cube.values[:, 0]
+    atoms = cube.atoms
     if is_per_cubic_angstrom(cube.grid, values, atoms, num_electrons):
         values = values / BOHR_PER_ANGSTROM**3
         notes.append("The electron count shows that the values are per cubic angstrom.")

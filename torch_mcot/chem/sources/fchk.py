@@ -78,14 +78,16 @@ def read_fchk(text: str, admit: Admit) -> GaussianDensity:
 
     notes = []
     for name in stored:
-        label, matrix = fields.labels[name], _unpack(fields.array(name), len(overlap))
+        label = fields.labels[name]
+        matrix = _unpack(fields.array(name), len(overlap))
         trace = float(np.vdot(matrix, overlap))
         if abs(trace - count) < 0.01:
             break
         # Gaussian 03 stores one spin of an ROHF density as the total.
         notes.append(f"The file's {label!r} holds {trace:.4g} electrons, not {count}: not used.")
     else:
-        name, matrix = _SCF, _from_orbitals(fields, spins, len(overlap), method)
+        name = _SCF
+        matrix = _from_orbitals(fields, spins, len(overlap), method)
     if name != _SCF:
         notes.append(f"The file's correlated density ({label!r}) was used, not its SCF density.")
     elif _CORRELATED_METHOD.search(method.split(" ")[0]) or " TD" in method:

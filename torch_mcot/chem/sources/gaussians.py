@@ -15,7 +15,7 @@ PERIODIC = "Periodic systems are not supported. Give an isolated atom or molecul
 
 
 @dataclass(frozen=True, eq=False)
-class Shell:
+class GaussianShell:
     """Contracted Gaussians of one angular momentum on one centre.
 
     Attributes:
@@ -79,7 +79,9 @@ def require_coulomb(molecule: gto.Mole) -> None:
         )
 
 
-def build_basis(centres: np.ndarray, shells: Sequence[Shell], *, cartesian: bool) -> gto.Mole:
+def build_basis(
+    centres: np.ndarray, shells: Sequence[GaussianShell], *, cartesian: bool
+) -> gto.Mole:
     """Lay out `shells` on `centres` `(C, 3)` for PySCF's integrals, in the order given.
 
     `Mole.build` would sort and renormalise them. The integral library trusts these tables, so
@@ -106,8 +108,12 @@ def build_basis(centres: np.ndarray, shells: Sequence[Shell], *, cartesian: bool
         table.append([shell.centre, shell.momentum, primitives, contractions, 0, *pointers, 0])
         data += [*shell.exponents, *shell.coefficients.ravel()]
     basis = gto.Mole()
-    basis._atm, basis._bas, basis._env = atoms, np.array(table, dtype=np.int32), np.array(data)
-    basis.cart, basis.verbose, basis._built = cartesian, 0, True
+    basis._atm = atoms
+    basis._bas = np.array(table, dtype=np.int32)
+    basis._env = np.array(data)
+    basis.cart = cartesian
+    basis.verbose = 0
+    basis._built = True
     return basis
 
 

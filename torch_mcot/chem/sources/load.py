@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch_mcot.chem.density.cloud import Density
 from torch_mcot.chem.density.electrons import Admit, Atoms, check_requested
 from torch_mcot.chem.sources.cube import cube_density
+from torch_mcot.running.log import logger
 from torch_mcot.tables.text import read_text
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -100,6 +101,7 @@ def _read_file(path: Path, grid_level: int, num_electrons: int | None, admit: Ad
         ) from error
 
     file_format = _recognise(text, path.suffix.lower())
+    logger.info("%s is read as a %s file.", path, file_format)
     if file_format == "cube":
         return cube_density(text, num_electrons, admit)
     _require_extra(f"{file_format} files")

@@ -124,7 +124,8 @@ def _atoms(sections: _Sections) -> tuple[list[int], np.ndarray, np.ndarray, np.n
     # Each of these lines names an atom or an element, and ends in a number of electrons.
     for name in sections.keys() & {"core", "pseudo", "nval"}:
         for row in _rows(_only(sections, name).replace(":", " ")):
-            key, value = row[-2:][0], read_numbers(row[-1], f"[{name.title()}]")[0]
+            key = row[-2:][0]
+            value = read_numbers(row[-1], f"[{name.title()}]")[0]
             chosen = (
                 np.equal(numbers, int(key)) if key.isdecimal() else elements == identify(key, 0)[0]
             )
@@ -146,7 +147,8 @@ def _shells(content: str, numbers: list[int]) -> list[FileShell]:
             continue
         if not (kind in _MOMENTA and centre >= 0 and row[1:] and row[1].isdecimal()):
             raise damaged(f"{' '.join(row)[:40]!r} in [GTO] opens neither an atom nor a shell")
-        length, width = int(row[1]), 1 + len(_MOMENTA[kind])
+        length = int(row[1])
+        width = 1 + len(_MOMENTA[kind])
         lines = [" ".join(line[:width]) for _, line in zip(range(length), rows, strict=False)]
         table = read_numbers(" ".join(lines), f"shell {len(shells) + 1}", length * width)
         exponents, *columns = table.reshape(length, width).T

@@ -98,7 +98,8 @@ def normalise(
     The occupied orbitals must fit. The empty ones, which hold more of the high angular momenta,
     help to choose.
     """
-    best, least = None, np.inf
+    best = None
+    least = np.inf
     for basis, overlap, expansion, repairs in _conventions(centres, shells):
         expanded = expansion @ orbitals
         projected = overlap @ expanded
@@ -106,7 +107,8 @@ def normalise(
         error = np.minimum(errors, 1)[orbitals.any(axis=0)].mean()
         # A later convention must be clearly better, or rounding would choose among equals.
         if (np.abs(occupations) * errors).max() < _TOLERANCE and error < least / 2 - 1e-6:
-            best, least = Reading(basis, expanded, expanded.T @ projected, repairs), error
+            best = Reading(basis, expanded, expanded.T @ projected, repairs)
+            least = error
     return best
 
 
@@ -123,7 +125,8 @@ def _conventions(
     overlaps = {key: basis.intor("int1e_ovlp") for key, (basis, _) in layouts.items()}
     for renormalised in (False, True):
         for dialect in _DIALECTS:
-            (basis, expansion), overlap = layouts[dialect.bare], overlaps[dialect.bare]
+            basis, expansion = layouts[dialect.bare]
+            overlap = overlaps[dialect.bare]
             factors = np.array([dialect.factor(s, i) for s in shells for i in range(s.size)])
             repairs: tuple[str, ...] = ()
             if dialect.name:

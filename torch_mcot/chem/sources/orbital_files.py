@@ -10,7 +10,7 @@ from pyscf.data.elements import ELEMENTS
 from scipy import sparse, special
 
 from torch_mcot.chem.density.electrons import CORE_SIZES
-from torch_mcot.chem.sources.gaussians import HIGHEST_MOMENTUM, Shell, build_basis
+from torch_mcot.chem.sources.gaussians import HIGHEST_MOMENTUM, GaussianShell, build_basis
 from torch_mcot.tables.text import mend_exponents
 
 Powers = tuple[int, int, int]
@@ -122,7 +122,7 @@ def lay_out(centres: np.ndarray, shells: Sequence[FileShell]) -> tuple[gto.Mole,
         if not ((shell.exponents > 0) & (shell.exponents < 1e15)).all():
             raise damaged("an exponent of the basis set is out of range")
         radial = shell.coefficients * gto.gto_norm(shell.momentum, shell.exponents)
-        converted.append(Shell(shell.centre, shell.momentum, shell.exponents, radial[None]))
+        converted.append(GaussianShell(shell.centre, shell.momentum, shell.exponents, radial[None]))
     basis = build_basis(centres, converted, cartesian=True)
     return basis, sparse.csr_array(sparse.block_diag([_in_cartesian(shell) for shell in shells]))
 

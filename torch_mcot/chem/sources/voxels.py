@@ -23,12 +23,14 @@ def is_per_cubic_angstrom(
     grid: UniformGrid, values: np.ndarray, atoms: Atoms, stated: int | None
 ) -> bool:
     """Whether `values` `(P,)` give a plausible electron count in that unit, and not per bohr^3."""
-    total, ratio = values.sum() * grid.voxel_volume, BOHR_PER_ANGSTROM**3
+    total = values.sum() * grid.voxel_volume
+    ratio = BOHR_PER_ANGSTROM**3
     # A voxel on a heavy nucleus also multiplies the count.
     if not (total > 0.5 * ratio and values.max() < 0.25 * values.sum()):
         return False
     nearest = np.rint(_indices(grid, atoms.positions)).clip(0, np.array(grid.shape) - 1).astype(int)
-    points, values = grid.origin + nearest @ grid.axes, values.reshape(grid.shape)[tuple(nearest.T)]
+    points = grid.origin + nearest @ grid.axes
+    values = values.reshape(grid.shape)[tuple(nearest.T)]
     in_bohr, in_angstrom = (
         relative_miscount(total / r, atoms, atoms.lack_cores(points, values / r), stated)
         for r in (1, ratio)
@@ -51,7 +53,8 @@ def isolate(
     if min(grid.shape) < 4 or not -values[values < 0].sum() < 0.005 * values.sum():
         return grid, values, atoms, []
     seams = {_seam(grid, box, axis) for axis in range(3)}
-    lost, inside = _beyond_faces(grid, box), values.sum() * grid.voxel_volume
+    lost = _beyond_faces(grid, box)
+    inside = values.sum() * grid.voxel_volume
     # A cell loses nothing where tails meet, and a box is seldom tight on some axes only.
     conserved = "empty" in seams and abs(inside - round(inside)) < 0.1 * lost < 0.05
     wraps = seams & {"smooth", "bond"} or ("tails" in seams and conserved)
@@ -142,7 +145,8 @@ def _unwrap(
 ) -> tuple[UniformGrid, np.ndarray, Atoms, list[str]] | None:
     """Join the atoms, and move each voxel to its image nearest to them. None if it is extended."""
     shape = np.array(grid.shape)
-    cell, points = shape[:, None] * grid.axes, grid.points()
+    cell = shape[:, None] * grid.axes
+    points = grid.points()
     centres = atoms.positions
     if not len(centres):
         peaks = (box == ndimage.maximum_filter(box, 3, mode="wrap")) & (box > 0.02 * box.max())
@@ -153,10 +157,13 @@ def _unwrap(
     shifts = (_IMAGES[:, None] - home).reshape(-1, 3)
     nearest = KDTree(np.tile(centres, (len(_IMAGES), 1)) + shifts @ cell).query(points)[1]
     indices = np.indices(grid.shape).reshape(3, -1).T - shifts[nearest] * shape
-    low, extent = indices.min(axis=0), np.ptp(indices, axis=0) + 1
+    low = indices.min(axis=0)
+    extent = np.ptp(indices, axis=0) + 1
     memory.require(12 * int(extent.prod()), "The unwrapped cell", "Write it on a coarser grid.")
-    whole, filled = np.zeros(extent), np.zeros(extent, dtype=bool)
-    whole[tuple((indices - low).T)], filled[tuple((indices - low).T)] = box.ravel(), True
+    whole = np.zeros(extent)
+    filled = np.zeros(extent, dtype=bool)
+    whole[tuple((indices - low).T)] = box.ravel()
+    filled[tuple((indices - low).T)] = True
 
     border = whole[filled & ~ndimage.binary_erosion(filled)]
     touching = border.sum() * grid.voxel_volume / _heights(grid).mean()
@@ -177,13 +184,14 @@ def _join(centres: np.ndarray, cell: np.ndarray) -> np.ndarray:
     """Move `centres` `(A, 3)` by lattice vectors, the nearest to those already placed first."""
     centres = centres.copy()
     waiting = np.ones(len(centres), dtype=bool)
-    gaps, targets, latest = np.full(len(centres), np.inf), centres.copy(), 0
+    gaps = np.full(len(centres), np.inf)
+    targets = centres.copy()
+    latest = 0
     for _ in range(len(centres) - 1):
         waiting[latest] = False
         offsets = centres - centres[latest]
-        offsets = (offsets - np.rint(offsets @ np.linalg.inv(cell)) @ cell)[
-            :, None
-        ] + _IMAGES @ cell
+        offsets -= np.rint(offsets @ np.linalg.inv(cell)) @ cell
+        offsets = offsets[:, None] + _IMAGES @ cell
         lengths = np.linalg.norm(offsets, axis=2)
         closer = np.flatnonzero(lengths.min(axis=1) < gaps)
         gaps[closer] = lengths.min(axis=1)[closer]

@@ -14,8 +14,8 @@ from torch_mcot.chem.density.electrons import Admit, Atoms
 from torch_mcot.chem.sources.calculations import calculated_density
 from torch_mcot.chem.sources.gaussians import PERIODIC, GaussianDensity
 
-_MATRIX_GRID_LEVEL = 4
-_SAME_PLACE = 0.05  # Bohr.
+_MATRIX_GRID_LEVEL = 4  # PySCF's level. A coarser grid would be faster, and add noise to an SCF.
+_SAME_PLACE = 0.05  # Bohr. It allows for rounded coordinates, and for peaks taken as nuclei.
 _TO_ATOMIC_ORBITALS = (
     "Give the calculation's object alone, or a matrix in atomic orbitals: "
     "make_rdm1(ao_repr=True), or C @ matrix @ C.T with the orbitals C."
@@ -29,7 +29,8 @@ def from_pyscf(
     molecule = molecule_of(
         source, "Give a calculation on one, or a Mole and then its density matrix."
     )
-    charges, elements = molecule.atom_charges(), elements_of(molecule)
+    charges = molecule.atom_charges()
+    elements = elements_of(molecule)
     count = num_electrons or molecule.nelectron
     admit(Atoms.from_charges(molecule.atom_coords(), elements, charges), count)
 
@@ -73,7 +74,8 @@ def orbital_matrix(
     # The grid must hold every orbital, not only the occupied ones.
     each = np.diag(1 / molecule.intor("int1e_ovlp").diagonal())
     points, weights = becke_grid(molecule, each, elements_of(molecule), _MATRIX_GRID_LEVEL)
-    weights, matrix = weights * function(points), np.zeros_like(each)
+    weights = weights * function(points)
+    matrix = np.zeros_like(each)
     for rows, orbitals in orbitals_on(molecule, points):
         matrix += (orbitals.T * weights[rows]) @ orbitals
     return (matrix + matrix.T) / 2
@@ -110,7 +112,8 @@ def _check_atomic_orbitals(matrix: np.ndarray, overlap: np.ndarray, count: int) 
     Its plain trace is the electron count. So is its trace with the overlap if it is diagonal,
     which is why that alone proves nothing.
     """
-    plain, weighted = abs(matrix.trace() - count), abs(np.vdot(matrix, overlap) - count)
+    plain = abs(matrix.trace() - count)
+    weighted = abs(np.vdot(matrix, overlap) - count)
     if not (plain < 1e-8 or (plain < 1e-3 and weighted > 100 * plain)):
         return []
     if np.abs(overlap @ matrix - matrix).max() > 1e-2:

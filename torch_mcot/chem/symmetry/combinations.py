@@ -13,15 +13,20 @@ Array = np.ndarray
 _TILE_NUMBERS = 2**17  # The multipoles' values stay in the cache until they are combined.
 
 
-class Tables(NamedTuple):
-    """The `whole` set of W multipoles, a sparse `matrix (N, W)`, and that `transposed`."""
+class Combinations(NamedTuple):
+    """The `whole` set of W multipoles as their kernels take it, and a sparse `matrix (N, W)`.
+
+    The matrix is kept `transposed` too, for products from the other side.
+    """
 
     whole: tuple
     matrix: Any
     transposed: Any
 
 
-def _tiles(tables: Tables, start: int, stop: int, *axes: int) -> Iterator[tuple[slice, Array]]:
+def _tiles(
+    tables: Combinations, start: int, stop: int, *axes: int
+) -> Iterator[tuple[slice, Array]]:
     """Rows of the points, each with room `(W, *axes, rows)` for the multipoles."""
     shape = tables.matrix.shape[1], *axes
     # An odd number of vectors, so that rows do not share cache sets.
@@ -33,7 +38,7 @@ def _tiles(tables: Tables, start: int, stop: int, *axes: int) -> Iterator[tuple[
         yield slice(first, first + count), tile
 
 
-def values(tables: Tables, points: Array, out: Array, start: int, stop: int) -> None:
+def values(tables: Combinations, points: Array, out: Array, start: int, stop: int) -> None:
     """As `multipoles.values`."""
     for rows, tile in _tiles(tables, start, stop):
         multipoles.values(tables.whole, points[rows], tile, 0, tile.shape[-1])
@@ -41,7 +46,7 @@ def values(tables: Tables, points: Array, out: Array, start: int, stop: int) -> 
 
 
 def jacobian(
-    tables: Tables, points: Array, factors: Array, out: Array, start: int, stop: int
+    tables: Combinations, points: Array, factors: Array, out: Array, start: int, stop: int
 ) -> None:
     """As `multipoles.jacobian`."""
     for rows, tile in _tiles(tables, start, stop, 3):
@@ -51,7 +56,7 @@ def jacobian(
 
 
 def moments(
-    tables: Tables, points: Array, weights: Array, total: Array, start: int, stop: int
+    tables: Combinations, points: Array, weights: Array, total: Array, start: int, stop: int
 ) -> None:
     """As `multipoles.moments`."""
     sums = np.zeros(tables.matrix.shape[1])
@@ -60,7 +65,7 @@ def moments(
 
 
 def potential(
-    tables: Tables,
+    tables: Combinations,
     points: Array,
     coefficients: Array,
     squared: bool,
@@ -71,12 +76,14 @@ def potential(
 ) -> None:
     """As `multipoles.potential`."""
     if squared:
-        own, size = points[start:stop], stop - start
-        table, slopes = np.empty((len(coefficients), size)), np.empty((len(coefficients), 3, size))
+        own = points[start:stop]
+        size = stop - start
+        table = np.empty((len(coefficients), size))
+        slopes = np.empty((len(coefficients), 3, size))
         values(tables, own, table, 0, size)
         jacobian(tables, own, np.ones_like(own), slopes, 0, size)
         out[start:stop] = coefficients @ table**2
         gradients[start:stop] = 2 * np.einsum("n,np,nap->pa", coefficients, table, slopes)
     else:
-        spread = tables.transposed @ coefficients
-        multipoles.potential(tables.whole, points, spread, False, out, gradients, start, stop)
+        expanded = tables.transposed @ coefficients
+        multipoles.potential(tables.whole, points, expanded, False, out, gradients, start, stop)

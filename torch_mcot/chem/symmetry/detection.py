@@ -12,15 +12,15 @@ from torch_mcot.bases import Multipoles
 from torch_mcot.chem.law import ElectronLaw
 from torch_mcot.chem.symmetry.group import Group, Operation, harmonic_rotation
 
+# The moments that are compared. More find subtler asymmetry, and take longer.
 _ORDERS = range(7)
-_LONE_ORDERS = range(
-    11
-)  # A ring of lumps about one centre shows only in the order of their number.
+# A ring of lumps about one centre shows only in the order of their number.
+_LONE_ORDERS = range(11)
 _DEGREES = range(3)
 _NOISE = 3e-5  # What an SCF's convergence and a turned grid leave in moments of unit norm.
 _MISPLACED = 3e-3  # In widths. Coordinates that were typed with three decimals are within it.
-_LARGEST_GROUP = 120
-_NUM_PROBES = 2000
+_LARGEST_GROUP = 120  # An icosahedron's.
+_NUM_PROBES = 2000  # The points that give the moments their norms, which need not be exact.
 
 
 def trivial_group(nuclei: np.ndarray) -> Group:
@@ -31,8 +31,10 @@ def trivial_group(nuclei: np.ndarray) -> Group:
 
 def find_group(law: ElectronLaw, widths: np.ndarray) -> Group:
     """The largest group found that leaves `law` unchanged. Its atoms have these `widths (A,)`."""
-    nuclei, trivial = law.nuclei.numpy(), trivial_group(law.nuclei.numpy())
-    offsets, slack = nuclei - trivial.centre, _MISPLACED * widths.min()
+    nuclei = law.nuclei.numpy()
+    trivial = trivial_group(law.nuclei.numpy())
+    offsets = nuclei - trivial.centre
+    slack = _MISPLACED * widths.min()
     line = np.linalg.svd(offsets, full_matrices=len(offsets) < 3)[2][0]
     is_linear = np.abs(offsets - np.outer(offsets @ line, line)).max() < slack
     moments = _Moments(law, widths)
@@ -51,7 +53,7 @@ def find_group(law: ElectronLaw, widths: np.ndarray) -> Group:
 
 
 def _largest_finite(trivial: Group, points: np.ndarray, moments: "_Moments", slack: float) -> Group:
-    """Among the symmetries of `points` about the centre, which begin with the nuclei."""
+    """The density's largest group among the symmetries of `points`, which begin with the nuclei."""
     kept = [
         each
         for each in _congruences(points, slack)
@@ -65,7 +67,7 @@ def _largest_finite(trivial: Group, points: np.ndarray, moments: "_Moments", sla
 
 
 def asymmetry(law: ElectronLaw, widths: np.ndarray, group: Group) -> float:
-    """As in `Group`, for a `law` that has the group's nuclei."""
+    """The most that `group` changes a moment of unit norm of a `law` with the same nuclei."""
     return _Moments(law, widths).asymmetry(group)
 
 
@@ -73,15 +75,18 @@ class _Moments:
     """Smooth multipole moments of a density about each of its nuclei, at unit norm."""
 
     def __init__(self, law: ElectronLaw, widths: np.ndarray) -> None:
-        self._law, self._nuclei = law, law.nuclei.numpy()
+        self._law = law
+        self._nuclei = law.nuclei.numpy()
         self._orders = _ORDERS if len(self._nuclei) > 1 else _LONE_ORDERS
         # One width for all, since which atoms are alike is not known yet.
-        self._width, self._tables = 2 * float(np.exp(np.log(widths).mean())), list[np.ndarray]()
+        self._width = 2 * float(np.exp(np.log(widths).mean()))
+        self._moments = list[np.ndarray]()
 
     def _by_order(self) -> list[np.ndarray]:
         """For each l, the moments `(A, degrees, 2 l + 1)`. Most geometries never ask for them."""
-        if not self._tables:
-            law, count = self._law, len(self._nuclei)
+        if not self._moments:
+            law = self._law
+            count = len(self._nuclei)
             atoms, orders, degrees = np.array(
                 [*itertools.product(range(count), self._orders, _DEGREES)]
             ).T
@@ -92,26 +97,21 @@ class _Moments:
             squares = probes.values(law.even_points(_NUM_PROBES)).square().mean(0).view(count, -1)
             sizes = [len(_DEGREES) * (2 * order + 1) for order in self._orders]
             for mean, square in zip(means.split(sizes, 1), squares.split(sizes, 1), strict=True):
-                self._tables.append(
+                self._moments.append(
                     (mean / square.mean().sqrt()).view(count, len(_DEGREES), -1).numpy()
                 )
-        return self._tables
+        return self._moments
 
     def asymmetry(self, group: Group) -> float:
         """The most that one of the group's generators changes a moment."""
-        return max(
-            (
-                float(
-                    np.linalg.norm(
-                        table[images] - table @ harmonic_rotation(matrix, order).T, axis=2
-                    ).max()
-                )
-                for matrix, images in group.generators
-                if not np.allclose(matrix, np.eye(3))
-                for order, table in zip(self._orders, self._by_order(), strict=True)
-            ),
-            default=0.0,
-        )
+        largest = 0.0
+        for matrix, images in group.generators:
+            if np.allclose(matrix, np.eye(3)):
+                continue
+            for order, table in zip(self._orders, self._by_order(), strict=True):
+                changes = table[images] - table @ harmonic_rotation(matrix, order).T
+                largest = max(largest, float(np.linalg.norm(changes, axis=2).max()))
+        return largest
 
     def allow(self, group: Group) -> bool:
         """Whether the density is as symmetric as the rounding of its geometry lets it be."""
@@ -127,7 +127,8 @@ def _principal_axes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The dipole's direction, and the rows `(3, 3)` of a frame, of which one is any `line`."""
     offsets = law.points - torch.from_numpy(centre)
-    dipole, spread = (law.weights @ offsets).numpy(), ((offsets.T * law.weights) @ offsets).numpy()
+    dipole = (law.weights @ offsets).numpy()
+    spread = ((offsets.T * law.weights) @ offsets).numpy()
     size = np.trace(spread) ** 0.5
     # A weak field moves the dipole at first order, and the spread only at second.
     spread = spread + size * np.outer(dipole, dipole) / (np.linalg.norm(dipole) + _NOISE * size)
@@ -140,7 +141,8 @@ def _principal_axes(
 
 def _continuous(trivial: Group, axes: list[np.ndarray], slack: float) -> Iterator[Group]:
     """The groups of a sphere and of a cylinder about each of `axes`, the larger ones first."""
-    offsets, identity = trivial.nuclei - trivial.centre, trivial.operations[0]
+    offsets = trivial.nuclei - trivial.centre
+    identity = trivial.operations[0]
     if len(offsets) == 1:
         yield replace(trivial, axes=np.eye(3))
     distances, opposite = KDTree(offsets).query(-offsets)
@@ -159,7 +161,8 @@ def _continuous(trivial: Group, axes: list[np.ndarray], slack: float) -> Iterato
 
 def _congruences(points: np.ndarray, slack: float) -> Iterator[Operation]:
     """The orthogonal maps of `points (n, 3)` to themselves. They must not lie on one line."""
-    lengths, tree = np.linalg.norm(points, axis=1), KDTree(points)
+    lengths = np.linalg.norm(points, axis=1)
+    tree = KDTree(points)
     first = lengths.argmax()
     second = np.linalg.norm(np.cross(points, points[first]), axis=1).argmax()
     apart = np.linalg.norm(points[first] - points[second])
@@ -169,13 +172,11 @@ def _congruences(points: np.ndarray, slack: float) -> Iterator[Operation]:
     for i, j in itertools.product(*alike):
         if abs(np.linalg.norm(points[i] - points[j]) - apart) < 4 * slack:
             for sign in (1, -1):
-                images = tree.query(points @ _fit(points[[first, second]], points[[i, j]], sign).T)[
-                    1
-                ]
+                guess = _fit(points[[first, second]], points[[i, j]], sign)
+                images = tree.query(points @ guess.T)[1]
                 matrix = _fit(points, points[images], sign)
-                if np.abs(points @ matrix.T - points[images]).max() < slack and len(
-                    {*images}
-                ) == len(images):
+                is_permutation = len({*images}) == len(images)
+                if is_permutation and np.abs(points @ matrix.T - points[images]).max() < slack:
                     yield Operation(matrix, images)
 
 
@@ -191,7 +192,8 @@ def _closure(operations: list[Operation]) -> list[Operation]:
     def key(each: Operation) -> tuple[bool, ...]:
         return np.linalg.det(each.matrix) < 0, *each.images
 
-    found, pending = {key(each): each for each in operations}, list(operations)
+    found = {key(each): each for each in operations}
+    pending = list(operations)
     while pending and len(found) <= _LARGEST_GROUP:
         matrix, images = pending.pop()
         for other in operations:

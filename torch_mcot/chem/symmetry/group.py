@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +14,11 @@ from scipy.spatial.transform import Rotation
 from torch_mcot.bases import Multipoles
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.problems.starts import subdivide
+from torch_mcot.solvers.result import Result
 
+# The extra particles that stand for a continuous group. More give a smoother, larger plan.
 _TURNED_COPIES = 800
+_WEIGHTLESS = 1e-13  # Particles of less weight are not worth their images.
 
 
 class Operation(NamedTuple):
@@ -55,10 +58,13 @@ class Group:
         if len(self.axes):
             return "Kh" if len(self.axes) == 3 else "Coov" if len(self.operations) == 1 else "Dooh"
         matrices = np.stack([each.matrix for each in self.operations])
-        proper, traces = np.linalg.det(matrices) > 0, np.trace(matrices, axis1=1, axis2=2)
+        proper = np.linalg.det(matrices) > 0
+        traces = np.trace(matrices, axis1=1, axis2=2)
         angles = np.arccos(((traces[proper] - 1) / 2).clip(-1, 1))
-        fold, turns = round(2 * np.pi / angles[angles > 1e-3].min(initial=2 * np.pi)), proper.sum()
-        mirrors, inverts = np.isclose(traces[~proper], 1).sum(), np.isclose(traces, -3).any()
+        fold = round(2 * np.pi / angles[angles > 1e-3].min(initial=2 * np.pi))
+        turns = proper.sum()
+        mirrors = np.isclose(traces[~proper], 1).sum()
+        inverts = np.isclose(traces, -3).any()
         if turns > 2 * fold:
             return {3: "T", 4: "O", 5: "I"}[fold] + ("h" if inverts else "d" if mirrors else "")
         if turns == 2 * fold:
@@ -68,6 +74,11 @@ class Group:
         if not (mirrors or proper.all()):
             return f"S{2 * fold}"
         return f"C{fold}" + ("v" if mirrors > 1 else "h" if mirrors else "")
+
+    @property
+    def is_spherical(self) -> bool:
+        """Whether it has all rotations."""
+        return len(self.axes) == 3
 
     @property
     def is_polar(self) -> bool:
@@ -116,11 +127,13 @@ class Group:
         """The average of `plan` over the group, exact for harmonics up to `highest_order`."""
         matrices = np.stack([operation.matrix for operation in self.operations])
         centre = torch.from_numpy(self.centre)
-        offsets, weights = plan.positions - centre, plan.weights
+        offsets = plan.positions - centre
+        weights = plan.weights
         if len(self.axes):
             # Heavy particles get more copies, and each copy faces its own way.
             plan = subdivide(Measure(offsets, weights), len(weights) + _TURNED_COPIES)
-            weights, rng = plan.weights, np.random.default_rng(seed)
+            weights = plan.weights
+            rng = np.random.default_rng(seed)
             if len(self.axes) == 1:
                 steps = np.linspace(0, 2 * np.pi, max(3, highest_order + 1), endpoint=False)
                 even = Rotation.from_rotvec(np.outer(steps, self.axes))
@@ -128,11 +141,23 @@ class Group:
                     rng.uniform(0, 2 * np.pi, (len(weights), 1)) * self.axes
                 )
             else:
-                even, random = Rotation.create_group("T"), Rotation.random(len(weights), rng)
+                even = Rotation.create_group("T")
+                random = Rotation.random(len(weights), rng)
             offsets = plan.positions @ torch.from_numpy(random.as_matrix())
             matrices = (even.as_matrix()[:, None] @ matrices).reshape(-1, 3, 3)
         images = offsets @ torch.from_numpy(matrices).mT[:, None]
         return Measure(images.flatten(0, 1) + centre, weights.repeat(len(images)) / len(images))
+
+    def unfold_result(self, result: Result, highest_order: int) -> Result:
+        """`result`, with its plan averaged as by `unfold`."""
+        alive = result.weights.cpu() > _WEIGHTLESS
+        plan = Measure(result.positions.cpu()[alive], result.weights.cpu()[alive])
+        plan = self.unfold(plan, highest_order, result.settings["seed"])
+        return replace(
+            result,
+            positions=plan.positions.to(result.positions),
+            weights=plan.weights.to(result.weights),
+        )
 
 
 def harmonic_rotation(matrix: np.ndarray, order: int) -> np.ndarray:

@@ -15,15 +15,14 @@ from torch_mcot.bases.compiled import CompiledBasis
 from torch_mcot.chem.law import ElectronLaw
 from torch_mcot.chem.symmetry import combinations
 from torch_mcot.chem.symmetry.group import Group
-from torch_mcot.constraints.layout import Measure
+from torch_mcot.chem.symmetry.splines import RadialSplines
 from torch_mcot.marginals import Marginal
 from torch_mcot.solvers.result import Result
 
-_NUM_PROBES = 4000
-_WEIGHTLESS = 1e-13
+_NUM_PROBES = 4000  # The points that give the functions their norms, which need not be exact.
 
 
-class Shell(NamedTuple):
+class MultipoleShell(NamedTuple):
     """The multipoles of one `width`, `order` and `degree` on each atom of the group's `orbit`."""
 
     orbit: int
@@ -42,7 +41,7 @@ class Invariants(CompiledBasis):
 
     kernels: ClassVar[ModuleType] = combinations
 
-    def __init__(self, group: Group, shells: Sequence[Shell]) -> None:
+    def __init__(self, group: Group, shells: Sequence[MultipoleShell]) -> None:
         places = sorted(
             (atom, *shell[1:]) for shell in shells for atom in group.orbits[shell.orbit].tolist()
         )
@@ -59,11 +58,14 @@ class Invariants(CompiledBasis):
         matrix.eliminate_zeros()
         super().__init__(3, matrix.shape[0])
         self.whole = Multipoles(group.nuclei[atoms], widths, orders, degrees)
-        self.group, self.shells, self.sizes = group, tuple(shells), [len(each) for each in blocks]
-        self._matrix, self._transposed = matrix, matrix.T.tocsr()
+        self.group = group
+        self.shells = tuple(shells)
+        self.sizes = [len(each) for each in blocks]
+        self._matrix = matrix
+        self._transposed = matrix.T.tocsr()
 
     def _tables(self) -> tuple:
-        return combinations.Tables(self.whole._tables(), self._matrix, self._transposed)
+        return combinations.Combinations(self.whole._tables(), self._matrix, self._transposed)
 
     def forward(self, points: Tensor) -> Tensor:
         """Points `(..., 3)` to values `(..., N)`."""
@@ -76,20 +78,19 @@ class Invariants(CompiledBasis):
         squares = self.values(marginal.even_points(_NUM_PROBES)).square().mean(0)
         return self.moments(marginal.points, marginal.weights), squares.sqrt()
 
-    def spread(self, coefficients: Tensor) -> Tensor:
-        """Those in `whole` that give the same function. It maps symmetric moments too."""
+    def expand(self, coefficients: Tensor) -> Tensor:
+        """The coefficients in `whole` of the same function. It maps symmetric moments too."""
         return torch.from_numpy(self._transposed @ coefficients.numpy(force=True)).to(coefficients)
 
     def unfold(self, result: Result) -> Result:
         """A `result` in this basis, as one in `whole` whose plan has the group's symmetry."""
-        alive = result.weights.cpu() > _WEIGHTLESS
-        plan = Measure(result.positions.cpu()[alive], result.weights.cpu()[alive])
-        plan = self.group.unfold(plan, int(self.whole.orders.max()), result.settings["seed"])
         return replace(
-            result,
-            positions=plan.positions.to(result.positions),
-            weights=plan.weights.to(result.weights),
-            multipliers=self.spread(result.multipliers),
-            target=self.spread(result.target),
+            self.group.unfold_result(result, int(self.whole.orders.max())),
+            multipliers=self.expand(result.multipliers),
+            target=self.expand(result.target),
             basis=self.whole,
         )
+
+
+SymmetricBasis = Invariants | RadialSplines
+"""Test functions that a point group leaves unchanged."""

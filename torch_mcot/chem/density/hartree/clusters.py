@@ -17,14 +17,18 @@ def hartree_by_clusters(
     points: np.ndarray, weights: np.ndarray, masses: np.ndarray
 ) -> HartreeEnergy:
     """U of the electrons `masses (P,)`, to about a percent, whatever their shape."""
-    labels, energies = np.zeros(len(points), dtype=int), []
+    labels = np.zeros(len(points), dtype=int)
+    energies = []
     for count in _COUNTS:
         labels = _subdivided(points, weights, masses, labels, count)
         potential = _potential(points, weights, masses, labels)
         energies.append(masses @ potential / 2)
     # What U changes by if a point's mass doubles, and all are renormalised.
     changes = masses * (potential - 2 * energies[-1] / masses.sum())
-    error = _SAFETY * np.abs(np.subtract(energies, energies[-1])).max()
+    # The largest clusters are crude, and serve only to show a rise. That is how it looks when
+    # smaller ones resolve the gaps between the points.
+    rises = energies[-1] - np.array(energies)
+    error = _SAFETY * max(rises[0], *np.abs(rises[1:]))
     error += _DEVIATIONS * np.linalg.norm(changes)
     error += np.abs(changes[_on_edges(points, weights, masses)]).sum() / 4
     return HartreeEnergy(float(energies[-1]), float(error), float(potential.max()))

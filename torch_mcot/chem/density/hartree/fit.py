@@ -10,11 +10,14 @@ from torch_mcot.chem.density.extent import Cells
 from torch_mcot.chem.density.hartree.clusters import self_energy
 from torch_mcot.chem.density.hartree.energy import HartreeEnergy, gaussian_potential
 
-_PAIRS_PER_BLOCK = 500_000
+_PAIRS_PER_BLOCK = 500_000  # It bounds the memory.
 # Between neighbouring Gaussians' widths, and their distances from a nucleus. Nearer to 1, the fit
 # is closer, slower and worse conditioned.
-_WIDTH_RATIO, _DISTANCE_RATIO = 1.35, 1.7
-_USABLE, _SAFE = 0.02, 1e-3  # How far the grid may be off in a Gaussian's integral.
+_WIDTH_RATIO = 1.35
+_DISTANCE_RATIO = 1.7
+# How far the grid may be off in a Gaussian's integral: for the fit, and for one that checks it.
+_USABLE = 0.02
+_SAFE = 1e-3
 
 
 def hartree_by_fit(

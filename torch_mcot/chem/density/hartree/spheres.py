@@ -9,7 +9,8 @@ from scipy.interpolate import make_interp_spline
 from torch_mcot.chem.density.hartree.energy import HartreeEnergy, aliased_sum
 
 _SAME_RADIUS = 1e-5  # Relative. It allows for coordinates in single precision.
-_FEWEST_SPHERES, _MOST_SPHERES = 4, 5000  # The sums run over all pairs of them.
+_FEWEST_SPHERES = 4  # Fewer are no radial rule.
+_MOST_SPHERES = 5000  # The sums run over all pairs of them.
 _HIGHEST_ORDER = 24  # The work grows with its square.
 _EXACT = 1e-5  # What a sphere's rule may leave of a Legendre polynomial's zero mean.
 _PROBE = np.sqrt([2, 3, 5]) / np.sqrt(10)  # A direction on no axis of a rule's symmetry.
@@ -113,7 +114,8 @@ def _interpolation_error(
     Charge is in doubt where its neighbours do not predict it, as at an edge between two spheres.
     A rule of low order also errs at its ends, by Euler and Maclaurin's first term.
     """
-    profile, count = charges / steps, len(radii)
+    profile = charges / steps
+    count = len(radii)
     size = min(_STENCIL, count - 1)
     own = np.arange(count)[:, None]
     near = np.clip(own - size // 2, 0, count - size - 1) + np.arange(size)
@@ -175,7 +177,8 @@ def _aspherical_energy(
         error += 4 * np.pi * radius**2 * (np.abs(weights[rows]) @ left**2) / max(2, order**2)
     energy = 0.0
     for order in np.flatnonzero(moments[1:].any(axis=(1, 2))) + 1:
-        kernel, own = _radial_kernel(radii, steps, order), moments[order]
+        kernel = _radial_kernel(radii, steps, order)
+        own = moments[order]
         factor = 2 * np.pi / (2 * order + 1)
         energy += factor * np.vdot(own, kernel @ own).real
         # The kink's correction is of second order in the step, and leaves about its square.
