@@ -1,6 +1,8 @@
 """Accuracy is a target: the ladder meets it, or says that it could not."""
 
 import dataclasses
+import logging
+import signal
 
 import numpy as np
 import pytest
@@ -8,7 +10,8 @@ import torch
 from pyscf import gto
 
 import torch_mcot as mcot
-from torch_mcot.chem import accuracy, ladder, sce
+from torch_mcot.chem import accuracy, calculation, ladder, sce
+from torch_mcot.chem.shells import growth
 from torch_mcot.chem.sources.load import load_density
 from torch_mcot.chem.symmetry.detection import trivial_group
 from torch_mcot.solvers.warm_starts import WarmStartedSolver
@@ -71,3 +74,34 @@ def test_moments_that_few_particles_miss_get_more_also_on_resuming(monkeypatch, 
     monkeypatch.setattr(WarmStartedSolver, "with_new_basis", needing_many)
     first, again = (sce(helium, accuracy="fast", checkpoint=tmp_path / "s") for _ in range(2))
     assert first.converged and again.vee == first.vee
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "num_rungs"),
+    [
+        (ladder, "find_group", 0),
+        (growth, "independent", 0),
+        (growth.NestedBases, "enlarged", 1),
+        (calculation, "assemble", 2),
+    ],
+)
+def test_a_signal_between_solves_is_deferred(owner, name, num_rungs, monkeypatch):
+    original = getattr(owner, name)
+
+    def signalled(*arguments):
+        assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+        signal.raise_signal(signal.SIGTERM)
+        return original(*arguments)
+
+    monkeypatch.setattr(owner, name, signalled)
+    with pytest.raises(mcot.Interrupted) as stop:
+        sce(density("He", "6-31g"), accuracy="fast")
+    assert len(stop.value.result.ladder if stop.value.result else ()) == num_rungs
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+def test_decisions_are_logged(caplog):
+    with caplog.at_level(logging.INFO, "torch_mcot"):
+        sce(density("He", "6-31g"), accuracy="fast")
+    for words in "point group Kh", "Rung 2 has", "The ladder ends":
+        assert words in caplog.text

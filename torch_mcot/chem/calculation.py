@@ -17,7 +17,7 @@ from torch_mcot.chem.energy import SCE
 from torch_mcot.chem.ladder import Ladder
 from torch_mcot.chem.shells.centres import require_room
 from torch_mcot.chem.sources.load import load_density
-from torch_mcot.running.budget import Budget
+from torch_mcot.running.budget import Budget, suspended
 from torch_mcot.solvers.result import Interrupted
 from torch_mcot.solvers.settings import Settings
 
@@ -90,8 +90,9 @@ def sce(
 
 
 def _result(ladder: Ladder) -> SCE:
-    estimates = ladder.estimate(), ladder.zero_point()
-    return assemble(ladder.density, ladder.law, ladder.rungs, *estimates, ladder.group.name)
+    with suspended():
+        estimates = ladder.estimate(), ladder.zero_point()
+        return assemble(ladder.density, ladder.law, ladder.rungs, *estimates, ladder.group.name)
 
 
 def _unfinished(ladder: Ladder) -> SCE | None:

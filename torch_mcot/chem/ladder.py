@@ -157,9 +157,10 @@ class Ladder:
 
     def _next_problem(self, bases: NestedBases | NestedSplines) -> Electrons | None:
         """The next rung's problem, or None if the ladder ends here."""
-        basis = None
-        with contextlib.suppress(budget.BudgetSpent):  # A signal cuts the choice of a basis short.
+        try:
             basis = self._shards.on_first(lambda: self._next_basis(bases))
+        except budget.BudgetSpent:  # A signal has cut the choice of a basis short.
+            raise Interrupted(None) from None
         if budget.current().was_signalled(self._shards, self.solver.settings.device):
             raise Interrupted(None)
         return Electrons(self.law, self.density.num_electrons, basis) if basis else None

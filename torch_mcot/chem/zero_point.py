@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -96,7 +96,8 @@ def zero_point(result: Result) -> float:
 
 def frequencies(result: Result) -> Frequencies:
     """The frequencies of one solve, with a model for the joining modes that it cannot resolve."""
-    nuclei = getattr(result.basis, "whole", result.basis).centers.cpu().unique(dim=0)
+    basis: Any = getattr(result.basis, "whole", result.basis)  # With or without the symmetry.
+    nuclei = basis.centers.cpu().unique(dim=0)
     return frequencies_of_fragments(result, nuclei, _unresolved_partition(result, nuclei))
 
 

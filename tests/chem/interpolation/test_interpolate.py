@@ -113,3 +113,10 @@ def test_bad_input_is_named(helium):
         _ = isi.e_int
     with pytest.warns(mcot.ConvergenceWarning, match="Hartree-Fock calculation did not"):
         assert not interpolate(copy.copy(field).set(converged=False), limit="pc").converged
+
+
+def test_a_range_separated_molecule_is_refused():
+    field = molecule("He").set(omega=0.5).RHF().run()
+    for call in mcot.chem.sce, interpolate, lambda each: interpolate(each, limit="pc"):
+        with pytest.raises(ValueError, match=r"range-separated \(omega = 0.5\)"):
+            call(field)

@@ -15,7 +15,7 @@ _HIGHEST_ORDER = 24  # The work grows with its square.
 _EXACT = 1e-5  # What a sphere's rule may leave of a Legendre polynomial's zero mean.
 _PROBE = np.sqrt([2, 3, 5]) / np.sqrt(10)  # A direction on no axis of a rule's symmetry.
 _NEGLIGIBLE = 1e-6  # The share of the electrons that may lie on incomplete spheres.
-_SAFETY = 1.5  # Without it, the error at a singular centre exceeds its estimate.
+_SAFETY = 2.5  # Without it, the error at a singular centre exceeds its estimate.
 _STENCIL = 8  # The neighbours from which a sphere's value is predicted, to see if it is smooth.
 
 
@@ -176,7 +176,7 @@ def _aspherical_energy(
         # Above order l, the Laplacian is at least l (l + 1) / r^2. This is twice that bound.
         error += 4 * np.pi * radius**2 * (np.abs(weights[rows]) @ left**2) / max(2, order**2)
     energy = 0.0
-    for order in np.flatnonzero(moments[1:].any(axis=(1, 2))) + 1:
+    for order in (np.flatnonzero(moments[1:].any(axis=(1, 2))) + 1).tolist():
         kernel = _radial_kernel(radii, steps, order)
         own = moments[order]
         factor = 2 * np.pi / (2 * order + 1)
