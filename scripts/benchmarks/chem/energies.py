@@ -1,12 +1,9 @@
 """W_inf and W'_inf of atoms and molecules from Hartree-Fock densities, beside the PC model.
 
-With --ccsd or --against it times them instead, beside PySCF's CCSD or beside another checkout.
+With --time or --ccsd it times them instead: at two accuracies, or beside PySCF's CCSD.
 """
 
 import argparse
-import json
-import os
-import subprocess
 import sys
 import time
 import warnings
@@ -38,7 +35,8 @@ def table(names: list[str], accuracy: str) -> None:
     print("|---" * 9 + "|")
     for name in names:
         field = hartree_fock(name)
-        exact, model = timed(field, accuracy)[0], mcot.chem.interpolate(field, "spl", limit="pc")
+        exact = mcot.chem.sce(field, accuracy=accuracy)
+        model = mcot.chem.interpolate(field, "spl", limit="pc")
         print(
             f"| {name} | {exact.point_group} | {exact.ladder[-1].settings['num_constraints']} | "
             f"{exact.vee:.5f} | {with_error(exact.w_inf, exact.error_estimate)} | "
@@ -51,7 +49,8 @@ def table(names: list[str], accuracy: str) -> None:
 def beside_ccsd(names: list[str], accuracy: str) -> None:
     for name in names:
         field = hartree_fock(name)
-        (result, ours), memory = timed(field, accuracy), peak_gigabytes()
+        result, ours = timed(field, accuracy)
+        memory = peak_gigabytes()
         print(
             f"{name}: estimate {1e3 * result.error_estimate:.1f} mHa, {ours:.1f} s, "
             f"{ours / seconds(field.CCSD().run):.2f} of CCSD, {memory:.2f} GB so far",
@@ -59,18 +58,17 @@ def beside_ccsd(names: list[str], accuracy: str) -> None:
         )
 
 
-def beside_checkout(names: list[str], folder: Path) -> None:
-    command = [sys.executable, __file__, "--json", *names]
-    environment = os.environ | {"PYTHONPATH": str(folder.resolve())}
-    theirs = json.loads(subprocess.check_output(command, env=environment))
-    print(
-        "| System | Other V_ee | Seconds | `normal` V_ee | Over other | `fast` V_ee | Over other |"
-    )
-    print("|---" * 7 + "|")
-    for name, (vee, other) in zip(names, theirs, strict=True):
-        runs = (timed(hartree_fock(name), accuracy) for accuracy in ("normal", "fast"))
-        cells = " | ".join(f"{result.vee:.6f} | {ours / other:.2f}" for result, ours in runs)
-        print(f"| {name} | {vee:.6f} | {other:.1f} | {cells} |", flush=True)
+def processor_times(names: list[str]) -> None:
+    print("| System | `fast` | `normal` |")
+    print("|---" * 3 + "|")
+    for name in names:
+        field = hartree_fock(name)
+        cells = ""
+        for accuracy in "fast", "normal":
+            start = time.process_time()
+            mcot.chem.sce(field, accuracy=accuracy)
+            cells += f" {time.process_time() - start:.1f} |"
+        print(f"| {name} |{cells}", flush=True)
 
 
 def main() -> None:
@@ -79,18 +77,13 @@ def main() -> None:
     add("systems", nargs="*", default=TABLE, help="; ".join(SYSTEMS))
     add("--accuracy", default="normal", help="fast, normal (the default) or tight")
     add("--ccsd", action="store_true", help="time each beside its CCSD")
-    add("--against", type=Path, metavar="FOLDER", help="time each beside this checkout's `normal`")
-    add("--json", action="store_true", help="print only each V_ee and its seconds")
+    add("--time", action="store_true", help="print the processor seconds of fast and normal")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", ".*(net charge|valence-only)")
     timed(hartree_fock("H2"), "fast")  # It loads the kernels.
-    if options.json:
-        runs = (timed(hartree_fock(name), options.accuracy) for name in options.systems)
-        print(json.dumps([(result.vee, time_taken) for result, time_taken in runs]))
-        return
     describe_machine()
-    if options.against:
-        beside_checkout(options.systems, options.against)
+    if options.time:
+        processor_times(options.systems)
     else:
         (beside_ccsd if options.ccsd else table)(options.systems, options.accuracy)
 

@@ -71,7 +71,8 @@ def main() -> None:
     print("|---" * (5 + 2 * len(options.accuracy)) + "|")
     for name in options.systems:
         limit = climb(name, options.climb) if options.climb else LIMITS[name]
-        field, cells = hartree_fock(name), ""
+        field = hartree_fock(name)
+        cells = ""
         for accuracy in options.accuracy:
             result = mcot.chem.sce(field, accuracy=accuracy)
             error = limit.vee + limit.remainder - result.vee

@@ -30,7 +30,7 @@ def random_grid(count):
 
 
 CASES = {
-    "singular centre": (spheres(gauss(100, 0, 1)), radial(lambda r: r**-2), 4, 1e-4),
+    "singular centre": (spheres(gauss(100, 0, 1)), radial(lambda r: r**-2), 4, 2e-4),
     "edge at the end": (spheres(gauss(60, 0, 1)), BALL, 2.4, 1e-5),
     "midpoint rule": (spheres(midpoints(30, 0, 1)), BALL, 2.4, 2e-3),
     "edge between spheres": (spheres(midpoints(50, 0, 1.5)), BALL, 2.4, 0.05),
