@@ -2,14 +2,14 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-Function = Callable[[np.ndarray], np.ndarray]
-Rule = tuple[np.ndarray, np.ndarray]
+from torch_mcot.marginals.integration.gauss import Rule
+from torch_mcot.marginals.integration.panels import Function
 
 _ORDER = 9  # Nodes along each axis of a cell. More suit smooth densities, fewer suit edges.
 # Along each axis. They set the narrowest peak that is sure to be seen. With equal counts, an edge
@@ -22,7 +22,7 @@ _MOST_VALUES = {2: 2**23, 3: 2**25}
 _VALUES_AT_ONCE = 2**18
 
 
-class Cells(NamedTuple):
+class BoxCells(NamedTuple):
     """Boxes that tile the domain, and what their nodes have shown of the density.
 
     Attributes:
@@ -43,9 +43,9 @@ class Cells(NamedTuple):
     means: np.ndarray
     covariances: np.ndarray
 
-    def selected(self, chosen: np.ndarray) -> "Cells":
+    def selected(self, chosen: np.ndarray) -> "BoxCells":
         """Only the `chosen` cells."""
-        return Cells(*(field[chosen] for field in self))
+        return BoxCells(*(field[chosen] for field in self))
 
     def mean_and_std(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the normalised density, each `(d,)`."""
@@ -56,8 +56,8 @@ class Cells(NamedTuple):
         return mean, np.sqrt(shares @ ((centers - mean) ** 2 + within))
 
 
-def _joined(parts: list[Cells]) -> Cells:
-    return Cells(*map(np.concatenate, zip(*parts, strict=True)))
+def _joined(parts: list[BoxCells]) -> BoxCells:
+    return BoxCells(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _lobatto() -> Rule:
@@ -68,7 +68,7 @@ def _lobatto() -> Rule:
 
 
 @functools.cache
-def _cell_rule(dim: int, order: int) -> Rule:
+def _unit_rule(dim: int, order: int) -> Rule:
     """Nodes `(order ** dim, dim)` in the unit cube, and weights that sum to 1."""
     nodes, weights = _lobatto() if order == _ORDER else legendre.leggauss(order)
     # Just inside the faces, a jump along one belongs to neither neighbour.
@@ -81,7 +81,7 @@ def _evaluated(
     density: Function, lows: np.ndarray, widths: np.ndarray, order: int
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """For some cells at a time: which they are, their nodes `(c, Q, d)` and the values there."""
-    nodes = _cell_rule(lows.shape[1], order)[0]
+    nodes = _unit_rule(lows.shape[1], order)[0]
     step = _VALUES_AT_ONCE // len(nodes)
     for start in range(0, len(lows), step):
         rows = slice(start, start + step)
@@ -91,9 +91,9 @@ def _evaluated(
         yield rows, points, density(points.reshape(-1, lows.shape[1])).reshape(points.shape[:2])
 
 
-def _inspect(density: Function, lows: np.ndarray, widths: np.ndarray) -> Cells:
+def _inspect(density: Function, lows: np.ndarray, widths: np.ndarray) -> BoxCells:
     dim = lows.shape[1]
-    nodes, weights = _cell_rule(dim, _ORDER)
+    nodes, weights = _unit_rule(dim, _ORDER)
     products = (nodes[:, :, None] * nodes[:, None]).reshape(len(nodes), -1)
     is_inner = (np.abs(nodes - 0.5) < 0.49).all(1)
     parts = []
@@ -106,7 +106,7 @@ def _inspect(density: Function, lows: np.ndarray, widths: np.ndarray) -> Cells:
         covariances = (shares @ products).reshape(-1, dim, dim) - means[..., None] * means[:, None]
         errors = _errors(values.reshape(-1, *[_ORDER] * dim)) * volumes[:, None]
         found = volumes * averages, errors, values.max(1), means, covariances
-        parts.append(Cells(lows[rows], widths[rows], *found))
+        parts.append(BoxCells(lows[rows], widths[rows], *found))
     return _joined(parts)
 
 
@@ -129,7 +129,7 @@ def _errors(values: np.ndarray) -> np.ndarray:
     return np.column_stack(errors)
 
 
-def fit_cells(density: Function, low: np.ndarray, high: np.ndarray) -> tuple[Cells, float]:
+def fit_cells(density: Function, low: np.ndarray, high: np.ndarray) -> tuple[BoxCells, float]:
     """Halve the cells with the largest errors, until they are small or the work is spent.
 
     Returns:
@@ -177,7 +177,9 @@ def _final_error(history: list[tuple[float, np.ndarray]]) -> float:
     return min(error, max((abs(each - last) / units).max() for _, each in history[coarser[-1] :]))
 
 
-def _halved(lows: np.ndarray, widths: np.ndarray, axes: np.ndarray) -> Rule:
+def _halved(
+    lows: np.ndarray, widths: np.ndarray, axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The corners and widths of the parts of cells, each cut along its `axes (C, d)`."""
     widths = np.where(axes, widths / 2, widths)
     sides = np.array(list(itertools.product((False, True), repeat=lows.shape[1])))
@@ -185,7 +187,7 @@ def _halved(lows: np.ndarray, widths: np.ndarray, axes: np.ndarray) -> Rule:
     return lows[cell] + sides[side] * widths[cell], widths[cell]
 
 
-def cell_rule(density: Function, cells: Cells, error: float) -> Rule:
+def cell_rule(density: Function, cells: BoxCells, error: float) -> Rule:
     """Points `(Q, d)` and weights that sum to 1, for cells whose relative `error` is known.
 
     Each cell gets as few points as add no more than its share of that error to smooth functions.
@@ -205,7 +207,7 @@ def cell_rule(density: Function, cells: Cells, error: float) -> Rule:
             density, cells.lows[tried], cells.widths[tried], order
         ):
             own = tried[rows]
-            weights = values * _cell_rule(dim, order)[1] * cells.widths[own].prod(1)[:, None]
+            weights = values * _unit_rule(dim, order)[1] * cells.widths[own].prod(1)[:, None]
             agrees = (np.abs(weights.sum(1) - cells.masses[own]) <= allowed) | (order == _ORDER)
             # The fit's own masses are safe from a pole beside a node.
             weights *= (cells.masses[own] / weights.sum(1).clip(min=1e-300))[:, None]
@@ -215,7 +217,7 @@ def cell_rule(density: Function, cells: Cells, error: float) -> Rule:
     return points[weights > 0], weights[weights > 0] / weights.sum()
 
 
-def _matching_points(cells: Cells) -> Rule:
+def _matching_points(cells: BoxCells) -> Rule:
     """For each cell, 2 d points with its mass, mean and covariance."""
     dim = cells.lows.shape[1]
     variances, axes = np.linalg.eigh(cells.covariances)

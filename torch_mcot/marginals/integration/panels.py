@@ -123,7 +123,7 @@ def fit_panels(
         rounding = 20 * _EPS * np.abs(middles) / radii * np.abs(series[:, 1:]).sum(1)
         allowed = 1e-12 * np.maximum(tails[: len(rows)], least_tail * total) + rounding
         is_open = (misfits > allowed) & (radii > 100 * _EPS * np.abs(middles))
-        relative = misfits / series[:, 0].clip(min=1e-320)
+        relative = misfits / np.maximum(series[:, 0], misfits).clip(min=1e-320)
         if halvings:  # A kink spoils one half of a panel, and noise both.
             is_stalled = (relative < _NOISE) & (relative > before / 30)
             is_open &= ~np.tile(is_stalled.reshape(2, -1).all(0), 2)
