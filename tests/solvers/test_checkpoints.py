@@ -186,3 +186,41 @@ def test_a_damaged_result_is_refused_or_unharmed(place, byte, cut, tmp_path_fact
     else:
         good = mcot.Result.load(FIXTURES / "result-1.npz")
         assert loaded.summary() == good.summary() and torch.equal(loaded.positions, good.positions)
+
+
+def _tail_problem(strike=1.5, bend=0.0, law=None):
+    def functions(x):
+        return torch.cat([x, x**2 + bend * (x - 4).relu() ** 2], dim=-1)
+
+    laws = [mcot.marginals.Gaussian(0.0), law or mcot.marginals.Gaussian(0.0)]
+    bases = [mcot.bases.MeanCovariance(1), mcot.bases.MeanCovariance(1)]
+    limit = mcot.constraints.Expectation(lambda x: functions(x.sum(1))[:, 1], at_most=3.5)
+    return mcot.GeneralProblem(laws, bases, lambda x: -(x.sum((1, 2)) - strike).relu(), [limit])
+
+
+@pytest.fixture(scope="module")
+def tail_checkpoint(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tail") / "state.npz"
+    solve_briefly(_tail_problem(), 12, steps=15, checkpoint=path)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"strike": 1.6}, "cost differs"),
+        ({"bend": 0.01}, "constraint"),
+        ({"law": mcot.marginals.UniformBox(-(3**0.5), 3**0.5)}, "differs"),
+    ],
+)
+def test_a_problem_that_differs_only_far_out_is_refused(changes, message, tail_checkpoint):
+    with pytest.raises(ValueError, match=f"another problem.*{message}"):
+        mcot.solve(_tail_problem(**changes), 12, checkpoint=tail_checkpoint)
+
+
+def test_a_checkpoint_without_a_fingerprint_is_known_by_its_plan(tail_checkpoint, tmp_path):
+    with np.load(tail_checkpoint) as stored:
+        np.savez(tmp_path / "old", **{k: stored[k] for k in stored if "fingerprint" not in k})
+    with pytest.raises(ValueError, match="another problem: its plan had the cost"):
+        mcot.solve(_tail_problem(1.6), 12, checkpoint=tmp_path / "old.npz")
+    assert solve_briefly(_tail_problem(), 12, steps=20, checkpoint=tmp_path / "old.npz").steps == 20

@@ -5,9 +5,17 @@ import signal
 
 import pytest
 import torch
-from common import moment_error, preset_problem, solve_briefly
+from common import (
+    gaussians,
+    general_problem,
+    moment_error,
+    preset_problem,
+    slot_error,
+    solve_briefly,
+)
 
 import torch_mcot as mcot
+from torch_mcot.constraints.stack import Stack
 
 LINE = mcot.marginals.preset("uniform-1d")
 PROBLEM = preset_problem("cosine-1d", 3, 6)
@@ -89,3 +97,42 @@ def test_a_signal_at_any_moment_stops_soon_and_resumes_to_the_same_plan(tmp_path
             mcot.solve(problem, 20, checkpoint=tmp_path / f"{when}")
         assert pair.calls < when + 70
         assert mcot.solve(problem, 20, checkpoint=tmp_path / f"{when}").cost == unbroken.cost
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """A clock that moves only when a test adds to `clock[0]`."""
+    now = [0.0]
+    monkeypatch.setattr("time.monotonic", lambda: now[0])
+    return now
+
+
+@pytest.mark.parametrize("limit", [2, 5, 15])
+@pytest.mark.parametrize("method", ["auto", "langevin"])
+def test_a_slow_cost_overruns_the_limit_by_little(clock, limit, method):
+    def slow(x):
+        clock[0] += 0.25 + 0 * x.sum().item()
+        return (x[:, 0, 0] - x[:, 1, 0]).abs()
+
+    problem = general_problem([LINE, mcot.marginals.Gaussian(0.0)], 4, slow)
+    result = solve_briefly(problem, 400, time_limit=limit, method=method)
+    assert clock[0] <= limit + 2.5 and result.status == "time limit"
+    assert slot_error(problem, result) < 1e-10 and len(result.weights) == 400
+    assert result.cost == pytest.approx(float(result.weights @ slow(result.positions)))
+
+
+def test_a_gram_matrix_is_summed_in_pieces_and_can_be_stopped(clock, monkeypatch):
+    problem = general_problem(gaussians(3, 11)[0], 2)
+    whole = solve_briefly(problem, 40, steps=3, search_rounds=0)
+    monkeypatch.setattr("torch_mcot.solvers.supervision.overtime._GRAM_PIECE", 2e4)
+    assert solve_briefly(problem, 40, steps=3, search_rounds=0).cost == pytest.approx(whole.cost)
+    products = Stack.products
+
+    def slow(self, left, *rest):
+        clock[0] += 0.05 * len(left.weights)
+        return products(self, left, *rest)
+
+    monkeypatch.setattr(Stack, "products", slow)
+    with pytest.raises(mcot.ProjectionError, match="time limit passed"):
+        mcot.solve(problem, 400, time_limit=1)
+    assert clock[0] < 2.5

@@ -12,8 +12,8 @@ from torch_mcot.marginals import Marginal
 from torch_mcot.marginals.base import indices_at
 from torch_mcot.problems.tchakaloff import caratheodory
 
-_SAME = 1e-10
-_NEGLIGIBLE = 1e-40
+_SAME = 1e-10  # Cuts that are closer than this, in ratio, differ only by rounding.
+_NEGLIGIBLE = 1e-40  # A lighter node adds nothing to any moment that float64 can match.
 
 
 def sparse_rule(law: Marginal, basis: Basis) -> tuple[Tensor, Tensor]:
@@ -47,7 +47,9 @@ def coupled(
     # An even cut that met another would leave a particle without weight.
     even[1:-1] += _SAME**0.5 / count
     edges = torch.cat([even, cuts]).sort().values
-    middles, widths, slots = (edges[1:] + edges[:-1]) / 2, edges.diff(), []
+    middles = (edges[1:] + edges[:-1]) / 2
+    widths = edges.diff()
+    slots = []
     whole = ((widths * (len(even) - 1) - 1).abs() < _SAME).nonzero()[:, 0]
     for nodes, weights in rules:
         levels = middles.clone()

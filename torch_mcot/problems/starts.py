@@ -14,7 +14,7 @@ from torch_mcot._support.choices import STARTS
 from torch_mcot._support.errors import InfeasibleError, OutOfTime, ProjectionError
 from torch_mcot._support.streams import generator_for
 from torch_mcot.constraints.confinement import CONFINEMENT
-from torch_mcot.constraints.layout import Measure, as_measure
+from torch_mcot.constraints.layout import Layout, Measure, as_measure
 from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.manifold.feasibility import gauss_newton, reach, runge_kutta, whitened
 from torch_mcot.manifold.projection import Directions, project
@@ -22,12 +22,16 @@ from torch_mcot.problems import extremes
 from torch_mcot.problems.base import BaseProblem, Guess
 from torch_mcot.problems.soundness import require_sound_cost
 from torch_mcot.problems.tchakaloff import sparse_masses
+from torch_mcot.running.budget import is_overdue
 from torch_mcot.running.log import logger
 
 _SAMPLES_PER_CONSTRAINT = 100  # For the Tchakaloff start. With fewer, their hull misses the target.
 _PERTURBATION = 1e-3  # Of a standard deviation. It parts copies, and hardly disturbs the moments.
 _HELD = 1e-8  # The metric of weights that should not move. At 0 the Gram matrix would be singular.
 _AS_GOOD = 1e-11  # A residual that counts as feasible where Newton's method gets no further.
+# Rows of high degree change so much on the way that a whitened flow gains by starting again where
+# it ended. Each further round delays the report of a failure.
+_WHITENED_ROUNDS = 3
 _FAR_SHARE = 0.1  # How much of a row's unit one particle that is placed far out may take up.
 
 
@@ -91,23 +95,31 @@ def first_point(
     failures: list[InfeasibleError] = []
     for guess in guesses:
         point = layout.join(guess.positions.to(point), guess.weights)
-        mobility: Tensor | float = _HELD if guess.weight_steps == "none" else 1.0
-        if guess.weight_steps == "relative" and layout.weight_function is not None:
-            ratios = layout.weights(point) / layout.weight_slopes(point)
-            mobility = ratios.nan_to_num(0, 0, 0).square()
-        try:
-            return make_feasible(problem, constraint, point, start.method, mobility, guess.whiten)
-        except InfeasibleError as error:
-            failures.append(error)
-            logger.info("Start %d ended at a residual of %.1e.", len(failures), error.residual)
+        for _ in range(_WHITENED_ROUNDS if guess.whiten else 1):
+            mobility = _mobility(layout, point, guess)
+            try:
+                return make_feasible(
+                    problem, constraint, point, start.method, mobility, guess.whiten
+                )
+            except InfeasibleError as error:
+                failures.append(error)
+                logger.info("Start %d ended at a residual of %.1e.", len(failures), error.residual)
+                point = error.point
     raise min(failures, key=lambda error: (math.isnan(error.residual), error.residual))
+
+
+def _mobility(layout: Layout, point: Tensor, guess: Guess) -> Tensor | float:
+    """The metric of the weight parameters that gives the `weight_steps` of `guess`."""
+    if guess.weight_steps == "relative" and layout.weight_function is not None:
+        return (layout.weights(point) / layout.weight_slopes(point)).nan_to_num(0, 0, 0).square()
+    return _HELD if guess.weight_steps == "none" else 1.0
 
 
 def _towards_far_payoffs(
     problem: BaseProblem, constraint: PlanConstraint, like: Tensor, generator: torch.Generator
 ) -> Iterator[Guess]:
     """Plans that reach the extremes, if a user's cost is flat on ordinary draws and lower there."""
-    if not problem.cost.needs_autograd():
+    if not problem.cost.needs_autograd() or is_overdue(constraint.shards, like.device):
         return
     count = constraint.layout.num_particles
     draws = problem.draw_independent(count, True, generator)
@@ -198,7 +210,7 @@ def make_feasible(
         whiten: Whether to make the rows orthonormal first, even if the problem does not ask for it.
 
     Raises:
-        InfeasibleError: None was found.
+        InfeasibleError: None was found. The search ended at the error's `point`.
         OutOfTime: None was found before the solve's deadline.
     """
     usual = whitened if whiten or problem.has_nearly_dependent_rows else gauss_newton
@@ -222,9 +234,11 @@ def make_feasible(
         cures += ["adaptive weights"] * (not adaptive)
         errors = constraint.violation(constraint.residual(error.point)).nan_to_num(0)
         subject, why = problem.unmet(constraint.stack.split(errors), count, adaptive)
-        raise InfeasibleError(
+        failure = InfeasibleError(
             f"{subject} cannot be met by {count} particles from the starts that were tried: the "
             f"residual stays at {error.residual:.2e}. The search for a start failed, which does "
             f"not prove that there is none. {why} Try {', '.join(cures[:-1])} or {cures[-1]}.",
             error.residual,
-        ) from None
+        )
+        failure.point = error.point
+        raise failure from None

@@ -17,7 +17,8 @@ def sparse_masses(features: Tensor, target: Tensor, shards: Shards, device: torc
     """
     table, wanted = features.numpy(), target.numpy()
     lengths = np.linalg.norm(table, axis=1)
-    support, masses, misfit = np.zeros(0, int), np.zeros(0), wanted
+    support = np.zeros(0, int)
+    misfit = wanted
     while True:
         promising = np.argsort(-(table @ misfit) / lengths, kind="stable")[: len(wanted)]
         # Samples at an even stride keep the plan from gathering on the extreme ones.

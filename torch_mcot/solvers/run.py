@@ -40,8 +40,9 @@ _ADVICE = {
     "time limit": "Allow more time.",
     "callback": "A callback asked to stop.",
     "stalled": "Use more particles, a lower degree or a larger tolerance, and check that the cost "
-    "is smooth and that the test functions keep the points from escaping. At a kink of the cost no "
-    "plan is stationary, though its cost may be close: compare a few seeds.",
+    "is smooth and that the test functions keep the points from escaping. Center any function "
+    "whose values lie far from zero. At a kink of the cost no plan is stationary, though its "
+    "cost may be close: compare a few seeds.",
 }
 
 
@@ -133,12 +134,15 @@ def _solve(
     bias = 0.0
     if outcome.width:
         # On a kink only the rounded cost can be stationary, and its multipliers are the right ones.
-        cost = float(_objective_like(outcome, plain).measure(outcome.point)[0])
+        mean, gradient, _ = _objective_like(outcome, plain).measure(outcome.point)
+        cost = float(mean)
         if not math.isfinite(cost):
             logger.info("The cost is finite only with its kinks rounded. Solving without that.")
             return _solve(task, None, monitor, budget, may_round=False)
         bias = abs(kkt.cost - cost)
-        kkt = replace(kkt, cost=cost)
+        # Where the true cost is flat, all that is left of the gradient comes from the rounding.
+        is_flat = not task.settings.shards.max(gradient.abs().max())
+        kkt = replace(kkt, cost=cost, stationarity=0.0 if is_flat else kkt.stationarity)
     gap = _gap(task, outcome, kkt) + bias
     result = _result(task, outcome, supervisor, kkt, gap)
     return result, Geometry(kkt.multipliers, outcome.objective.layout.whole(kkt.metric))

@@ -1,8 +1,8 @@
 """Ending a solve in the middle of its work, when the budget is spent and that work is slow.
 
 A solve needs some work even after its time is up: a feasible start, the projection of its last
-iterate, the judgement of its plan. That gets a second. Nearly all of it passes through the
-constraints' stack, which therefore keeps the account, and raises `BudgetSpent` when it is used up.
+iterate, the judgement of its plan. That gets most of a second. Nearly all of it passes through
+the constraints' stack, which checks the account and raises `BudgetSpent` once it is used up.
 """
 
 import math
@@ -19,7 +19,7 @@ from torch_mcot.constraints.stack import Stack
 from torch_mcot.manifold.arrow import Gram
 from torch_mcot.running import budget, work
 
-_ALLOWANCE = 1.0  # Seconds. More would delay a stop, and less would leave small solves unjudged.
+_ALLOWANCE = 0.7  # Seconds. More would delay a stop, and less would leave small solves unjudged.
 # The work of a Gram matrix between two checks. Each piece also pays for adding up a whole matrix.
 _GRAM_PIECE = 0.25 * work.SECOND
 # About how many of each it takes to project the last iterate and to judge it.
