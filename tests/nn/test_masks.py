@@ -94,11 +94,25 @@ def test_a_list_of_weights_receives_gradients():
     assert gradcheck(lambda w: costs.Graph([(0, 1)], weights=[w])(x), randn(1)[0].requires_grad_())
 
 
-def test_a_target_from_a_learned_law_warns():
-    law = marginals.Gaussian(torch.zeros(2, requires_grad=True))
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda law: MomentProjection(bases.MeanCovariance(1), law),
+        lambda law: Moments(bases.TotalDegree(law, 2)),
+        lambda law: MCOTLoss(bases.TotalDegree(law, 2), costs.Coulomb(), 2, 10),
+    ],
+)
+def test_a_layer_built_on_a_learned_law_warns(build):
     with pytest.warns(UserWarning, match="get none") as caught:
-        MomentProjection(bases.MeanCovariance(2), law)
-    assert caught[0].filename == __file__
+        build(marginals.Gaussian(torch.zeros(1, requires_grad=True)))
+    assert caught[-1].filename == __file__
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of MaskedTensors")
+def test_a_masked_tensor_gets_advice():
+    x = torch.masked.masked_tensor(randn(3, 1), torch.ones(3, 1, dtype=torch.bool))
+    with pytest.raises(TypeError, match="a mask as weights"):
+        Moments(bases.MeanCovariance(1))(x)
 
 
 def test_the_loss_reaches_a_tensor_that_its_cost_closes_over():

@@ -1,31 +1,51 @@
 """Batches of clouds and plans: their checks and their flat form."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.masked import MaskedTensor
 
 from torch_mcot._support import checks, internals
 from torch_mcot._support.errors import ProjectionError
 from torch_mcot._support.precision import HALVES, float64_home, widened
 from torch_mcot.bases.base import Basis
 from torch_mcot.bases.polynomial import is_polynomial
+from torch_mcot.marginals.base import Marginal
 from torch_mcot.nn.closures import is_followed
 from torch_mcot.nn.nearest.outcomes import CAUSES, CONVERGED
 from torch_mcot.nn.operators import Tensors, operator
 from torch_mcot.nn.state import is_recorded
 
 
+def warn_of_learned_laws(*laws: Marginal | None, stacklevel: int = 3) -> None:
+    """Warn if a law behind a new layer was built from tensors that require gradients."""
+    if any(law is not None and law.requires_grad for law in laws):
+        warnings.warn(
+            "The marginal, or the law of the basis, was built from tensors that require gradients. "
+            "The layer takes only constants from it, so those tensors get none. Detach them. To "
+            "learn a target, pass it in each call, as Moments(basis)(points).",
+            stacklevel=stacklevel + 1,
+        )
+
+
+def _check_unmasked(name: str, value: Any, advice: str) -> None:
+    checks.instance(name, value, Tensor, advice)
+    if isinstance(value, MaskedTensor):
+        raise TypeError(f"{name} must not be a MaskedTensor. Pass its data, and a mask as weights.")
+
+
 def check_floating(name: str, value: Any, advice: str = "Convert it with torch.as_tensor.") -> None:
     """Raise unless `value` is a tensor of a floating-point dtype that models are trained in."""
-    checks.instance(name, value, Tensor, advice)
+    _check_unmasked(name, value, advice)
     if value.dtype not in (*HALVES, torch.float32, torch.float64):
         raise TypeError(f"{name} must be float16, bfloat16, float32 or float64, not {value.dtype}.")
 
 
 def check_tensor(name: str, value: Any, device: torch.device) -> None:
     """Raise unless `value` is a real tensor on `device`."""
-    checks.instance(name, value, Tensor, "Convert it with torch.as_tensor.")
+    _check_unmasked(name, value, "Convert it with torch.as_tensor.")
     if value.is_complex():
         raise TypeError(f"{name} must be real, not {value.dtype}.")
     if value.device not in (device, float64_home(device)):

@@ -18,7 +18,7 @@ from torch_mcot.constraints.weights import Weights, weight_function
 from torch_mcot.costs import Cost
 from torch_mcot.marginals import Gaussian
 from torch_mcot.marginals.base import weighted_frame
-from torch_mcot.nn.batches import check_floating
+from torch_mcot.nn.batches import check_floating, warn_of_learned_laws
 from torch_mcot.nn.moments import unrounded
 from torch_mcot.nn.operators import Tensors
 from torch_mcot.nn.optimum.envelope import empty_plans, first_order, optimal_plans
@@ -79,6 +79,7 @@ class MCOTLoss(Versioned, nn.Module):
             law = basis.marginal if marginal is None else marginal
             law = Gaussian(torch.zeros(basis.dim)) if law is None else law
             problem = Problem(law, num_marginals, basis, cost)
+        warn_of_learned_laws(basis.marginal, problem.marginal)
         self.basis = basis
         self.cost = problem.cost
         # Not a submodule, which would list the basis and the cost twice in `state_dict`.

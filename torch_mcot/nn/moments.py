@@ -15,7 +15,13 @@ from torch_mcot.bases.base import Basis, require_basis
 from torch_mcot.bases.frames import moments_of_frame
 from torch_mcot.bases.polynomial import is_quadratic
 from torch_mcot.marginals.base import weighted_frame
-from torch_mcot.nn.batches import as_clouds, broadcast, flat_batch, without_padding
+from torch_mcot.nn.batches import (
+    as_clouds,
+    broadcast,
+    flat_batch,
+    warn_of_learned_laws,
+    without_padding,
+)
 from torch_mcot.nn.nearest.compiled import passes_of
 from torch_mcot.nn.operators import Tensors, pullback
 from torch_mcot.nn.state import Packed, is_recorded, pack, state_of
@@ -44,6 +50,7 @@ class Moments(Versioned, nn.Module):
     def __init__(self, basis: Basis, *, plans: bool = False) -> None:
         super().__init__()
         require_basis(basis)
+        warn_of_learned_laws(basis.marginal, stacklevel=2)
         self.basis = basis
         self.plans = plans
 

@@ -1,6 +1,5 @@
 """The nearest cloud with given moments, as a layer."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -21,7 +20,14 @@ from torch_mcot._support.precision import (
 from torch_mcot.bases.base import Basis, require_basis
 from torch_mcot.bases.frames import frame_of_moments
 from torch_mcot.marginals.inputs import as_law
-from torch_mcot.nn.batches import as_clouds, broadcast, check_tensor, is_mask, without_padding
+from torch_mcot.nn.batches import (
+    as_clouds,
+    broadcast,
+    check_tensor,
+    is_mask,
+    warn_of_learned_laws,
+    without_padding,
+)
 from torch_mcot.nn.implicit import nearest
 from torch_mcot.nn.moments import has_closed_form
 from torch_mcot.nn.nearest.outcomes import CONVERGED
@@ -75,14 +81,8 @@ class MomentProjection(Versioned, Float64Buffers):
                 raise TypeError("marginal must be a law. Give moments in the call instead.")
             marginal = as_law(marginal)
             require_basis(basis, marginal)
-            if marginal.requires_grad:
-                warnings.warn(
-                    "The marginal was built from tensors that require gradients, but its moments "
-                    "are stored as constants, so those get none. Pass a target in each call, such "
-                    "as Moments(basis)(points), or detach them.",
-                    stacklevel=3,
-                )
             target = checks.finite_tensor("The marginal's moments", basis.means(marginal))
+        warn_of_learned_laws(basis.marginal, marginal)
         self.register_buffer("target", target)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
