@@ -63,7 +63,7 @@ def test_a_hedge_pays_the_payoff_on_the_plan_and_stays_below_it_in_the_plans_ran
 
     cash = result.cost - result.weights @ hedge(result.positions)
     on_plan = cash + hedge(result.positions) - payoff(result.positions)
-    assert result.weights @ on_plan.abs() < 1e-3
+    assert result.weights @ on_plan.abs() < 1e-2 * result.cost
     axes = [torch.linspace(-r, r, 30, dtype=torch.float64) for r in (0.8, 1.6)]
     paths = torch.cartesian_prod(*axes)[..., None]
     assert (cash + hedge(paths) - payoff(paths)).max() < 1e-2

@@ -102,7 +102,7 @@ def _is_list_of_laws(given: Any, num_marginals: int | None) -> bool:
     An array `(M, P)` is M laws on the line, unless `num_marginals` asks for another number.
     """
     is_one_law = isinstance(given, Marginal | str) or hasattr(given, "columns")
-    if is_one_law or not isinstance(given, Iterable):
+    if is_one_law or not hasattr(given, "__iter__"):
         return False
     try:
         ndim = given.ndim if hasattr(given, "ndim") else np.array(given, dtype=float).ndim

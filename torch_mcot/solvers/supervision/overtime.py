@@ -8,6 +8,7 @@ the constraints' stack, which checks the account and raises `BudgetSpent` once i
 import math
 import time
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -104,7 +105,7 @@ class InterruptibleStack(Stack):
         began = time.monotonic()
         count, size, dim = left.positions.shape
         length = math.ceil(_GRAM_PIECE / gram_work(size, dim, self.rows_per_slot))
-        total = None
+        total: Any = None
         for first in range(0, count, length):
             if first == 0 or self._shards.count == 1:
                 self._overtime.check("gram", self._shards, left.positions)
@@ -114,5 +115,4 @@ class InterruptibleStack(Stack):
             piece = super().products(part, other, None if vector is None else vector[rows])
             total = piece if total is None else total + piece
         self._overtime.note_gram(time.monotonic() - began)
-        assert total is not None
         return total
