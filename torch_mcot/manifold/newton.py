@@ -64,7 +64,10 @@ class NewtonModel(ABC):
         self._scale = (diagonal + (diagonal == 0)) ** -0.5
         self.is_exact = num_negative == 0
         is_definite = self.is_exact.all()
-        exact = gram if is_definite else gram - 2 * negative_gram
+        exact = gram
+        if not is_definite:
+            exact = -2 * negative_gram
+            exact += gram
         self._lower, self._swaps = _factorise(exact, self._scale)
         self._drift = exact[..., :-1, -1]  # `J @ inverse(H) @ force`.
         if is_definite or not must_descend:
@@ -77,7 +80,9 @@ class NewtonModel(ABC):
         self.is_exact |= is_paired.sum(-1) + 2 * is_negative.sum(-1) == 2 * num_negative
         if not self.is_exact.all():
             rows: Any = (~self.is_exact).nonzero()[:, 0] if gram.ndim > 2 else ...
-            reflected = gram[rows] + (self.reflected_sign - 1) * negative_gram[rows]
+            reflected = gram[rows]
+            if self.reflected_sign != 1:
+                reflected = reflected + (self.reflected_sign - 1) * negative_gram[rows]
             self._lower[rows], self._swaps[rows] = _factorise(reflected, self._scale[rows])
             self._drift[rows] = reflected[..., :-1, -1]
 

@@ -25,13 +25,19 @@ _FIRST_DAMPING, _MOST_DAMPING, _DAMPING_FACTOR = 0.2, 4.0, 1.4
 
 
 class _Clouds(NamedTuple):
-    """The clouds still at work: their `places` in the batch, and the state of each."""
+    """The clouds still at work: their `places` in the batch, and the state of each.
+
+    Attributes:
+        metric: The inverse squares `(B, 1, d)` of the spread along each axis.
+        unit_damping: The argument `(B, 2)` of `Passes.linearise` for a `damping` of 1.
+    """
 
     places: Tensor
     x: Tensor
     target: Tensor
     weights: Tensor
-    spread: Tensor
+    metric: Tensor
+    unit_damping: Tensor
     y: Tensor
     coefficients: Tensor
     damping: Tensor
@@ -49,25 +55,25 @@ def spread_of(points: Tensor) -> Tensor:
     return spread.maximum(least.masked_fill(least == 0, 1)[..., None])
 
 
-def longest(move: Tensor, spread: Tensor) -> Tensor:
-    """The length `(B,)` of each cloud's longest `move (B, P, d)`, in units of `spread (B, d)`."""
-    return torch.bmm(spread[:, None] ** -2, move.square().mT).amax((1, 2)).sqrt_()
+def longest(move: Tensor, metric: Tensor) -> Tensor:
+    """The length `(B,)` of each cloud's longest `move (B, P, d)`, in its `metric (B, 1, d)`."""
+    return torch.bmm(metric, move.square().mT).amax((1, 2)).sqrt_()
 
 
 def _step(passes: Passes, clouds: _Clouds) -> tuple[_Clouds, Tensor, Tensor]:
     """The clouds after one step, its full length, and whether it had the true curvature."""
-    _, x, target, weights, spread, y, coefficients, damping = clouds
+    _, x, target, weights, metric, unit_damping, y, coefficients, damping = clouds
     # Each point is damped by the force on it, which bounds its move where its block is nearly
     # singular, without slowing the others or the final quadratic convergence.
-    by_force = torch.nn.functional.pad((damping / spread.norm(dim=1))[:, None], (0, 1))
+    by_force = damping[:, None] * unit_damping
     moments, model = passes.linearise(y, weights, coefficients, x - y, by_force)
     move, change = model.solve(moments - target)
-    length = longest(move, spread)
+    length = longest(move, metric)
     share = (_LONGEST_MOVE / length).clamp_max_(1)
     reached = passes.sums(y.addcmul(move, share[:, None, None]), weights)[0]
     missed = torch.lerp(reached - moments, reached - target, share[:, None])
     correction, further_change = model.solve(missed, with_force=False)
-    sizes = (share * length).clamp_min_(LAST_MOVE), longest(correction, spread)
+    sizes = (share * length).clamp_min_(LAST_MOVE), longest(correction, metric)
     t = arc_length(*sizes)
     share, square = share * t, t * t
     y = y.addcmul(move, share[:, None, None]).addcmul_(correction, square[:, None, None])
@@ -90,7 +96,9 @@ def solve(
     converged = torch.zeros_like(chosen)
     places = torch.arange(len(x), device=x.device)
     damping = x.new_full((len(x),), _FIRST_DAMPING)
-    clouds = _Clouds(places, x, target, weights, spread_of(start), start, coefficients, damping)
+    spread = spread_of(start)
+    units = spread[:, None] ** -2, torch.nn.functional.pad(1 / spread.norm(dim=1)[:, None], (0, 1))
+    clouds = _Clouds(places, x, target, weights, *units, start, coefficients, damping)
     clouds = clouds if chosen.all() else clouds.among(chosen)
     for _ in range(_MOST_STEPS):
         if not len(clouds.places):

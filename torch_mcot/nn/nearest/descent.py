@@ -120,7 +120,7 @@ class _Descent:
                 break
             model = self._model(force)
             move, change = self._solve(model, torch.zeros_like(self.multipliers), True)
-            length = float(longest(move.view(self._shape), self._spread))
+            length = float(longest(move.view(self._shape), self._spread[None] ** -2))
             if not (math.isfinite(length) or self.hessians().isfinite().all()):
                 raise ProjectionError("The test functions have no second derivative at some point.")
             is_convex = bool(model.is_exact)
