@@ -33,11 +33,12 @@ def main() -> None:
     print("|---" * 8 + "|")
     for name, (atoms, basis, charge) in SYSTEMS.items():
         molecule = gto.M(atom=atoms, basis=basis, charge=charge, unit="bohr", verbose=0)
-        field, whole, single = molecule.RHF().run(), [], []
+        hartree_fock = molecule.RHF().run()
+        whole, single = [], []
         runs = [mcot.chem.KohnSham(molecule, seed=seed) for seed in range(3)]
         for run in runs:
             whole.append(seconds(run.kernel))
-            single.append(seconds(functools.partial(mcot.chem.sce, field, seed=run.seed)))
+            single.append(seconds(functools.partial(mcot.chem.sce, hartree_fock, seed=run.seed)))
         first = runs[0]
         print(
             f"| {name} | {basis} | {first.e_tot:.6f} | {first.error_estimate:.0e} | "

@@ -40,7 +40,7 @@ def require_whole_count(count: float) -> None:
 
 
 class Evaluation(NamedTuple):
-    """The `sce` of a total density `matrix (n, n)`, its `potential (n, n)` and its `estimate`."""
+    """A total density `matrix (n, n)`, with its `sce`, `potential (n, n)` and error `estimate`."""
 
     matrix: np.ndarray
     sce: SCE

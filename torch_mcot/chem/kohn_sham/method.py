@@ -28,7 +28,8 @@ class KohnSham(NotHartreeFock):
     """Kohn-Sham theory with the strictly correlated functional, as a PySCF SCF object.
 
     The energy is `tr(D h) + V_ee[density] + E_nuc`: a lower bound on the ground state's, tight for
-    stretched bonds and far too low near equilibrium. Both spins feel one potential.
+    stretched bonds between hydrogen atoms and far too low near equilibrium. Unlike atoms may part
+    with fractional charges. Both spins feel one potential.
 
     Args:
         mol: A PySCF molecule. With `mol.symmetry`, the orbitals are symmetry adapted.
