@@ -140,7 +140,8 @@ class ProximalBundle:
 
     def _minimise_planes(self, shift: float, weights: np.ndarray) -> Trial:
         """Maximise the dual function over the planes' weights, starting from these."""
-        space, centre = self._space, self.centre.matrix
+        space = self._space
+        centre = self.centre.matrix
         focks = np.array([plane.fock for plane in self._planes])
         depths = np.array([self._depth(plane) for plane in self._planes])
 

@@ -106,10 +106,11 @@ class SelfConsistentRun:
         return self._descend(self._bundle)
 
     def _plane(self, matrix: np.ndarray) -> Plane:
-        method, overlap = self._method, self._space.overlap
+        """The energy and the Fock matrix of a density `matrix`."""
+        method = self._method
         require_whole_count(self._space.populations(matrix).sum())
         potential = method.get_veff(method.mol, matrix)
-        fock = np.asarray(method.get_fock(self._core, overlap, potential, matrix))
+        fock = np.asarray(method.get_fock(self._core, self._space.overlap, potential, matrix))
         return Plane(matrix, method.energy_tot(matrix, self._core, potential), fock)
 
     def _charge_moved_by_a_step(self, matrix: np.ndarray) -> float:
@@ -135,7 +136,8 @@ class SelfConsistentRun:
                 self._callback(step)
             gradients.append(step["norm_gorb"])
             if step["e_tot"] < least:
-                least, matrix = step["e_tot"], np.asarray(step["dm"])
+                least = step["e_tot"]
+                matrix = np.asarray(step["dm"])
             if step["scf_conv"] or self._spent == self._max_cycle:
                 return
             if step["e_tot"] > least + self._functional.latest.sce.accuracy / 10:
@@ -183,7 +185,8 @@ class SelfConsistentRun:
 
     def _descend(self, bundle: ProximalBundle) -> bool:
         """Take steps of the bundle method, each of which counts as a cycle. Did it converge?"""
-        method, functional = self._method, self._functional
+        method = self._method
+        functional = self._functional
         if self._saves:
             scf.chkfile.save_mol(method.mol, method.chkfile)
         while self._spent < self._max_cycle:

@@ -124,8 +124,8 @@ class OrbitalSpace:
         spins = map(_canonical, orbitals.coefficients, orbitals.occupations, fock)
         energies, coefficients, occupations = zip(*spins, strict=True)
         is_adapted = hasattr(coefficients[0], "orbsym")
-        coefficients = coefficients if is_adapted else np.array(coefficients)
-        return Orbitals(np.array(energies), coefficients, np.array(occupations))
+        both = coefficients if is_adapted else np.array(coefficients)  # Stacking drops the irreps.
+        return Orbitals(np.array(energies), both, np.array(occupations))
 
     def occupations_at(self, orbitals: Orbitals) -> np.ndarray:
         """The occupations that the object's rule gives to the energies of `orbitals`."""
@@ -141,7 +141,8 @@ def _canonical(coefficients: Any, occupations: np.ndarray, fock: np.ndarray) -> 
     """`OrbitalSpace.canonical` for one spin."""
     irreps = getattr(coefficients, "orbsym", None)
     labels = np.stack([np.round(occupations, 10), 0 * occupations if irreps is None else irreps])
-    rotated, energies = np.array(coefficients), np.empty(len(occupations))
+    rotated = np.array(coefficients)
+    energies = np.empty(len(occupations))
     for label in np.unique(labels, axis=1).T:
         alike = (labels == label[:, None]).all(0)
         block = rotated[:, alike]
