@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
 
 from torch_mcot.chem.density.electrons import Atoms, check_requested, count_electrons
-from torch_mcot.chem.density.extent import Cells
 from torch_mcot.chem.density.grids import UniformGrid, find_grid
 from torch_mcot.chem.density.hartree.methods import hartree_energy
 from torch_mcot.chem.density.peaks import effective_numbers, find_peaks
@@ -100,8 +100,10 @@ class Density:
 
     def has_edge(self) -> bool:
         """Whether it ends abruptly, as in a droplet or a box, and not in a tail."""
-        cells = Cells.of(self.points, self.masses, self.nuclei)
-        return cells.radius_holding(1 - 1e-6) < _ABRUPT * cells.radius_holding(1 - 1e-2)
+        distances = cdist(self.points, self.nuclei).min(axis=1)
+        shares = [1 - 1e-2, 1 - 1e-6]
+        near, far = np.quantile(distances, shares, weights=self.masses, method="inverted_cdf")
+        return bool(far < _ABRUPT * near)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,15 +18,26 @@ _DISTANCE_RATIO = 1.7
 # How far the grid may be off in a Gaussian's integral: for the fit, and for one that checks it.
 _USABLE = 0.02
 _SAFE = 1e-3
+# The most that a fit's residual beyond the grid is taken to be, over that on it. Without a limit,
+# the fit's ripples in the far tail would swamp the estimate on a good grid.
+_UNSEEN = 30
 
 
 def hartree_by_fit(
-    points: np.ndarray, weights: np.ndarray, masses: np.ndarray, nuclei: np.ndarray
+    points: np.ndarray,
+    weights: np.ndarray,
+    masses: np.ndarray,
+    nuclei: np.ndarray,
+    is_normalised: bool,
 ) -> HartreeEnergy:
     """U of the electrons `masses (P,)`, with Gaussians on and around the `nuclei (A, 3)`.
 
     In the Coulomb metric the fit needs only their potentials at the points, and its error enters U
     at second order.
+
+    Args:
+        is_normalised: Whether the masses came with a whole sum. Their miscount then says nothing
+            of how well the grid integrates, and the fit must.
 
     Raises:
         ValueError: The grid integrates none of the Gaussians.
@@ -64,10 +75,11 @@ def hartree_by_fit(
         potential[rows] = own_potentials @ charges
     # The fit lacks the energy of its residual. And the grid integrates the density about as well
     # as it does the fit, whose integrals are known.
-    error += 2 * self_energy(points, weights, masses - fitted)
+    residual = 2 * self_energy(points, weights, masses - fitted)
     mean_potential = 2 * energy / masses.sum()
     miscount = fitted.sum() - charges.sum()
-    error += 3 * abs(fitted @ potential - 2 * energy - mean_potential * miscount)
+    quadrature = 3 * abs(fitted @ potential - 2 * energy - mean_potential * miscount)
+    error += residual + (quadrature if is_normalised else min(quadrature, _UNSEEN * residual))
     return HartreeEnergy(float(energy), float(error), float(potentials.max()))
 
 

@@ -40,7 +40,10 @@ def hartree_energy(
         method = f"a multipole expansion on {len(spheres)} spheres"
         found = hartree_on_spheres(spheres, weights, masses)
     else:
-        method, found = _on_any_grid(points, weights, masses, nuclei)
+        # A good atom-centred grid miscounts by less than single precision does.
+        is_single = (weights.astype(np.float32) == weights).all()
+        is_normalised = miscount < (_NORMALISED if is_single else 1e-12) * masses.sum()
+        method, found = _on_any_grid(points, weights, masses, nuclei, is_normalised)
     error = found.error + miscount * found.peak_potential
     if not grid:
         error += _LEAST_ERROR * found.value
@@ -49,10 +52,14 @@ def hartree_energy(
 
 
 def _on_any_grid(
-    points: np.ndarray, weights: np.ndarray, masses: np.ndarray, nuclei: np.ndarray
+    points: np.ndarray,
+    weights: np.ndarray,
+    masses: np.ndarray,
+    nuclei: np.ndarray,
+    is_normalised: bool,
 ) -> tuple[str, HartreeEnergy]:
     """The name and the result of the better of two methods."""
-    fit = hartree_by_fit(points, weights, masses, nuclei)
+    fit = hartree_by_fit(points, weights, masses, nuclei, is_normalised)
     if fit.error > _GOOD_FIT * fit.value:
         summed = hartree_by_clusters(points, weights, masses)
         if summed.error < fit.error or abs(summed.value - fit.value) > summed.error + fit.error:
