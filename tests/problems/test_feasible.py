@@ -69,13 +69,16 @@ def test_a_constraint_on_a_far_payoff_of_mixed_signs_is_met():
     assert loss(mcot.ParticlePlan(problem, 60).positions).mean() > 0.1 - 1e-9
 
 
-def test_a_martingale_of_high_degree_between_lognormals_gets_a_start():
-    laws = [lognormal(0.14), lognormal(0.2)]
-    general_problem(laws, 32, None, [Martingale(32)])
-    problem = general_problem(laws, 24, None, [Martingale(24)])
-    plan = mcot.ParticlePlan(problem, 150, weights="squared")
-    past, step = plan.positions[:, 0], plan.positions.diff(dim=1)[:, 0]
-    assert (plan.weights @ (problem.bases[0](past) * step)).abs().max() < 1e-9
+@pytest.mark.parametrize(("deviations", "degree"), [((0.14, 0.2), 32), ((0.1, 0.15, 0.2), 14)])
+def test_a_martingale_of_high_degree_between_lognormals_gets_a_start(
+    deviations, degree, monkeypatch
+):
+    # The starts that fail give up sooner.
+    monkeypatch.setattr("torch_mcot.manifold.feasibility._PATIENCE", 2)
+    problem = general_problem(list(map(lognormal, deviations)), degree, None, [Martingale(degree)])
+    plan = mcot.ParticlePlan(problem, 200, weights="squared")
+    past, step = plan.positions[:, -2], plan.positions.diff(dim=1)[:, -1]
+    assert (plan.weights @ (problem.bases[-2](past) * step)).abs().max() < 1e-9
     assert slot_error(problem, plan) < 1e-9
 
 

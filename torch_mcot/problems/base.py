@@ -109,7 +109,9 @@ class BaseProblem(Versioned, Float64Buffers):
         """`positions (K, M, d)`, with its one point in each slot whose law is a point mass."""
         return positions
 
-    def guesses(self, first: Guess, adaptive: bool, generator: torch.Generator) -> Iterator[Guess]:
+    def guesses(
+        self, first: Guess, constraint: PlanConstraint, generator: torch.Generator
+    ) -> Iterator[Guess]:
         """The plans to try in turn until one leads to the constraints, given the `first` draw."""
         yield first
 

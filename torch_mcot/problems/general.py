@@ -23,6 +23,7 @@ from torch_mcot.constraints.confinement import Bound, Confinement, MeanSquare, r
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.constraints.mass import TotalMass
 from torch_mcot.constraints.moments import MomentBlock
+from torch_mcot.constraints.plans import PlanConstraint
 from torch_mcot.constraints.slot_bounds import SlotBounds
 from torch_mcot.constraints.stack import Stack
 from torch_mcot.costs import Cost
@@ -31,7 +32,7 @@ from torch_mcot.costs.kinks import kink_scales
 from torch_mcot.costs.slots import shares_of
 from torch_mcot.marginals import Marginal
 from torch_mcot.marginals.inputs import as_laws, in_slot
-from torch_mcot.problems import extremes, rules
+from torch_mcot.problems import extremes, rules, tchakaloff
 from torch_mcot.problems.base import BaseProblem, Guess
 from torch_mcot.problems.conditions import Conditions
 from torch_mcot.problems.problem import checked_moments
@@ -41,6 +42,8 @@ Bases = Basis | Iterable[Basis] | Callable[[Marginal], Basis]
 
 _SPACING = 0.3  # Of a slot's length scale: about how far apart the optimum's branches lie.
 _JITTER = 1e-2  # Of a standard deviation. It parts copied points, where gradients may vanish.
+_NUDGE = 1e-6  # The same for copies that meet the constraints, which it should hardly disturb.
+_MOST_CHOSEN_ROWS = 600  # Choosing weighted paths for so many rows takes tens of seconds.
 _KINK_PROBES = 128  # They give the scale of a kink to about a tenth.
 _MOST_WHITENED_ROWS = 2500  # Each whitened step factorises a dense matrix of this size.
 
@@ -163,8 +166,11 @@ class GeneralProblem(BaseProblem):
     def with_known_points(self, positions: Tensor) -> Tensor:
         return self.cost.known(positions) if isinstance(self.cost, WithKnownPoints) else positions
 
-    def guesses(self, first: Guess, adaptive: bool, generator: torch.Generator) -> Iterator[Guess]:
+    def guesses(
+        self, first: Guess, constraint: PlanConstraint, generator: torch.Generator
+    ) -> Iterator[Guess]:
         count = len(first.positions)
+        adaptive = constraint.layout.weight_function is not None
         if adaptive:
             yield first._replace(weight_steps="none")
         yield first
@@ -181,6 +187,13 @@ class GeneralProblem(BaseProblem):
             sparse = list(map(functools.cache(rules.sparse_rule), self.marginals, self.bases))
             plan = rules.coupled(sparse, count, generator)
             yield Guess(plan.positions, plan.weights, "relative")
+            num_rows = len(constraint.stack)
+            if dependent and num_rows <= min(count, _MOST_CHOSEN_ROWS):
+                pool = self.with_known_points(tchakaloff.wide_paths(self.laws, num_rows, generator))
+                chosen = tchakaloff.subdivide(tchakaloff.weighted_choice(pool, constraint), count)
+                noise = torch.randn(chosen.positions.shape, generator=generator, dtype=pool.dtype)
+                positions = chosen.positions + _NUDGE * self.scale * noise
+                yield Guess(positions, chosen.weights, "relative", whiten=True)
             if may_whiten:
                 yield Guess(plan.positions, plan.weights, "relative", whiten=True)
         if dependent:

@@ -21,7 +21,7 @@ from torch_mcot.manifold.projection import Directions, project
 from torch_mcot.problems import extremes
 from torch_mcot.problems.base import BaseProblem, Guess
 from torch_mcot.problems.soundness import require_sound_cost
-from torch_mcot.problems.tchakaloff import sparse_masses
+from torch_mcot.problems.tchakaloff import sparse_masses, subdivide
 from torch_mcot.running.budget import is_overdue
 from torch_mcot.running.log import logger
 
@@ -90,7 +90,7 @@ def first_point(
         return make_feasible(problem, constraint, point, start.method)
     guesses = itertools.chain(
         _towards_far_payoffs(problem, constraint, point, generator_for(seed, 2)),
-        problem.guesses(first, layout.weight_function is not None, generator_for(seed, 1)),
+        problem.guesses(first, constraint, generator_for(seed, 1)),
     )
     failures: list[InfeasibleError] = []
     for guess in guesses:
@@ -175,16 +175,6 @@ def _tchakaloff(
     plan = subdivide(Measure(samples[masses > 0], masses[masses > 0] / masses.sum()), count)
     noise = torch.randn(plan.positions.shape, generator=generator, dtype=samples.dtype)
     return plan.positions + _PERTURBATION * problem.scale * noise, plan.weights
-
-
-def subdivide(plan: Measure, count: int) -> Measure:
-    """The same measure on `count` particles: each is split in proportion to its weight."""
-    weights = plan.weights
-    spare = count - len(weights)
-    edges = (weights.cumsum(0) / weights.sum() * spare).round().long()
-    copies = 1 + edges.diff(prepend=edges.new_zeros(1))
-    positions = plan.positions.repeat_interleave(copies, 0)
-    return Measure(positions, (weights / copies).repeat_interleave(copies))
 
 
 def _unit_metric(problem: BaseProblem, constraint: PlanConstraint, point: Tensor) -> Tensor:

@@ -1,12 +1,79 @@
 """Few weighted samples that meet given means."""
 
+import contextlib
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
 from torch_mcot._support.shards import Shards
+from torch_mcot.constraints.layout import Measure
+from torch_mcot.constraints.plans import PlanConstraint
+from torch_mcot.marginals import Marginal
 from torch_mcot.running.budget import is_overdue
+
+_PATHS_PER_ROW = 40  # With fewer, the target may lie outside their hull. The work is linear in it.
+_WIDEST = (
+    3.5  # Paths are up to this many times as spread out as the laws, so as to cover the tails.
+)
+_LAST_SCORE = 7.5  # Normal scores beyond it have levels that round to 1.
+
+
+def wide_paths(laws: Sequence[Marginal], num_rows: int, generator: torch.Generator) -> Tensor:
+    """Configurations `(P, M, d)` among which some weights meet `num_rows` feasible constraints.
+
+    They crowd the tails, and their slots range from loosely dependent to moving as one.
+    """
+    count = _PATHS_PER_ROW * num_rows
+    like = {"generator": generator, "dtype": torch.float64}
+    scores = torch.randn(len(laws), count, laws[0].dim, **like)
+    correlations = 1 - 0.7 * torch.rand(count, 1, **like) ** 2
+    for slot in range(1, len(laws)):
+        scores[slot] *= (1 - correlations**2).sqrt()
+        scores[slot] += correlations * scores[slot - 1]
+    scores *= 1 + (_WIDEST - 1) * torch.rand(count, 1, **like)
+    slots = zip(laws, scores.clamp(-_LAST_SCORE, _LAST_SCORE), strict=True)
+    return torch.stack([_at_scores(law, own) for law, own in slots], dim=1)
+
+
+def _at_scores(law: Marginal, scores: Tensor) -> Tensor:
+    """The quantiles at normal `scores (P, d)`, or else the points so many deviations out."""
+    with contextlib.suppress(NotImplementedError):
+        return law.quantile(torch.special.ndtr(scores[:, 0]))[:, None]
+    center, scale = law.center_and_scale()
+    return center + scale * scores
+
+
+def weighted_choice(pool: Tensor, constraint: PlanConstraint) -> Measure:
+    """At most R configurations of `pool`, weighted to meet the R equalities as well as they can.
+
+    High powers span dozens of decades over the pool, so the configurations are scaled and the rows
+    made orthonormal first.
+    """
+    stack, rows = constraint.stack, constraint.equalities
+    features = stack.features(pool)[:, rows]
+    lengths = features.norm(dim=1)
+    usable = lengths.isfinite()
+    table, triangle = torch.linalg.qr(features[usable] / lengths[usable, None])
+    target = stack.target[rows, None].cpu()
+    target = torch.linalg.solve_triangular(triangle.T, target, upper=False)[:, 0].nan_to_num(
+        0, 0, 0
+    )
+    masses = sparse_masses(table, target / target.norm(), constraint.shards, stack.target.device)
+    masses /= lengths[usable]
+    return Measure(pool[usable][masses > 0], masses[masses > 0] / masses.sum())
+
+
+def subdivide(plan: Measure, count: int) -> Measure:
+    """The same measure on `count` particles: each is split in proportion to its weight."""
+    weights = plan.weights
+    spare = count - len(weights)
+    edges = (weights.cumsum(0) / weights.sum() * spare).round().long()
+    copies = 1 + edges.diff(prepend=edges.new_zeros(1))
+    positions = plan.positions.repeat_interleave(copies, 0)
+    return Measure(positions, (weights / copies).repeat_interleave(copies))
 
 
 def sparse_masses(features: Tensor, target: Tensor, shards: Shards, device: torch.device) -> Tensor:

@@ -16,7 +16,7 @@ from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.problems import extremes
 from torch_mcot.problems.plan import require_fit
-from torch_mcot.problems.starts import subdivide
+from torch_mcot.problems.tchakaloff import subdivide
 from torch_mcot.running.budget import Budget, BudgetSpent
 from torch_mcot.running.log import logger
 from torch_mcot.solvers.auto.continuation import SmoothingContinuation
