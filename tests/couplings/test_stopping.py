@@ -86,7 +86,12 @@ def test_huge_clouds_are_matched_well_in_small_blocks(monkeypatch, check):
     """The best plan between stretched copies of a cloud pairs each point with its images."""
     for name in "_MANY_POINTS", "_MANY_ROWS":
         monkeypatch.setattr(method, name, 0)
-    for name, limit in ("COLUMN_GENERATION", 0), ("SWEEPS", 0), ("SINKHORN", 2e8):
+    for name, limit in (
+        ("LONGEST_STEP", 0),
+        ("SWEEPS", 0),
+        ("SINKHORN", 2e8),
+        ("SWEEPS_IN_BLOCKS", 2e8),
+    ):
         monkeypatch.setattr(work, name, limit)
     monkeypatch.setattr(starts, "_FEWEST_ENTRIES", 2**10)
     stretches = torch.tensor([[[1, 0], [0, 1]], [[2, 1], [1, 2]], [[2, -1], [-1, 2]]])

@@ -131,7 +131,7 @@ def test_an_inner_budget_ends_with_the_outer_one_and_a_share_only_with_its_stage
     outer = budget.Budget(10)
     with outer.in_force():
         inner = budget.Budget(100)
-        with outer.share(0.2):
+        with outer.at_most(0.2):
             clock.now = 3
             budget.current().check()
             pytest.fail("The stage went on beyond its share.")

@@ -83,7 +83,7 @@ def test_a_whole_solve_stays_on_its_device(method, weights, tmp_path):
 
 @pytest.mark.parametrize("weights", ["fixed", "squared"])
 def test_exchanges_and_newton_steps_stay_on_the_device(weights, monkeypatch):
-    monkeypatch.setattr("torch_mcot.solvers.auto.newton.price", lambda objective: 0.0)
+    monkeypatch.setattr("torch_mcot.solvers.auto.newton.relative_step_time", lambda objective: 0.0)
     problem = preset_problem("gaussian-3d", 2)
     with elsewhere():
         result = mcot.solve(problem, 12, weights=weights, tolerance=1e-9, device=DEVICE)

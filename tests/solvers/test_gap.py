@@ -5,7 +5,7 @@ import torch
 from common import preset_problem, solve_briefly
 
 import torch_mcot as mcot
-from torch_mcot.solvers.auto import levels
+from torch_mcot.running import work
 
 
 @pytest.mark.parametrize(
@@ -35,6 +35,6 @@ def test_it_exposes_a_missing_light_particle():
 
 
 def test_all_particles_are_optimised_even_where_searching_is_too_dear(monkeypatch):
-    monkeypatch.setattr(levels, "_SEARCH_WORK", 0)
+    monkeypatch.setattr(work, "EXCHANGES", 0)
     result = mcot.solve(preset_problem("gaussian-3d", 6, 3), 600)
     assert torch.pdist(result.positions.flatten(1)).min() > 0

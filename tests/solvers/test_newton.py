@@ -16,7 +16,7 @@ from torch_mcot.solvers.objective import PlanObjective
 def newton_steps(monkeypatch):
     """Makes Newton steps look free, and lists those that are taken."""
     taken, step = [], newton.step
-    monkeypatch.setattr(newton, "price", lambda objective: 0.0)
+    monkeypatch.setattr(newton, "relative_step_time", lambda objective: 0.0)
     monkeypatch.setattr(newton, "step", lambda *given: taken.append(step(*given)) or taken[-1])
     return taken
 

@@ -1,7 +1,6 @@
 """The interface of a basis, and its plain PyTorch path."""
 
 import contextlib
-import functools
 from typing import Any, NamedTuple
 
 import torch
@@ -127,11 +126,8 @@ class Basis(nn.Module):
         sizes = weights @ flat.abs()
         return slopes if (errors <= tolerance * (sizes + sizes.mean())).all() else None
 
-    def gram(self, left: Side, right: Side, blocks: Tensor | None = None) -> Tensor:
-        """The inner products `(N + E, N + E)` of the rows of `left` with those of `right`.
-
-        With `blocks (d, d, P)`, each point's part is in the inner product of its symmetric block.
-        """
+    def gram(self, left: Side, right: Side) -> Tensor:
+        """The inner products `(N + E, N + E)` of the rows of `left` with those of `right`."""
 
         def block(side: Side, rows: slice) -> Tensor:
             jacobian = self.jacobian(side.points[rows], side.factors[rows])
@@ -142,9 +138,6 @@ class Basis(nn.Module):
         for rows in chunks(len(left.points), size * self.dim):
             first = block(left, rows)
             second = first if right is left else block(right, rows)
-            if blocks is not None:
-                terms = (blocks[:, j, rows] * second[:, j, None] for j in range(self.dim))
-                second = functools.reduce(torch.add, terms)
             total.addmm_(first.flatten(1), second.flatten(1).T)
         return total
 

@@ -17,11 +17,7 @@ from torch_mcot._support.precision import Float64Buffers
 from torch_mcot.bases.base import Basis, Side
 from torch_mcot.kernels import gram
 from torch_mcot.kernels.threads import launch, launch_sum
-
-
-def _work(num_functions: int) -> int:
-    """About the nanoseconds that one point takes, which decide on the number of threads."""
-    return 4 + num_functions // 2
+from torch_mcot.running import work
 
 
 class OnArrays(NamedTuple):
@@ -34,7 +30,9 @@ class OnArrays(NamedTuple):
     def moments(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """As `Basis.moments`."""
         arguments = self.tables, points, weights
-        return launch_sum(self.kernels.moments, arguments, self.size, len(points), _work(self.size))
+        return launch_sum(
+            self.kernels.moments, arguments, self.size, len(points), work.basis_at_point(self.size)
+        )
 
     def potential(
         self, points: np.ndarray, coefficients: np.ndarray, squared: bool = False
@@ -42,7 +40,7 @@ class OnArrays(NamedTuple):
         """As `Basis.potential`."""
         outputs = np.empty(len(points)), np.empty(points.shape)
         arguments = self.tables, points, coefficients, squared, *outputs
-        launch(self.kernels.potential, arguments, len(points), _work(self.size))
+        launch(self.kernels.potential, arguments, len(points), work.basis_at_point(self.size))
         return outputs
 
 
@@ -74,7 +72,7 @@ class CompiledBasis(Float64Buffers, Basis):
     def _launch(self, function: Any, points: Tensor, *arguments: Any) -> list:
         self.check_points(points)
         arguments = (self._tables(), as_array(points), *arguments)
-        return launch(function, arguments, points.shape[0], _work(self.num_functions))
+        return launch(function, arguments, points.shape[0], work.basis_at_point(self.num_functions))
 
     def on_arrays(self) -> OnArrays | None:
         return self._array_evaluator() if self.has_kernels else None
@@ -121,23 +119,16 @@ class CompiledBasis(Float64Buffers, Basis):
         self._launch(self.kernels.hessians, points, array, out)
         return as_tensor(out, points)
 
-    def gram(self, left: Side, right: Side, blocks: Tensor | None = None) -> Tensor:
+    def gram(self, left: Side, right: Side) -> Tensor:
         points = left.points
         if not self._is_compiled(points):
-            return super().gram(left, right, blocks)
+            return super().gram(left, right)
         self.check_points(points)
         shapes = (points.shape, points.shape, (len(left.extra), self.dim, len(points)))
         first = tuple(map(as_array, left, shapes))
         second = first if right is left else tuple(map(as_array, right, shapes))
-        metric = None if blocks is None else as_array(blocks, (self.dim, *points.T.shape))
-        arguments = (
-            self.kernels.jacobian,
-            self._tables(),
-            self.num_functions,
-            first,
-            second,
-            metric,
+        arguments = self.kernels.jacobian, self._tables(), self.num_functions, first, second
+        sums = launch(
+            gram.gram, arguments, len(points), work.gram_of_point(self.dim, self.num_functions)
         )
-        nanoseconds_per_point = self.dim * self.num_functions**2 // 30 + 9
-        sums = launch(gram.gram, arguments, len(points), nanoseconds_per_point)
         return as_tensor(sum(sums[1:], sums[0]), points)

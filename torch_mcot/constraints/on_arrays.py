@@ -16,6 +16,7 @@ from torch_mcot.bases.base import Basis
 from torch_mcot.kernels import polynomials
 from torch_mcot.kernels.slots import polynomials as by_slot
 from torch_mcot.kernels.threads import launch
+from torch_mcot.running import work
 
 
 class ThroughTensors(NamedTuple):
@@ -102,7 +103,7 @@ class SlotGroup:
         count, _, dim = positions.shape
         workspace = np.empty((num_slots, count, dim))
         given = self._tables, self._first, positions, workspace, *arguments
-        nanoseconds_per_slot = count * (6 + num_functions // 2)
+        nanoseconds_per_slot = count * work.basis_at_point(num_functions)
         launch(kernel, given, num_slots, nanoseconds_per_slot)
 
     def sums(self, positions: np.ndarray, weights: np.ndarray) -> np.ndarray:

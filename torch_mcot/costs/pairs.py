@@ -12,6 +12,7 @@ from torch_mcot.costs.compiled import CompiledCost
 from torch_mcot.kernels import pairs
 from torch_mcot.kernels.compiling import unrolled_axes
 from torch_mcot.kernels.threads import launch
+from torch_mcot.running import work
 
 
 class _RadialPairs(CompiledCost):
@@ -54,7 +55,7 @@ class _RadialPairs(CompiledCost):
         count, size, dim = positions.shape
         outputs = np.empty(count), np.empty(positions.shape)
         arguments = self._kernel_profile(), unrolled_axes(dim), positions, factors, *outputs
-        nanoseconds_each = size * (size + 5 * dim) // 2
+        nanoseconds_each = work.pair_cost(size, dim)
         launch(pairs.values_and_gradients, arguments, count, nanoseconds_each)
         return outputs
 

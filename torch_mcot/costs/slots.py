@@ -14,6 +14,7 @@ from torch_mcot.costs.pair_functions import pair_values
 from torch_mcot.kernels.compiling import unrolled_axes
 from torch_mcot.kernels.slots import squares
 from torch_mcot.kernels.threads import launch
+from torch_mcot.running import work
 
 
 def _launch_squares(
@@ -23,7 +24,7 @@ def _launch_squares(
     count, size, dim = positions.shape
     outputs = np.empty(count), np.empty(positions.shape)
     arguments = *definition, unrolled_axes(dim), positions, factors, *outputs
-    launch(kernel, arguments, count, (size + len(definition[0])) * dim)
+    launch(kernel, arguments, count, work.squares_cost(size, len(definition[0]), dim))
     return outputs
 
 

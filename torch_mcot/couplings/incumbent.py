@@ -73,14 +73,17 @@ class Incumbent:
             self._certify()
         return value
 
-    def offer_bound(self, potentials: np.ndarray, least: float, is_bound: bool) -> None:
-        """Note the `least` reduced cost under `potentials`: a bound, or only the least found."""
-        rounding = 2 * _EPS * (float(self.clouds.masses @ abs(potentials)) + abs(least))
-        lower = float(self.clouds.masses @ potentials) + least - rounding
+    def offer_potentials(
+        self, potentials: np.ndarray, least_reduced_cost: float, is_proved: bool
+    ) -> None:
+        """Note the least reduced cost under `potentials`: of all tuples, or only of those found."""
+        masses, least = self.clouds.masses, least_reduced_cost
+        rounding = 2 * _EPS * (float(masses @ abs(potentials)) + abs(least))
+        lower = float(masses @ potentials) + least - rounding
         self.latest_potentials = potentials
-        if not self.is_bound or (is_bound and lower > self.lower):
+        if not self.is_bound or (is_proved and lower > self.lower):
             self.potentials = potentials + least / self.clouds.num_slots
-            self.lower, self.is_bound = lower, is_bound
+            self.lower, self.is_bound = lower, is_proved
             self._certify()
 
     def _certify(self) -> None:

@@ -1,20 +1,34 @@
 """The order in which a coupling's stages run.
 
-The problem is a linear programme with a row for each of the n points of all M clouds, and a column
-for each tuple of M points. Its dual variables are the rows' potentials. Every stage offers plans
-and lower bounds to one `Incumbent`, which keeps the best of each, so the work may stop anywhere.
+Each of M *slots* holds one cloud. The problem is a linear programme with a *row* for each of the n
+points in all clouds together, and a column for each *tuple*, which takes one point from every slot.
+Its dual variables are the rows' *potentials*. A *pricer* evaluates tuples, and searches for those
+whose cost is below the sum of their potentials. Every stage offers its plans and lower bounds to
+one `Incumbent`, which keeps the best of each, so the work may stop anywhere.
 
-1. Problems with a direct solution get it: sorting on the line, or one two-marginal transport on
-   each edge if the cost is a sum over the edges of a forest.
-2. A start comes from gluing the slots on one by one, and from sweeps, which solve for one slot at a
-   time with the others held.
-3. Sinkhorn's iteration on a pool of tuples brings the potentials near their optimum.
-4. Column generation solves the programme. It alone can prove a plan optimal in general.
-5. If the programme is too large or was cut short, more sweeps improve the plan, and a search of all
-   tuples under Sinkhorn's potentials bounds its gap.
+These are the stages:
 
-Without a time limit, each stage is held to an estimate of its work from `running.work`. With one,
-those limits are lifted, and a stage may instead use a share of the time that is left.
+- *Direct solutions*, always tried first. A cost that is flat on most tuples gets plans that reach
+  the extremes. On the line, sorting may be optimal. A sum over the edges of a forest needs only
+  one two-marginal transport on each edge.
+- *Gluing* adds the slots one by one, each by a two-marginal transport. A *sweep* solves such a
+  transport for each slot in turn, with the others held.
+- *Cooling* runs Sinkhorn's iteration on a *pool* of promising tuples, while the weight of the
+  entropy, its *temperature*, falls. That brings the potentials near their optimum.
+- *Column generation* solves the programme. It alone can prove a plan optimal in general.
+- *Bounding* does without the programme. A search of all tuples under the cooled potentials gives a
+  lower bound, and then further sweeps improve the plan.
+
+The number of rows decides which follow the direct solutions:
+
+- Few: column generation.
+- Some thousands: gluing, sweeps, cooling, column generation; and bounding if that does not end.
+- More: gluing, sweeps, cooling, bounding.
+- So many that no pool fits in memory: sweeps alone, and no attempt at sorting.
+
+*Work* is an estimate of time in nanoseconds, which does not read the clock. Without a time limit,
+each stage is held to a fixed amount of it. With one, cooling and column generation take shares of
+the time instead, and column generation also gets whatever is left after bounding.
 """
 
 import math
@@ -32,17 +46,20 @@ from torch_mcot.couplings.stages.sinkhorn import PoolSinkhorn
 from torch_mcot.running import budget, work
 from torch_mcot.running.log import logger
 
-_FEW_ROWS = 150  # Up to here, column generation is quickest with no start and no Sinkhorn.
+_FEW_ROWS = 150  # Up to here, column generation is quickest with no sweeps and no cooling.
 _MANY_ROWS = 6000  # From here on it would take many minutes, and runs only under a time limit.
 _MANY_POINTS = 6000  # In each of two clouds. Gluing would split these at random, and do poorly.
-_MANY_SLOTS = 30  # With more, a pool holds too few of the good tuples to repay Sinkhorn's work.
+_MANY_SLOTS = 30  # From here on, a large problem is cooled only if a time limit gives it the time.
 _MOST_POOL_ENTRIES = 2**25  # Rows times slots. A pool holds ten times that: gigabytes, and seconds.
-# Earlier potentials replace a new start if they let Sinkhorn's iteration begin at a temperature
-# below this share of the cost's spread. From a hotter one, cooling takes longer than a start.
+# Earlier potentials spare the sweeps if they let cooling begin below this share of the typical
+# difference between tuples' costs, the pricer's `spread`. From higher up, sweeps are quicker.
 _STILL_WARM = 0.1
-# How far column generation lets a potential move at first, in Sinkhorn's last temperatures. A small
-# box saves pivots if it holds the optimum. A small problem skips the cooling, and so is still hot.
+# How far column generation lets a potential move at first, as a multiple of the temperature. A
+# small radius saves pivots if the optimum is within it. Without cooling, the temperature is high.
 _RADIUS_WHEN_HOT, _RADIUS_WHEN_COOLED = 3.0, 20.0
+# The most that a stage may use of the time that is left. `at_most` then leaves the stage's `with`
+# block without an error, and the later stages get the rest.
+_SWEEPS_SHARE, _COOLING_SHARE, _COLUMNS_SHARE, _BOUND_SHARE = 0.7, 0.5, 0.8, 0.2
 
 
 def improve(
@@ -57,22 +74,23 @@ def improve(
     Args:
         evaluate: Calls the user's cost.
         terms: That cost as a sum over pairs of slots, if it is one.
-        earlier_potentials: Those `(n,)` of a checkpoint, or of the last call of a loss.
+        earlier_potentials: Those `(n,)` of a checkpoint, or of nearly the same clouds.
 
     Returns:
-        The status. "converged" means that the plan is proved good enough, or that no search finds a
-        cheaper tuple. Otherwise it is "work limit", or "stalled" if rounding prevents progress.
+        The status: "work limit"; "stalled" if rounding errors prevent progress; or "converged" if
+        no search finds a cheaper tuple. Whether that is also proved, `incumbent` tells.
 
     Raises:
         BudgetSpent: The time is up, a signal has come, or a callback has asked to stop.
     """
     clouds = incumbent.clouds
     incumbent.report("start")
+    best_orders = clouds.rows  # Each slot's rows, along the first axis.
     if sum(size > 1 for size in clouds.sizes) < 2:  # There is only one plan.
-        incumbent.offer_bound(orders.staircase(incumbent.pricer, clouds.rows), 0.0, is_bound=True)
+        potentials = orders.potentials_of_pairing(incumbent.pricer, best_orders)
+        incumbent.offer_potentials(potentials, least_reduced_cost=0.0, is_proved=True)
         return "converged"
 
-    best_orders = clouds.rows
     if terms is None and incumbent.pricer.may_be_flat:
         best_orders = extremes.offer_monotone_plans(incumbent, evaluate, random)
     if clouds.num_rows * clouds.num_slots > _MOST_POOL_ENTRIES:
@@ -80,12 +98,12 @@ def improve(
     is_sorted = clouds.dim == 1 and _is_sorting_optimal(incumbent, best_orders, random)
     if not incumbent.is_done and terms is not None and trees.is_tractable(terms):
         _solve_forest(incumbent, terms, random)
-    # A sum over pairs may yet be proved optimal from its tables.
+    # A sorted plan that is not proved ends here only if no later stage could prove it either.
     if incumbent.is_done or (is_sorted and terms is None):
         return "converged"
 
-    incumbent.use(tabulated(incumbent.pricer, terms))
-    sinkhorn = _start(ColumnSearch(incumbent, random), earlier_potentials)
+    incumbent.use(tabulated(incumbent.pricer, terms))  # Tables of pair costs, where they help.
+    sinkhorn = _prepare_cooling(ColumnSearch(incumbent, random), earlier_potentials)
     if clouds.num_rows <= _FEW_ROWS:
         status = _generate_columns(sinkhorn, _RADIUS_WHEN_HOT)
     elif clouds.num_rows < _MANY_ROWS:
@@ -107,7 +125,7 @@ def _unless_timed(limit: float) -> float:
 def _may_not_finish(nanoseconds: float) -> bool:
     """Whether a step of this much work, which has no plan until it ends, risks being cut short."""
     half_of_the_rest = budget.current().seconds_left() / 2 * work.SECOND
-    return nanoseconds > min(half_of_the_rest, work.COLUMN_GENERATION)
+    return nanoseconds > min(half_of_the_rest, work.LONGEST_STEP)
 
 
 def _is_sorting_optimal(
@@ -117,15 +135,16 @@ def _is_sorting_optimal(
 
     That plan is optimal for many costs, and its potentials are known without solving anything.
     """
-    potentials = orders.staircase(incumbent.pricer, slot_orders)
-    tuples, resolution = incumbent.plan.tuples, incumbent.resolution(potentials)
+    potentials = orders.potentials_of_pairing(incumbent.pricer, slot_orders)
+    tuples = incumbent.plan.tuples
+    resolution = incumbent.resolution(potentials)  # A smaller difference of costs is rounding.
     search = ColumnSearch(incumbent, random)
     # A quick local search spares most other costs the search of all tuples.
     found = search.from_afar(tuples, potentials)
     if incumbent.pricer.reduced(found, potentials).min() < -resolution:
         return False
     search.prove(potentials)
-    if not incumbent.is_bound:
+    if not incumbent.is_bound:  # Then longer local searches give the incumbent an estimate.
         search.price(tuples, incumbent.pricer.reduced(tuples, potentials), potentials, -resolution)
     return incumbent.is_done or incumbent.gap <= resolution
 
@@ -134,9 +153,9 @@ def _solve_forest(incumbent: Incumbent, terms: PairTerms, random: np.random.Gene
     """Solve each edge exactly, after finding a plan that would do if that were cut short."""
     nanoseconds = trees.forest_work(terms)
     if _may_not_finish(nanoseconds):
-        starts.sweep_in_growing_blocks(incumbent, work.SINKHORN, random)
-    elif nanoseconds > work.SWEEPS / 10:
-        incumbent.offer(orders.by_halves(incumbent.clouds))
+        starts.sweep_in_growing_blocks(incumbent, work.SWEEPS_IN_BLOCKS, random)
+    elif nanoseconds > work.SECOND / 2:  # Long enough for a signal to come meanwhile.
+        incumbent.offer(orders.by_bisection(incumbent.clouds))
     trees.solve_forest(terms, incumbent)
 
 
@@ -148,12 +167,12 @@ def _by_sweeps_alone(
     if terms is not None and trees.is_tractable(terms):
         _solve_forest(incumbent, terms, random)
     else:
-        starts.sweep_in_growing_blocks(incumbent, _unless_timed(work.SINKHORN), random)
+        starts.sweep_in_growing_blocks(incumbent, _unless_timed(work.SWEEPS_IN_BLOCKS), random)
         starts.sweep(incumbent.plan, incumbent, _unless_timed(work.SWEEPS), random)
     return "converged" if incumbent.is_done else "work limit"
 
 
-def _start(search: ColumnSearch, earlier_potentials: np.ndarray | None) -> PoolSinkhorn:
+def _prepare_cooling(search: ColumnSearch, earlier_potentials: np.ndarray | None) -> PoolSinkhorn:
     """Find a good plan, and set up Sinkhorn's iteration at the best guess at the potentials."""
     incumbent, random = search.incumbent, search.random
     clouds = incumbent.clouds
@@ -177,9 +196,9 @@ def _glue_and_sweep(incumbent: Incumbent, random: np.random.Generator) -> list[n
     # Gluing shrinks its blocks when time is short, down to about a quarter of a sweep's work.
     can_glue_in_time = incumbent.pricer.can_glue and not _may_not_finish(one_sweep / 4)
     if is_huge or (_may_not_finish(one_sweep) and not can_glue_in_time):
-        starts.sweep_in_growing_blocks(incumbent, work.SINKHORN, random)
-    if one_sweep < _unless_timed(work.COLUMN_GENERATION):
-        with budget.current().share(0.7):
+        starts.sweep_in_growing_blocks(incumbent, work.SWEEPS_IN_BLOCKS, random)
+    if one_sweep < _unless_timed(work.LONGEST_STEP):
+        with budget.current().at_most(_SWEEPS_SHARE):
             if not is_huge:
                 incumbent.offer(starts.glue(incumbent, clouds.masses, random))
             # Where column generation follows, it gains more from the time than further sweeps.
@@ -189,34 +208,34 @@ def _glue_and_sweep(incumbent: Incumbent, random: np.random.Generator) -> list[n
 
 
 def _solve_medium(sinkhorn: PoolSinkhorn) -> str:
-    """Stages 3 and 4, and stage 5 if those do not end in their share."""
+    """Cooling and column generation, and bounding if those do not end. Returns the status."""
     _cool(sinkhorn)
     status = "work limit"
-    # Column generation that is cut short may have no feasible plan, so it leaves time for stage 5.
-    with budget.current().share(0.8):
+    # Column generation that is cut short may have no feasible plan, so it leaves time for bounding.
+    with budget.current().at_most(_COLUMNS_SHARE):
         status = _generate_columns(sinkhorn, _RADIUS_WHEN_COOLED)
     if status == "converged":
         return status
-    _improve_without_programme(sinkhorn, may_round=True)
+    _bound_and_sweep(sinkhorn, may_repair=True)
     return _spend_the_rest(sinkhorn) if status == "work limit" else status
 
 
 def _solve_large(sinkhorn: PoolSinkhorn) -> str:
-    """Stages 3 and 5, and only then stage 4, if there is a time limit."""
+    """Cooling and bounding, and then column generation if there is time. Returns the status."""
     if _has_time_limit() or sinkhorn.incumbent.clouds.num_slots < _MANY_SLOTS:
         _cool(sinkhorn)
-    _improve_without_programme(sinkhorn, may_round=_has_time_limit())
+    _bound_and_sweep(sinkhorn, may_repair=_has_time_limit())
     return _spend_the_rest(sinkhorn)
 
 
 def _cool(sinkhorn: PoolSinkhorn) -> None:
-    """Stage 3, in at most half of the time that is left."""
-    with budget.current().share(0.5):
+    """Bring the potentials near their optimum."""
+    with budget.current().at_most(_COOLING_SHARE):
         sinkhorn.run(_unless_timed(work.SINKHORN))
 
 
 def _generate_columns(sinkhorn: PoolSinkhorn, radius: float) -> str:
-    """Stage 4, from Sinkhorn's pool and potentials. Returns the status."""
+    """Column generation from Sinkhorn's pool and potentials. Returns the status."""
     return generate(
         sinkhorn.search,
         sinkhorn.pool.tuples,
@@ -233,15 +252,16 @@ def _spend_the_rest(sinkhorn: PoolSinkhorn) -> str:
     return "work limit"
 
 
-def _improve_without_programme(sinkhorn: PoolSinkhorn, may_round: bool) -> None:
-    """Stage 5. If it `may_round`, Sinkhorn's nearly feasible plan is repaired and swept too."""
+def _bound_and_sweep(sinkhorn: PoolSinkhorn, may_repair: bool) -> None:
+    """Bounding. If it `may_repair`, the pool's nearly feasible plan is mended and swept too."""
     incumbent, random = sinkhorn.incumbent, sinkhorn.search.random
-    with budget.current().share(0.2):
+    with budget.current().at_most(_BOUND_SHARE):
         sinkhorn.search.prove(sinkhorn.potentials)
     if not incumbent.is_done:
+        # Sweeps of a plan with more tuples. They end sooner if they stop paying.
         starts.split_tuples(incumbent, work.SWEEPS * (10 if _has_time_limit() else 2), random)
-    if may_round and sinkhorn.is_nearly_feasible and not incumbent.is_done:
-        plan = starts.rounded(sinkhorn.pool, incumbent, random)
+    if may_repair and sinkhorn.is_nearly_feasible and not incumbent.is_done:
+        plan = starts.repaired(sinkhorn.pool, incumbent, random)
         incumbent.offer(plan)
         if starts.sweep_work(len(plan.masses), incumbent) < work.SWEEPS:
             starts.sweep(plan, incumbent, work.SWEEPS, random)

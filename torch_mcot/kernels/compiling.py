@@ -96,7 +96,6 @@ def _fails_to_compile(compiled: Any, arguments: tuple) -> bool:
 
 
 kernel = Kernel
-optimised_kernel = Kernel
 
 
 def inline(function: Function) -> Function:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from torch_mcot.kernels.blocks import multiply_tile
 from torch_mcot.kernels.compiling import kernel
 from torch_mcot.kernels.simd import LANES, at, lane_sum, load, put, splat
 
@@ -66,15 +65,13 @@ def gram(
     size: int,
     left: Side,
     right: Side,
-    blocks: Array | None,
     start: int,
     stop: int,
 ) -> Array:
     """The inner products of the rows of two sides, shape `(N + E, N + E)`.
 
     A side is `points (P, d)`, `factors (P, d)` and `extra (E, d, P)`. Its rows are the `jacobian`
-    of the `size` functions in `tables`, times `factors`, and then `extra`. The inner product is
-    that of the symmetric `blocks (d, d, P)`, if they are given.
+    of the `size` functions in `tables`, times `factors`, and then `extra`.
     """
     dim = left[0].shape[1]
     num_rows = size + len(left[2])
@@ -85,7 +82,7 @@ def gram(
     # An odd number of vectors, so that rows do not share cache sets.
     width = LANES * (-(-(stop - start) // (num_tiles * LANES)) | 1)
     one = aligned_zeros(padded, dim, width)
-    other = one if symmetric and blocks is None else aligned_zeros(padded, dim, width)
+    other = one if symmetric else aligned_zeros(padded, dim, width)
     total = np.zeros((padded, padded))
 
     def fill(side: Side, first: int, last: int, tile: Array) -> None:
@@ -95,9 +92,7 @@ def gram(
 
     for first in range(start, max(stop, start + 1), width):
         last = min(first + width, stop)
-        fill(right, first, last, other if blocks is None else one)
-        if blocks is not None and last > first:
-            multiply_tile(blocks, first, last, one, other)
+        fill(right, first, last, other)
         if not symmetric:
             fill(left, first, last, one)
         add_products(one, other, symmetric, total)

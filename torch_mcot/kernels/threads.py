@@ -17,14 +17,11 @@ import torch
 
 from torch_mcot._support.internals import NATIVE_LIBRARY
 from torch_mcot.kernels.simd import LANES
+from torch_mcot.running import work
 
 T = TypeVar("T")
 
-_WORK_PER_THREAD = 120_000  # About nanoseconds: less would not repay the waking of a thread.
-# Long work is cut finer than one slice a thread, so that a slower or busier core takes less of it.
-# Each slice costs a call from Python.
-_WORK_PER_SLICE = 600_000
-_MOST_SLICES_PER_THREAD = 8
+_MOST_SLICES_PER_THREAD = 8  # More would even the load out no further.
 _SOFT_PAUSE = 1  # OpenMP's `omp_pause_soft`.
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
@@ -49,19 +46,19 @@ def openmp_entry(library: str | None) -> Any:
     return entry
 
 
-def launch(function: Callable[..., T], arguments: tuple, size: int, work: int) -> list[T]:
-    """Run a kernel over `size` items of about `work` nanoseconds, on PyTorch's thread count."""
+def launch(function: Callable[..., T], arguments: tuple, size: int, each: float) -> list[T]:
+    """Run a kernel over `size` items of about `each` nanoseconds, on PyTorch's thread count."""
     openmp = openmp_entry(NATIVE_LIBRARY)
-    total = size * work
-    if total < 2 * _WORK_PER_THREAD:
+    total = int(size * each)
+    if total < 2 * work.THREAD:
         return [function(*arguments, 0, size)]
-    num_threads = min(torch.get_num_threads(), total // _WORK_PER_THREAD)
-    per_thread = max(1, min(_MOST_SLICES_PER_THREAD, total // (num_threads * _WORK_PER_SLICE)))
+    num_threads = min(torch.get_num_threads(), total // work.THREAD)
+    per_thread = max(1, min(_MOST_SLICES_PER_THREAD, total // (num_threads * work.SLICE)))
     return run(function, arguments, size, num_threads * per_thread, num_threads, openmp)
 
 
 def launch_sum(
-    function: Callable[..., None], arguments: tuple, length: int, size: int, work: int
+    function: Callable[..., None], arguments: tuple, length: int, size: int, each: float
 ) -> np.ndarray:
     """`launch` a kernel that adds to its last argument before the range, a total `(length,)`."""
 
@@ -70,7 +67,7 @@ def launch_sum(
         function(*arguments, total, start, stop)
         return total
 
-    first, *others = launch(part, (), size, work)
+    first, *others = launch(part, (), size, each)
     return sum(others, first)
 
 
@@ -98,7 +95,7 @@ def run(
     failures: list[BaseException] = []
     pending = iter(range(num_slices))
 
-    def work(_: object) -> None:
+    def take_slices(_: object) -> None:
         try:
             for i in pending:
                 results[i] = function(*arguments, edges[i], edges[i + 1])
@@ -106,11 +103,11 @@ def run(
             failures.append(failure)
 
     if openmp is not None:
-        openmp(_TASK(work), None, num_threads, 0)
+        openmp(_TASK(take_slices), None, num_threads, 0)
     else:
         with ThreadPoolExecutor(num_threads - 1) as pool:
-            pool.map(work, range(num_threads - 1))
-            work(None)
+            pool.map(take_slices, range(num_threads - 1))
+            take_slices(None)
     if failures:
         raise failures[0]
     return results

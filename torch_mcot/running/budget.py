@@ -88,8 +88,8 @@ class Budget:
             raise KeyboardInterrupt
 
     @contextlib.contextmanager
-    def share(self, fraction: float) -> Iterator[None]:
-        """Run a stage for at most `fraction` of the time that is left, and then abandon it.
+    def at_most(self, fraction: float) -> Iterator[None]:
+        """Run a block for at most `fraction` of the time that is left, and then leave it quietly.
 
         Raises:
             BudgetSpent: The whole budget is spent too.

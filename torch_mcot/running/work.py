@@ -1,23 +1,89 @@
 """Estimates of work, in nanoseconds of one core, and the limits on it.
 
-They choose between algorithms, and end a call that has no time limit. Unlike a clock they give the
-same result on every run. They were fitted on a Zen 3 core, and need hold only within a factor of
-about three.
+They choose between algorithms and numbers of threads, and end a call that has no time limit.
+Unlike a clock they give the same result on every run. They were fitted on a Zen 3 core, and need
+hold only within a factor of about three.
 """
 
 SECOND = 1e9
 PIECE = 0.05 * SECOND
 """The work between two looks at the budget. Less would cost time, and more would delay a stop."""
 
+THREAD = 120_000
+"""The least work that repays waking a thread."""
+SLICE = 600_000
+"""Long work is cut into such slices, so that a slow core takes fewer. Each is a Python call."""
+
+EXCHANGES = 3 * SECOND
+"""For the exchanges at one number of particles. More finds slightly lower minima of large plans."""
+
 # The most that each stage of a coupling does unless it has a time limit. Together they keep a call
 # to a minute or two.
 SWEEPS = 6 * SECOND
+SWEEPS_IN_BLOCKS = 15 * SECOND
 SINKHORN = 15 * SECOND
 COLUMN_GENERATION = 60 * SECOND
+LONGEST_STEP = 60 * SECOND  # Of any stage, if it has nothing to show before it ends.
 LOCAL_SEARCH = 0.3 * SECOND  # In each round of pricing, like the next.
 QUICK_PROOF = 0.3 * SECOND
 LAST_PROOF = 6 * SECOND
 LAST_PROOF_WITH_TIME_LIMIT = 300 * SECOND
+
+
+# Kernels
+
+
+def basis_at_point(num_functions: int, passes: int = 1) -> float:
+    """The values of a built-in basis at one point; or with two `passes`, the gradients too."""
+    return passes * (4 + num_functions // 2)
+
+
+def gram_of_point(dim: int, num_rows: float) -> float:
+    """One point's part of a Gram matrix."""
+    return 9 + dim * num_rows**2 // 30
+
+
+def pair_cost(num_points: int, dim: int) -> float:
+    """A built-in pair cost of one configuration, with its gradient."""
+    return num_points * (num_points + 5 * dim) // 2
+
+
+def squares_cost(num_points: int, num_terms: int, dim: int) -> float:
+    """A sum of squared distances in one configuration, with its gradient."""
+    return (num_points + num_terms) * dim
+
+
+def row_products(num_rows: int) -> float:
+    """One coordinate of the products of a vector with the rows that L-BFGS remembers."""
+    return num_rows // 3
+
+
+# Solves, with `count` particles of `size` points
+
+
+def _gradient(size: int, dim: int, rows_per_slot: float) -> float:
+    return 2 * pair_cost(size, dim) + size * (8 + 1.5 * rows_per_slot)
+
+
+def first_order_step(count: float, size: int, dim: int, rows_per_slot: float) -> float:
+    """A step of L-BFGS."""
+    return 300_000 + count * (_gradient(size, dim, rows_per_slot) + 15 * size * dim)
+
+
+def newton_step(count: float, size: int, dim: int, rows_per_slot: float, num_rows: int) -> float:
+    """A Newton step: each particle's Hessian by differences, its factors, and the projection."""
+    width = size * dim
+    differences = 2 * width * pair_cost(size, dim) + 12 * _gradient(size, dim, rows_per_slot)
+    algebra = width * (width + num_rows) * (0.15 * width + 0.08 * num_rows + 4)
+    return 2 * (5_000_000 + count * (differences + algebra))
+
+
+def exchange_round(count: int, size: int, num_rows: int) -> float:
+    """An exchange of particles, with the hundred or so steps that judge it."""
+    return 100.0 * count * size * (size + num_rows)
+
+
+# Couplings
 
 
 def user_cost(num_slots: int, dim: int) -> float:

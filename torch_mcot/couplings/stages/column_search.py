@@ -90,7 +90,7 @@ class ColumnSearch:
         slack = self.incumbent.resolution(potentials) / 8
         found, bound = self._pricer.search(potentials, slack, allowance)
         if bound > -math.inf:
-            self.incumbent.offer_bound(potentials, bound, is_bound=True)
+            self.incumbent.offer_potentials(potentials, bound, is_proved=True)
         return found, bound
 
     def price(
@@ -114,5 +114,5 @@ class ColumnSearch:
             if costs.min() < threshold:
                 break
         least = float(min(costs.min(), reduced.min()))
-        self.incumbent.offer_bound(potentials, least, is_bound=False)
+        self.incumbent.offer_potentials(potentials, least, is_proved=False)
         return found, costs

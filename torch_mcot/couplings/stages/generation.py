@@ -10,7 +10,7 @@ import numpy as np
 from torch_mcot.couplings.plans import distinct
 from torch_mcot.couplings.stages.column_search import ColumnSearch
 from torch_mcot.couplings.stages.master import RestrictedMaster
-from torch_mcot.couplings.stages.starts import rounded
+from torch_mcot.couplings.stages.starts import repaired
 
 _FIRST_COLUMNS = 4  # For each row. More would slow the first solve, and fewer add rounds.
 _MOST_COLUMNS = 12  # For each row. Beyond them, the dearest half is dropped.
@@ -45,7 +45,7 @@ def generate(
         plan, potentials, trades = solution
         is_feasible = trades.max() <= _NO_TRADE
         if is_feasible:
-            incumbent.offer(rounded(plan, incumbent))
+            incumbent.offer(repaired(plan, incumbent))
 
         reduced, resolution = master.reduced(potentials), incumbent.resolution(potentials)
         threshold = -_UNPROVED * resolution if is_feasible else np.inf
@@ -56,7 +56,7 @@ def generate(
         if is_feasible and gap <= resolution * (1 if search.can_prove else _UNPROVED):
             if not incumbent.is_certified:  # An earlier, looser bound says less than this estimate.
                 incumbent.is_bound = False
-                incumbent.offer_bound(potentials, least, is_bound=False)
+                incumbent.offer_potentials(potentials, least, is_proved=False)
             break
 
         margin = min(radius, -least) / 10  # Tuples that nearly pay now save later rounds.

@@ -34,7 +34,7 @@ def staggered(clouds: Clouds) -> SparsePlan:
     return corner(orders, clouds.masses)
 
 
-def by_halves(clouds: Clouds) -> SparsePlan:
+def by_bisection(clouds: Clouds) -> SparsePlan:
     """The plan that halves the mass of each cloud again and again, along one axis after another."""
     spans = np.ptp(clouds.points[clouds.rows[int(np.argmax(clouds.sizes))]], axis=0)
     axes = []
@@ -52,7 +52,7 @@ def by_halves(clouds: Clouds) -> SparsePlan:
     return corner(orders, clouds.masses)
 
 
-def staircase(pricer: Pricer, orders: list[np.ndarray]) -> np.ndarray:
+def potentials_of_pairing(pricer: Pricer, orders: list[np.ndarray]) -> np.ndarray:
     """Potentials that prove `corner(orders)` optimal, if the cost is submodular in those orders.
 
     They are tight along a path through that plan's tuples which moves one slot at a time.

@@ -108,7 +108,7 @@ class PoolSinkhorn:
         spent = work.sinkhorn_round(pool.size, sweeps) + len(near) * pricer.descent_work
         pool = distinct(pool, near, self.search.prove_quickly(self.potentials, 2 * spent)[0])
         reduced = pricer.reduced(pool, self.potentials)
-        self.incumbent.offer_bound(self.potentials, float(reduced.min()), is_bound=False)
+        self.incumbent.offer_potentials(self.potentials, float(reduced.min()), is_proved=False)
         # A tuple far below zero would take all the mass, so its rows give way at once.
         is_deep, drops = reduced < -_WINDOW * temperature, np.zeros(count)
         np.maximum.at(drops, pool[is_deep], -(reduced[is_deep, None] + _WINDOW * temperature))

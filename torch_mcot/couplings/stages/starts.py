@@ -7,7 +7,7 @@ import numpy as np
 from torch_mcot.couplings.clouds import Clouds
 from torch_mcot.couplings.incumbent import Incumbent
 from torch_mcot.couplings.plans import SLIVER, SparsePlan, corner, graft
-from torch_mcot.couplings.stages.orders import by_halves, in_order, shuffled
+from torch_mcot.couplings.stages.orders import by_bisection, in_order, shuffled
 from torch_mcot.couplings.stages.transport import transport
 from torch_mcot.running import budget, work
 
@@ -114,7 +114,7 @@ def sweep_in_growing_blocks(
 
     It stops once the blocks are of full size, or after about `allowance` nanoseconds.
     """
-    incumbent.offer(by_halves(incumbent.clouds))
+    incumbent.offer(by_bisection(incumbent.clouds))
     entries = _FEWEST_ENTRIES
     unused = np.empty(incumbent.clouds.num_rows)
     while entries < _MOST_ENTRIES and allowance > 0:
@@ -175,7 +175,7 @@ def split_tuples(incumbent: Incumbent, allowance: float, random: np.random.Gener
         failures += incumbent.value >= before
 
 
-def rounded(
+def repaired(
     nearly: SparsePlan, incumbent: Incumbent, random: np.random.Generator | None = None
 ) -> SparsePlan:
     """A feasible plan from one whose marginals are `nearly` right.

@@ -49,4 +49,4 @@ def solve_forest(terms: PairTerms, incumbent: Incumbent) -> None:
         ends = {a: lines[flow.sources], b: columns[flow.targets]}
         plan = graft(plan, 1 + order.index(parent), ends[parent], ends[slot], flow.masses)
     incumbent.offer(SparsePlan(plan.tuples.take(1 + np.argsort(order), 1), plan.masses))
-    incumbent.offer_bound(potentials, 0.0, is_bound=True)
+    incumbent.offer_potentials(potentials, 0.0, is_proved=True)

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from torch_mcot.kernels.compiling import optimised_kernel
+from torch_mcot.kernels.compiling import kernel
 
 Array = np.ndarray
 
 
-@optimised_kernel
+@kernel
 def eliminate(rows: Array, shift: Array, pivots: Array) -> None:
     """Factor each `H` of `rows (n, n + R, K)`, which holds `[H, B]`, as `L D L.T`.
 
@@ -37,7 +37,7 @@ def eliminate(rows: Array, shift: Array, pivots: Array) -> None:
                 own[k] *= root[k]
 
 
-@optimised_kernel
+@kernel
 def substitute(rows: Array, vectors: Array) -> None:
     """Multiply `vectors (n, K)` by the inverse of `L.T`, which `eliminate` left in `rows`."""
     size, count = vectors.shape

@@ -7,12 +7,12 @@ The points of all clouds are numbered as one list of rows, and slot m owns the r
 
 import numpy as np
 
-from torch_mcot.kernels.compiling import inline, optimised_kernel
+from torch_mcot.kernels.compiling import inline, kernel
 
 MOST_PASSES = 20
 
 
-@optimised_kernel
+@kernel
 def descend(
     axes: np.ndarray,
     starts: np.ndarray,
@@ -71,7 +71,7 @@ def remember(rows: np.ndarray, value: float, least: np.ndarray, found: np.ndarra
                 found[row, m] = rows[m]
 
 
-@optimised_kernel
+@kernel
 def branch(
     axes: tuple[int, ...],
     points: np.ndarray,

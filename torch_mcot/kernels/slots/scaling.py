@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from torch_mcot.kernels.compiling import optimised_kernel
+from torch_mcot.kernels.compiling import kernel
 
 
-@optimised_kernel
+@kernel
 def scale(
     slots: np.ndarray,
     starts: np.ndarray,

@@ -6,7 +6,7 @@ Rows and tuples are as in `centers.py`. The table from slot a to slot b starts a
 
 import numpy as np
 
-from torch_mcot.kernels.compiling import inline, optimised_kernel
+from torch_mcot.kernels.compiling import inline, kernel
 from torch_mcot.kernels.slots.centers import MOST_PASSES, remember
 
 
@@ -19,7 +19,7 @@ def _add_line(
         target[p] += source[p]
 
 
-@optimised_kernel
+@kernel
 def descend(
     entries: np.ndarray,
     places: np.ndarray,
@@ -57,7 +57,7 @@ def descend(
             tuples[k, m] = first + best
 
 
-@optimised_kernel
+@kernel
 def condition(
     entries: np.ndarray,
     places: np.ndarray,

@@ -46,8 +46,8 @@ def _groups(chosen: Tensor, points: Tensor, rows: int) -> Iterator[Tensor | slic
     """The `chosen` elements, as many at a time as need little memory."""
     _, size, dim = points.shape
     memory.require(
-        8 * rows**2,
-        f"The N x N matrices of {rows:,} test functions",
+        8 * rows**2 + 4 * size * dim**2,
+        f"The matrices of {rows:,} test functions on {size:,} points in {dim:,}D",
         "Use a lower degree or fewer dimensions. Mean and covariance need none without weights.",
         points.device,
     )

@@ -16,6 +16,7 @@ from torch_mcot.kernels.polynomials import LANES
 from torch_mcot.kernels.threads import launch
 from torch_mcot.manifold.newton import NewtonModel
 from torch_mcot.nn.nearest.passes import Passes
+from torch_mcot.running import work
 
 # The least points in one item of work. Each has its own Gram matrices to fill and to add up, and
 # longer ones leave fewer to share among threads.
@@ -34,15 +35,17 @@ class _Compiled(Passes):
         """How many clouds there are, and into how many stretches each is cut."""
         return len(points), -(-points.shape[1] // self._length)
 
-    def _launch(self, kernel: Any, points: Tensor, weights: Tensor, work: int, *rest: Any) -> None:
+    def _launch(
+        self, kernel: Any, points: Tensor, weights: Tensor, per_point: float, *rest: Any
+    ) -> None:
         count, parts = self._stretches(points)
         arrays = as_array(points), as_array(weights, points.shape[:2])
-        work *= min(self._length, points.shape[1])
-        launch(kernel, (self._tables, *arrays, *rest), count * parts, work)
+        each = per_point * min(self._length, points.shape[1])
+        launch(kernel, (self._tables, *arrays, *rest), count * parts, each)
 
     def sums(self, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         out = np.empty((*self._stretches(points), 2, self._size))
-        self._launch(sums.sums, points, weights, 4 + self._size // 2, self._length, out)
+        self._launch(sums.sums, points, weights, work.basis_at_point(self._size), self._length, out)
         total = _summed(out)
         return torch.from_numpy(total[:, 0]), torch.from_numpy(total[:, 1])
 
@@ -50,8 +53,8 @@ class _Compiled(Passes):
         count, parts = self._stretches(points)
         values, slopes = np.empty(points.shape[:2]), np.empty(points.shape)
         given = self._tables, as_array(points), as_array(coefficients, (count, self._size))
-        work = (4 + self._size) * min(self._length, points.shape[1])
-        launch(sums.potential, (*given, self._length, values, slopes), count * parts, work)
+        each = work.basis_at_point(self._size, passes=2) * min(self._length, points.shape[1])
+        launch(sums.potential, (*given, self._length, values, slopes), count * parts, each)
         return torch.from_numpy(values), torch.from_numpy(slopes)
 
     def linearise(
@@ -80,14 +83,21 @@ class _Compiled(Passes):
             out = np.empty(points.shape)
             arrays = as_array(change, (count, self._size)), as_array(is_exact, (count,))
             rest = float(with_force), self._length, roots, out
-            self._launch(newton.move, points, weights, 8 + self._size, *arrays, *rest)
+            self._launch(
+                newton.move,
+                points,
+                weights,
+                work.basis_at_point(self._size, passes=2),
+                *arrays,
+                *rest,
+            )
             return torch.from_numpy(out)
 
         is_step = damping is not None
         shifts = np.zeros((count, 2)) if damping is None else as_array(damping, (count, 2))
         given = as_array(coefficients, (count, self._size)), as_array(forces, points.shape)
         rest = float(is_step), shifts, self._length, roots, grams, totals
-        self._launch(kernel, points, weights, dim * rows**2 // 20, *given, *rest)
+        self._launch(kernel, points, weights, 1.5 * work.gram_of_point(dim, rows), *given, *rest)
         gram, negative_gram = torch.from_numpy(_summed(grams)).unbind(1)
         total = torch.from_numpy(_summed(totals))
         return total[:, :-1], _CompiledModel(move, gram, negative_gram, total[:, -1], is_step)

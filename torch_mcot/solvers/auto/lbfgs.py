@@ -15,6 +15,7 @@ from torch_mcot._support.shards import Shards
 from torch_mcot.kernels import quasi_newton
 from torch_mcot.kernels.simd import LANES
 from torch_mcot.kernels.threads import launch, launch_sum
+from torch_mcot.running import work
 from torch_mcot.solvers.objective import AugmentedValue
 
 MEMORY = 6  # Pairs of steps and gradient changes. More saves steps, and each reads more memory.
@@ -86,7 +87,9 @@ class _History:
         mix = np.array(self._mix() if self._count else [-1.0])
         if self._compiled:
             arguments = self._arrays[2:], mix, self._arrays[1]
-            launch(quasi_newton.combine, arguments, self._arrays.shape[1], len(mix) // 3)
+            launch(
+                quasi_newton.combine, arguments, self._arrays.shape[1], work.row_products(len(mix))
+            )
         else:
             rows = self._all[2 : 2 + len(mix)]
             torch.mv(rows.T, torch.from_numpy(mix).to(rows), out=self._all[1])
@@ -97,7 +100,9 @@ class _History:
         if self._compiled:
             own = self._arrays
             arguments = own[2:], slot, own[1], length, own[0]
-            sums = launch_sum(quasi_newton.record, arguments, used + 1, own.shape[1], used // 3)
+            sums = launch_sum(
+                quasi_newton.record, arguments, used + 1, own.shape[1], work.row_products(used)
+            )
             return sums if self._shards.count == 1 else self._shards.sum(lift(sums)).numpy()
         gradient, direction, rows = self._all[0], self._all[1], self._all[2 : 2 + used]
         torch.mul(direction, length, out=rows[1 + 2 * slot])

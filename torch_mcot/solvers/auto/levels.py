@@ -5,28 +5,22 @@ import torch
 from torch_mcot._support.streams import generator_for
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.problems import starts
+from torch_mcot.running import work
 from torch_mcot.solvers.task import Task
 
 # The ratios between successive numbers of particles, by preference. Smaller ones make more levels,
 # and larger ones leave each level further from its optimum.
 _GROWTH = (4, 5, 3, 6, 7, 8)
-# Products in one evaluation of the plan, times rounds of search. More finds slightly lower minima
-# of large plans, in more time.
-_SEARCH_WORK = 3e7
 _MOST_ROUNDS = 12  # Later rounds gain too little, however cheap they are.
 # Of copies, in spacings of the plan's points. Less parts them slowly, and more undoes a polish.
 _JITTER = 1e-2
 
 
-def affordable_rounds(count: int, size: int, rows: int) -> int:
-    """The rounds of search for `count` particles of `size` points, under `rows` constraints."""
-    return min(_MOST_ROUNDS, int(_SEARCH_WORK / (count * size * (size + rows))))
-
-
 def _allowed_rounds(task: Task, count: int) -> int:
     if task.settings.search_rounds is not None:
         return task.settings.search_rounds
-    return affordable_rounds(count, task.problem.num_marginals, task.problem.rows_to_meet)
+    one_round = work.exchange_round(count, task.problem.num_marginals, task.problem.rows_to_meet)
+    return min(_MOST_ROUNDS, int(work.EXCHANGES / one_round))
 
 
 def particle_counts(task: Task) -> list[int]:

@@ -1,17 +1,22 @@
 """The default solver: an augmented Lagrangian method, with a search for better local minima.
 
-A plan is K weighted particles. It is *feasible* if it meets the constraints. Its *optimality error*
-is the larger of its stationarity (the gradient along the constraints) and its distance to them,
-both relative. A `KKTEstimate` measures them, and also gives the Lagrange multipliers and the
-*metric*, a diagonal preconditioner. The state holds the `current` iterate, which mostly is not
-feasible, and the `best` feasible plan, which is what a solve returns whenever it stops. Its `steps`
-count the iterates that were reported: those of L-BFGS and of Newton's method, and projections.
+A plan is K weighted *particles*, each a configuration of M points. The solver lowers their mean
+cost. The plan is *feasible* if the means of the test functions, and any other constraints, hold.
+Its *optimality error* is the larger of its stationarity (the gradient along the constraints) and
+its distance to them, both relative to the cost's whole gradient. A `KKTEstimate` measures them. It
+also gives the Lagrange multipliers, the *metric* (a diagonal preconditioner), and `cost_scale`:
+the squared norm of that gradient in the metric, which serves as the unit of cost.
+
+The state holds the `current` iterate, which mostly is not feasible, and the `best` feasible plan:
+the cheapest, unless a later one has converged or has more particles. Its `steps` count the iterates
+that were reported: those of L-BFGS and of Newton's method, and projections. Whenever the solve
+stops, `Auto.outcome` makes its result from these two.
 
 The state's class is its phase, and `Auto.step` does one unit of that phase's work:
 
-- `Tracking`, only in a warm start: all the Newton steps that follow an earlier solve's plan to the
-  new target. Then `Polishing` if they came near an optimum and `search_rounds` is 0, and otherwise
-  `Descending`.
+- `Tracking`, only in a warm start, which has an earlier solve's plan, multipliers and metric: all
+  the Newton steps that follow that plan to new moments. It has no feasible plan yet. Then
+  `Polishing` if they came near an optimum and `search_rounds` is 0, and otherwise `Descending`.
 - `Descending`: an outer iteration, towards a rough tolerance. At its end, `Exchanging`.
 - `Exchanging`: a search for cheaper configurations to swap into `best`. Then `Descending` from the
   changed plan; `best` stays unless that beats it. If no exchange is left to try, the level ends.
@@ -26,7 +31,8 @@ a bounded number of steps: the *subproblem*.
 A *level* is a number of particles. A solve begins `Descending` with few, or with all K if its start
 is given. When a level ends, the next begins `Descending` from copies of `best`; if the next is too
 large to search, `best` is polished first. When the last level ends, `best` is polished, and the
-solve is `Finished`.
+solve is `Finished`. A level that reached no feasible plan is left at once, and the last one is then
+polished from fresh copies.
 """
 
 import math
@@ -59,14 +65,15 @@ from torch_mcot.solvers.search.candidates import search
 from torch_mcot.solvers.search.gains import RestorationPrice
 from torch_mcot.solvers.task import Task
 
-# The tolerance of `Descending`, in units of `Task.resolution`, the least gain worth a search. The
-# cost errs by about its square. A tighter one ranks plans more surely, in more steps.
+# The tolerance of `Descending`, over `Task.resolution`: the least gain worth a search, as a share
+# of the `cost_scale`. The cost errs by about the tolerance's square, which by default is a tenth of
+# that gain. A tighter one compares plans more surely, in more steps.
 _ROUGH_TOLERANCE = 110
 # Below this error an iterate is near an optimal plan: it projects easily, its cost can be
 # predicted, and it is a good start. A larger value acts on iterates sooner, and errs more often.
 _NEAR = 1e-2
 _TRUSTED_STATIONARITY = 0.3  # Above it, a given start's multipliers would spoil the metric.
-_STEPS_PER_PROJECTION = 70  # Beside a subproblem of so many steps, a projection takes little time.
+_LONG_SUBPROBLEM = 70  # Steps. Beside so many, a projection after each takes little time.
 # A descent is taken to gain at most this many times its squared error. Less drops failed exchanges
 # sooner, and some good ones with them.
 _REMAINING_GAIN = 100
@@ -80,11 +87,12 @@ _TYPICAL_NEWTON_STEPS = 10  # Of `Finishing`. A larger figure leaves more solves
 class Auto:
     """The `Method` that this module describes.
 
-    Adaptive weights are squares of their parameters here, whichever function the user named.
+    Where the particles' weights are optimised too, each is the square of a free parameter. They are
+    held still in the first outer iterations, until the positions have relaxed.
     """
 
-    copies = 2 * lbfgs.MEMORY + 20
-    fields = declared.AUTO_STATE
+    copies = 2 * lbfgs.MEMORY + 20  # Of the plan's size, at once. It decides what fits in memory.
+    fields = declared.AUTO_STATE  # Those of a checkpoint.
 
     def __init__(self, task: Task) -> None:
         self._task = task
@@ -145,39 +153,42 @@ class Auto:
         if self._settings.start.positions is None:
             plan = PrimalDual(count, point, None, float(objective.measure(point)[0]))
         else:  # A given plan may be nearly optimal, and then its multipliers improve the metric.
-            earlier = task.geometry.multipliers.to(point) if task.geometry else None
-            kkt = objective.kkt_estimate(point, earlier, True)
+            earlier = task.geometry.multipliers.to(point) if task.geometry else None  # If warm.
+            kkt = objective.kkt_estimate(point, earlier, True)  # With the weights held.
             is_trusted = kkt.stationarity < _TRUSTED_STATIONARITY
             plan = PrimalDual(count, point, kkt.multipliers if is_trusted else None, kkt.cost)
         logger.info("Descending from a feasible plan of %d particles.", count)
         return Descending(plan, plan, PenaltySchedule(hold_weights=True))
 
     def _track(self, state: Tracking, on_iterate: OnIterate) -> Step[AutoState]:
-        """Start from the best of the Newton iterates, or from the old plan if none comes near."""
+        """Start from the Newton iterate of least error, or from the old plan if none comes near."""
         count = state.current.count
         objective = self._objective(count)
-        best, stopped = None, False
+        nearest = None
+        stopped = False
         for steps, new in enumerate(tracking.iterates(self._task, objective, state.current.point)):
-            if new.error < (_NEAR if best is None else best.error):
-                best = new
+            if new.error < (_NEAR if nearest is None else nearest.error):
+                nearest = new
             if steps:  # The first iterate is the start.
                 state = replace(state, steps=steps)
                 more = {"feasible": False, "stationarity": new.stationarity}
                 report = objective.report(steps, new.cost, new.point, new.violations, **more)
                 if stopped := on_iterate(report):
                     break
-        outcome = "came no nearer than the old plan" if best is None else "came near an optimum"
+        outcome = "came no nearer than the old plan" if nearest is None else "came near an optimum"
         logger.info("%d Newton steps towards the new target %s.", state.steps, outcome)
-        task = self._task if best is None else tracking.starting_at(self._task, objective, best)
+        task = (
+            self._task if nearest is None else tracking.starting_at(self._task, objective, nearest)
+        )
         first: AutoState = self._first_descent(task, count)
-        if best is not None and self._settings.search_rounds == 0:
+        if nearest is not None and self._settings.search_rounds == 0:
             first = first.in_phase(Polishing, schedule=PenaltySchedule())
         return Step(replace(first, steps=state.steps), whole=not stopped)
 
     def taking_over(self, state: AutoState) -> AutoState:
         """A first state that polishes the best plan of another solver's `state`.
 
-        That solver had a slightly different cost: the same with its kinks rounded more widely.
+        That solver had a slightly different cost: the same, with its corners smoothed more widely.
         """
         cost = self._objective(state.best.count).measure(state.best.point)[0]
         best = replace(state.best, cost=float(cost))
@@ -189,7 +200,7 @@ class Auto:
         """The optimality error at which the phase of `state` ends."""
         if isinstance(state, Descending):
             return _ROUGH_TOLERANCE * self._task.resolution
-        # Before the last level, half of it is left for the noise that the copies will get.
+        # Before the last level, half is kept in hand: the next level's copies get a little noise.
         is_last_level = state.current.count == self._task.num_particles
         return self._settings.tolerance * (1 if is_last_level else 0.5)
 
@@ -200,10 +211,11 @@ class Auto:
         kkt = self._kkt_estimate(state.current, state.schedule.hold_weights)
         error = max(kkt.stationarity, kkt.infeasibility)
         if not math.isfinite(error):
-            return Step(self._end_descent(state))
+            return Step(self._end_minimisation(state))
         if is_polish and state.current.is_feasible and kkt.stationarity <= tolerance:
-            return Step(self._end_descent(replace(state, best=state.current)))
+            return Step(self._end_minimisation(replace(state, best=state.current)))
 
+        # A polish counts its iterations anew whenever the error has fallen well.
         progress = state.progress.reaching(error, state.steps) if is_polish else state.progress
         limit = _MOST_IDLE_ITERATIONS if is_polish else _MOST_ROUGH_ITERATIONS
         gives_up = progress.iterations >= limit
@@ -211,9 +223,9 @@ class Auto:
         current = replace(state.current, multipliers=kkt.multipliers)
         state = replace(state, current=current, progress=progress.counted())
         if _exchange_has_failed(kkt, error, state.exchanges.to_beat):
-            return Step(self._end_descent(state))
+            return Step(self._end_minimisation(state))
 
-        is_worth_it = arrived or is_polish or state.schedule.max_steps >= _STEPS_PER_PROJECTION
+        is_worth_it = arrived or is_polish or state.schedule.max_steps >= _LONG_SUBPROBLEM
         if not current.is_feasible and (gives_up or (is_worth_it and kkt.infeasibility < _NEAR)):
             wants_newton = is_polish and not arrived and self._newton_is_quicker(state, error)
             state, projected, stopped = self._project(state, kkt, gives_up or arrived, on_iterate)
@@ -225,7 +237,7 @@ class Auto:
                 return Step(self._begin_finishing(state, projected))
 
         if gives_up or (arrived and not is_polish):
-            return Step(self._end_descent(state))
+            return Step(self._end_minimisation(state))
         return self._solve_subproblem(state, kkt, on_iterate)
 
     def _project(
@@ -287,22 +299,22 @@ class Auto:
         gained = max(math.log(progress.first_error / error), 0.5)
         to_gain = math.log(error / self._tolerance(state))
         steps_left = (state.steps - progress.first_step) * to_gain / gained
-        steps_per_newton_step = newton.price(self._objective(state.current.count))
+        steps_per_newton_step = newton.relative_step_time(self._objective(state.current.count))
         return steps_left > _TYPICAL_NEWTON_STEPS * steps_per_newton_step
 
     def _begin_finishing(self, state: AutoState, plan: PrimalDual) -> Finishing:
         logger.info("Newton steps take over from L-BFGS after step %d.", state.steps)
-        own_count = self._objective(plan.count).layout.shape[0]  # This rank's particles.
+        own_count = self._objective(plan.count).layout.shape[0]  # On this process.
         damping = plan.point.new_full((own_count,), newton.FIRST_DAMPING)
         return state.in_phase(Finishing, current=plan, damping=damping)
 
     def _newton_step(self, state: Finishing, on_iterate: OnIterate) -> AutoState:
-        """One Newton step. If those make no progress, as at a kink, L-BFGS takes over for good."""
+        """One Newton step. If those make no progress, as at a corner of the cost, L-BFGS takes over for good."""
         plan = state.current
         objective = self._objective(plan.count)
         kkt = self._kkt_estimate(plan)
         if kkt.stationarity <= self._tolerance(state):
-            return self._end_descent(replace(state, best=plan))
+            return self._end_minimisation(replace(state, best=plan))
         progress = state.progress.reaching(kkt.stationarity, state.steps)
         move = None
         if progress.iterations < _MOST_IDLE_NEWTON_STEPS and math.isfinite(kkt.stationarity):
@@ -313,17 +325,17 @@ class Auto:
             return state.in_phase(Polishing, progress=progress)
         plan = PrimalDual(plan.count, move.point, kkt.multipliers, move.cost)
         steps = state.steps + 1
-        more = {"stationarity": kkt.stationarity}
-        # The unit of work ends here anyway, so the answer does not matter.
+        more = {"stationarity": kkt.stationarity}  # That before the step; the next is not known.
+        # The unit of work ends here anyway, and the caller remembers any request to stop.
         on_iterate(objective.report(steps, plan.cost, plan.point, move.errors, **more))
         best = plan if plan.cost < state.best.cost else state.best
         return Finishing(
             plan, best, state.schedule, steps, progress.counted(), damping=move.damping
         )
 
-    # Between descents
+    # Between minimisations
 
-    def _end_descent(self, state: AutoState) -> AutoState:
+    def _end_minimisation(self, state: AutoState) -> AutoState:
         """What follows `Descending`, `Polishing` or `Finishing`. It goes on from `best`."""
         count = state.current.count
         best = state.best
@@ -343,8 +355,8 @@ class Auto:
         The swaps break the constraints, so only that descent can tell whether they have paid.
         """
         best = state.best
-        rounds = levels.search_rounds(self._task, best.count)
-        choices = ExchangeChoices(state.exchanges, rounds, self._settings.adaptive)
+        most_rounds = levels.search_rounds(self._task, best.count)
+        choices = ExchangeChoices(state.exchanges, most_rounds, self._settings.adaptive)
         if choices.are_spent:
             return self._leave_level(state, best.count)
         objective = self._objective(best.count)
@@ -354,6 +366,7 @@ class Auto:
         findings = search(self._task.problem, objective, best.point, kkt, least_gain, generator)
         if findings is None:  # The time is up, or a signal has come.
             return state
+        # A swap's gain is set against an estimate of what restoring the constraints will cost.
         chosen = choices.choose(findings, RestorationPrice(objective.constraint, kkt), least_gain)
         if chosen is None:
             return self._leave_level(state, best.count)
@@ -362,6 +375,7 @@ class Auto:
         point = objective.layout.join(changed.positions, changed.weights)
         trial = PrimalDual(best.count, point, kkt.multipliers)
         schedule = PenaltySchedule(state.schedule.penalty)
+        # The descent is rough, so half of the least gain counts as a success.
         exchanges = replace(exchanges, to_beat=best.cost - least_gain / 2)
         return Descending(trial, best, schedule, state.steps, exchanges=exchanges)
 
@@ -424,8 +438,8 @@ class Auto:
                 stacklevel=2,
             )
         if isinstance(state, Finished) and state.progress.iterations <= _MOST_IDLE_ITERATIONS:
-            # The polish did not give up, and the tolerance may be tighter now. If it is not, the
-            # polish ends at once, where it did.
+            # Giving up counts one iteration more than the limit. So this polish did not, and the
+            # tolerance may be tighter now. If it is not, the polish ends at once, where it did.
             return state.in_phase(Polishing, current=state.best)
         return state
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_mcot._support.dispatch import chunks
 from torch_mcot.manifold.newton import POOR, WRONG, BlockModel, Blocks, grade
+from torch_mcot.running import work
 from torch_mcot.solvers.auto.linearisation import Linearisation, ParticleCoordinates
 from torch_mcot.solvers.auto.subproblem import project_plan
 from torch_mcot.solvers.objective import KKTEstimate, PlanObjective
@@ -35,29 +36,15 @@ class Move:
     damping: Tensor
 
 
-def relative_step_time(count: float, size: int, dim: int, rows: int, rows_per_slot: float) -> float:
-    """About how many L-BFGS steps take as long as one Newton step; infinite if it cannot fit.
-
-    It is for `count` particles of `size` points in `dim` dimensions, under `rows` constraints.
-    """
-    width = size * dim
-    if count * width**2 > _MOST_NUMBERS:
-        return math.inf
-    # In nanoseconds, as measured with the built-in kernels.
-    pairs = size * (size + 5 * dim)
-    functions = size * (8 + 1.5 * rows_per_slot)
-    algebra = width * (width + rows) * (0.15 * width + 0.08 * rows + 4)
-    first_order = 300_000 + count * (pairs + functions + 15 * width)
-    second_order = 2 * (5_000_000 + count * (width * pairs + 12 * (pairs + functions) + algebra))
-    return second_order / first_order
-
-
-def price(objective: PlanObjective) -> float:
-    """`relative_step_time` for one rank's share of the plans of `objective`."""
+def relative_step_time(objective: PlanObjective) -> float:
+    """About how many L-BFGS steps take as long as one Newton step; infinite if it cannot fit."""
     layout, stack = objective.layout, objective.stack
     count = layout.num_particles / layout.shards.count
     _, size, dim = layout.shape
-    return relative_step_time(count, size, dim, len(stack), stack.rows_per_slot)
+    if count * (size * dim) ** 2 > _MOST_NUMBERS:
+        return math.inf
+    sizes = count, size, dim, stack.rows_per_slot
+    return work.newton_step(*sizes, len(stack)) / work.first_order_step(*sizes)
 
 
 def step(objective: PlanObjective, point: Tensor, kkt: KKTEstimate, damping: Tensor) -> Move | None:

@@ -25,7 +25,7 @@ from torch_mcot.solvers.objective import PlanObjective
 from torch_mcot.solvers.task import Geometry, Task
 
 _MOST_STEPS = 60  # Three times the usual number. A path that needs more seldom arrives.
-_HIGHEST_PRICE = 50  # Where `newton.price` is more, L-BFGS arrives sooner.
+_SLOWEST_STEP = 50  # In L-BFGS steps. Where a Newton step takes longer, L-BFGS arrives sooner.
 _MARGIN = 0.6  # The share of the tolerance to aim at, since the verdict is in another metric.
 # A particle's damping is this many times the force on it. More gives safer but shorter steps.
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 3.0, 0.5, 1e4
@@ -57,7 +57,7 @@ def applies(task: Task, objective: PlanObjective) -> bool:
     settings = task.settings
     is_warm = task.may_track and task.geometry is not None and settings.start.positions is not None
     has_kernels = objective.constraint.on_arrays and settings.shards.count == 1
-    return is_warm and has_kernels and newton.price(objective) <= _HIGHEST_PRICE
+    return is_warm and has_kernels and newton.relative_step_time(objective) <= _SLOWEST_STEP
 
 
 def iterates(task: Task, objective: PlanObjective, point: Tensor) -> Iterator[Iterate]:
