@@ -81,7 +81,7 @@ def test_moments_that_few_particles_miss_get_more_also_on_resuming(monkeypatch, 
     [
         (ladder, "find_group", 0),
         (growth, "independent", 0),
-        (growth.NestedBases, "enlarged", 1),
+        (growth.NestedMultipoles, "enlarged", 1),
         (calculation, "assemble", 2),
     ],
 )

@@ -70,18 +70,18 @@ class Estimate:
         return cls(basis, gap, grid, symmetry, target, tolerated)
 
     @property
-    def solution(self) -> float:
+    def reducible(self) -> float:
         """The sum of the parts that come from the solves, and not from the grid."""
         return self.basis + self.gap + self.symmetry
 
     @property
     def total(self) -> float:
         """The sum of the parts."""
-        return float(self.solution + self.grid)
+        return float(self.reducible + self.grid)
 
     @property
-    def wanted(self) -> float:
-        """What `solution` should come down to. Far below the grid's error it would gain nothing."""
+    def reducible_target(self) -> float:
+        """What `reducible` should come down to. Far below the grid's error it would gain nothing."""
         return (
             self.target - self.grid
             if self.grid < self.target / 2
@@ -90,8 +90,8 @@ class Estimate:
 
     @property
     def settled(self) -> bool:
-        """Whether `solution` is as small as is `wanted`, so that no further rung is needed."""
-        return bool(self.solution <= self.wanted)
+        """Whether `reducible` meets its target, so that no further rung is needed."""
+        return bool(self.reducible <= self.reducible_target)
 
     @property
     def acceptable(self) -> bool:

@@ -22,7 +22,7 @@ def separated_partitions(positions: Tensor, weights: Tensor, nuclei: Tensor) -> 
     distances, order = torch.cdist(positions.flatten(0, 1), nuclei).amin(1).sort()
     held = weights.repeat_interleave(positions.shape[1])[order].cumsum(0)
     radius = float(distances[torch.searchsorted(held, _HELD * held[-1])])
-    tree = hierarchy.linkage(nuclei.numpy(), "single")
+    tree = hierarchy.linkage(torch.pdist(nuclei).numpy(), "single")
     num_gaps = int((tree[:, 2] > 2 * radius).sum())
     cuts = (hierarchy.cut_tree(tree, count)[:, 0] for count in range(2, num_gaps + 2))
     return [torch.from_numpy(labels).long() for labels in cuts]

@@ -1,10 +1,15 @@
 """Solving for an electron density in ever larger bases, until the estimated error is small enough.
 
-One solve finds the least repulsion of electrons that match the density in the means of N test
-functions. That is below the true value, and rises towards it as functions are added. A *rung* is
-one such solve, and the *ladder* is the sequence of them. Each rung's basis contains the one before,
-and its solve starts from that one's plan. How much the last rungs have risen gives the error
-estimate, so one rung alone has an infinite one.
+The aim is `V_ee`, the least mean repulsion of electrons that have the density. `W_inf` is that less
+the Hartree energy, and has the same error. One solve asks only for the density's *moments*: the
+means of a *basis* of N test functions. Its *plan* is a set of weighted *particles*, each a
+configuration of all electrons. Its optimum is below `V_ee`, and rises towards it as functions are
+added.
+
+A *rung* is one such solve, and the *ladder* is the sequence of them. Each rung's basis contains the
+one before, and its solve starts from that one's plan. How much the last rungs have risen gives the
+error estimate, so one rung alone has an infinite one. Only a part of that estimate is *reducible*
+by further rungs. The rest comes from the grid on which the density is integrated.
 """
 
 import contextlib
@@ -22,7 +27,7 @@ from torch_mcot.chem.estimate import Estimate, rate, symmetry_error
 from torch_mcot.chem.law import ElectronLaw
 from torch_mcot.chem.problem import Electrons
 from torch_mcot.chem.shells.centres import atom_widths
-from torch_mcot.chem.shells.growth import NestedBases
+from torch_mcot.chem.shells.growth import NestedMultipoles
 from torch_mcot.chem.shells.knots import NestedSplines, suits_splines
 from torch_mcot.chem.symmetry.detection import find_group, trivial_group
 from torch_mcot.chem.symmetry.group import Group
@@ -34,7 +39,7 @@ from torch_mcot.solvers.result import Interrupted, Result
 from torch_mcot.solvers.settings import Settings
 from torch_mcot.solvers.warm_starts import WarmStartedSolver
 
-# The factor by which N grows from one rung to the next is kept between these. A smaller step
+# The factor by which N grows from the second rung on is kept between these. A smaller step
 # gives a rise that is too small to extrapolate, and a larger one a poor start for the solve.
 _LEAST_GROWTH = 1.5
 _MOST_GROWTH = 3.0
@@ -45,9 +50,9 @@ _LEAST_USEFUL_GROWTH = 1.1
 # whole further rung.
 _SAFETY = 1.25
 _MOST_RUNGS = 9  # It bounds the time spent on an estimate that does not fall.
-_RETRY_FACTOR = 3  # If its particles cannot meet the moments, a rung tries so many times more.
-# |W_inf| is about this times the integral of density^(4/3), which is known before any solve.
-_LIEB_OXFORD_RATIO = 1.3
+_RETRY_FACTOR = 3  # Times the particles, for the one retry of a rung that misses its moments.
+# |W_inf| is about this times `lda_integral`, that of density^(4/3), which needs no solve.
+_TYPICAL_LDA_RATIO = 1.3
 _SYMMETRY_SHARE = 0.25  # Of the target error: the most that using an inexact symmetry may cost.
 
 
@@ -55,7 +60,7 @@ class Rung(NamedTuple):
     """The `problem` in one basis, and the `result` of its solve.
 
     The basis has only the test functions that the density's point group leaves unchanged. So the
-    result's plan has the density only once it is averaged over that group.
+    result's plan has the density's moments only once it is averaged over that group.
     """
 
     problem: Electrons
@@ -63,7 +68,7 @@ class Rung(NamedTuple):
 
 
 class Ladder:
-    """The solves for one density. Call `climb`, and then read `rungs` and the two estimates.
+    """The solves for one density. Call `climb`, then read `rungs`, `estimate` and `zero_point`.
 
     With several processes, all take part in each solve. The first alone chooses the point group
     and the bases, and sends them to the others, so that rounding cannot make them disagree.
@@ -72,7 +77,8 @@ class Ladder:
         accuracy: The target error, the limits on the ladder, and each solve's size and tolerance.
         settings: The seed, device and processes of the solves.
         callbacks: They watch every solve.
-        checkpoint: One file for all solves. A later ladder with it goes on where this one stopped.
+        checkpoint: One file for all solves. A later ladder climbs again, but each solve that it
+            finds there resumes, and a finished one ends at once.
 
     Attributes:
         law: The density, as the probability law of one electron.
@@ -92,18 +98,19 @@ class Ladder:
         self.density = density
         self.accuracy = accuracy
         self.law = ElectronLaw(density)
+        # We choose the bases, so a checkpoint of an earlier release may hold other ones.
         self.solver = WarmStartedSolver(settings, callbacks, checkpoint, own_bases=True)
         self.rungs: list[Rung] = []
         self._shards = settings.shards
-        self._rough_w_inf = _LIEB_OXFORD_RATIO * density.lda_integral
+        self._rough_w_inf = _TYPICAL_LDA_RATIO * density.lda_integral
         self._estimate_by_num_rungs: dict[int, Estimate] = {}
         self.group = self._shards.on_first(self._choose_group)
 
     def climb(self) -> None:
-        """Add rungs until the error estimate is small enough, or no further rung can be had.
+        """Add rungs until the reducible error is small enough, or no further rung can be had.
 
-        It returns in either case, and `estimate` tells which it was. A single electron repels
-        nothing, and gets no rungs.
+        It returns in either case, and `estimate().settled` tells which it was. A single electron
+        repels nothing, and gets no rungs. There is no time limit.
 
         Raises:
             InfeasibleError: No plan was found even for the first basis.
@@ -112,8 +119,10 @@ class Ladder:
         """
         if self.density.num_electrons == 1:
             return
-        # Either hands out bases, each larger than the last: of splines, or of multipoles.
-        kind = NestedSplines if suits_splines(self.density, self.law, self.group) else NestedBases
+        # Radial splines suit a spherical density that ends abruptly, and multipoles any other.
+        kind = (
+            NestedSplines if suits_splines(self.density, self.law, self.group) else NestedMultipoles
+        )
         bases = kind(self.density, self.law, self.group)
         while problem := self._next_problem(bases):
             logger.info(
@@ -129,7 +138,7 @@ class Ladder:
                 return
 
     def estimate(self) -> Estimate:
-        """The estimated error of the last rung's energy, in its parts, beside the target."""
+        """The estimated error of the last rung's `V_ee`, in its parts, beside the target."""
         results = [rung.result for rung in self.rungs]
         known = self._estimate_by_num_rungs
         if len(results) not in known:
@@ -137,11 +146,15 @@ class Ladder:
         return known[len(results)]
 
     def zero_point(self) -> ZeroPoint:
-        """The zero-point term `W'_inf` that the last rungs give, with its estimated error."""
+        """`W'_inf`: the energy of small oscillations about the last plans, with its error.
+
+        It comes from the same potential as `W_inf`, so the relative error of that is one part of
+        its own.
+        """
         estimate = self.estimate()
         has_edge = self.density.has_edge()
-        # A grid's error at an edge moves the edge, and so changes W'_inf too.
-        error = estimate.total if has_edge else estimate.solution
+        # Where the density ends abruptly, the grid misplaces that edge, which changes W'_inf too.
+        error = estimate.total if has_edge else estimate.reducible
         results = [rung.result for rung in self.rungs]
         return ZeroPoint.of(results, error / self._rough_w_inf, has_edge)
 
@@ -155,7 +168,7 @@ class Ladder:
         logger.info("The point group %s is too inexact to use at this accuracy.", group.name)
         return trivial_group(self.density.nuclei)
 
-    def _next_problem(self, bases: NestedBases | NestedSplines) -> Electrons | None:
+    def _next_problem(self, bases: NestedMultipoles | NestedSplines) -> Electrons | None:
         """The next rung's problem, or None if the ladder ends here."""
         try:
             basis = self._shards.on_first(lambda: self._next_basis(bases))
@@ -165,7 +178,7 @@ class Ladder:
             raise Interrupted(None)
         return Electrons(self.law, self.density.num_electrons, basis) if basis else None
 
-    def _next_basis(self, bases: NestedBases | NestedSplines) -> SymmetricBasis | None:
+    def _next_basis(self, bases: NestedMultipoles | NestedSplines) -> SymmetricBasis | None:
         """The next rung's test functions, or None if the ladder ends here."""
         if not self.rungs:
             return bases.first()
@@ -184,9 +197,9 @@ class Ladder:
 
     def _reason_to_stop(self, size: int) -> str | None:
         """Why no rung should follow the last, which has `size` functions; None if one should."""
-        fewest_rungs = self.accuracy.rungs
+        fewest_rungs = self.accuracy.rungs  # Before so many, the estimate is not trusted.
         if self.estimate().settled and len(self.rungs) >= fewest_rungs:
-            return "the part of the error that rungs can lessen is small enough"
+            return "the reducible error is small enough"
         if _LEAST_GROWTH * size > self.accuracy.most_functions:
             return "a larger basis would exceed this accuracy's limit on its size"
         if len(self.rungs) == _MOST_RUNGS:
@@ -196,12 +209,12 @@ class Ladder:
     def _growth(self, size: int) -> float:
         """The factor by which a basis of `size` functions should grow to meet the target.
 
-        The error is taken to fall like `N ** -rate`. Most of the time goes into the last rung, so
-        that is made just large enough.
+        The error is taken to fall like `N ** -rate`, and faster on a sphere, which has only the
+        radius to resolve. Most of the time goes into the last rung, so that is made just large
+        enough.
         """
         estimate = self.estimate()
-        # `solution` is the part of the error that rungs can lessen, and `wanted` is its target.
-        excess = _SAFETY * estimate.solution / estimate.wanted
+        excess = _SAFETY * estimate.reducible / estimate.reducible_target
         largest = min(_MOST_GROWTH, self.accuracy.most_functions / size)
         return float(np.clip(excess ** (1 / rate(self.group)), _LEAST_GROWTH, largest))
 

@@ -99,13 +99,13 @@ class Functional:
         before = self.latest
         estimate = self._solve(before.sce.density, search=True)
         # A ladder that got no further than its first rung has no estimate, and gets another try.
-        allowed = max(estimate.wanted, self._unavoidable_error)
-        is_renewed = estimate.solution > allowed or math.isinf(estimate.solution)
+        allowed = max(estimate.reducible_target, self._unavoidable_error)
+        is_renewed = estimate.reducible > allowed or math.isinf(estimate.reducible)
         if is_renewed:
             self._choose_test_functions(before.sce.density, "the old ones miss the accuracy")
         after = self._keep(before.matrix)
         is_moved = abs(after.sce.vee - before.sce.vee) > after.estimate.target / 10
-        return is_moved or (is_renewed and math.isfinite(after.estimate.solution))
+        return is_moved or (is_renewed and math.isfinite(after.estimate.reducible))
 
     def replace_potential(self, potential: np.ndarray) -> None:
         """Take another derivative `(n, n)` for the latest density, as at a kink of `V_ee`."""
@@ -123,7 +123,7 @@ class Functional:
             estimate = self._solve(density, search=False)
         except ValueError:
             return "the density leaves some empty, or no plan meets them"
-        if estimate.basis > _OUTGROWN * max(self._unavoidable_error, estimate.wanted):
+        if estimate.basis > _OUTGROWN * max(self._unavoidable_error, estimate.reducible_target):
             return "the density has outgrown the old ones"
         return (
             "the density has lost a symmetry" if estimate.symmetry > estimate.target / 4 else None
@@ -149,7 +149,7 @@ class Functional:
         self.ladders_climbed += 1
         self._frozen = FrozenBasis(ladder)
         estimate = self._frozen.estimate
-        self._unavoidable_error = 0.0 if estimate.settled else _WORSENED * estimate.solution
+        self._unavoidable_error = 0.0 if estimate.settled else _WORSENED * estimate.reducible
 
     def _solve(self, density: Density, search: bool) -> Estimate:
         assert self._frozen

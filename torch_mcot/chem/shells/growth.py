@@ -42,7 +42,7 @@ Series = tuple[int, int]
 """An orbit and an order."""
 
 
-class NestedBases:
+class NestedMultipoles:
     """Makes bases for a density of symmetry `group`, each of which contains the one before.
 
     A shell is taken or left whole, so that turning the molecule changes nothing.

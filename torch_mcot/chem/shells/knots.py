@@ -31,7 +31,7 @@ def _spheres(law: ElectronLaw) -> tuple[np.ndarray, np.ndarray]:
 
 
 class NestedSplines:
-    """Makes bases as `NestedBases` does. Each halves the pieces of the one before."""
+    """Makes bases as `NestedMultipoles` does. Each halves the pieces of the one before."""
 
     second_growth = 2.0
 

@@ -309,7 +309,7 @@ class Auto:
         return state.in_phase(Finishing, current=plan, damping=damping)
 
     def _newton_step(self, state: Finishing, on_iterate: OnIterate) -> AutoState:
-        """One Newton step. If those make no progress, as at a corner of the cost, L-BFGS takes over for good."""
+        """One Newton step. If those make no progress, L-BFGS takes over for good."""
         plan = state.current
         objective = self._objective(plan.count)
         kkt = self._kkt_estimate(plan)
