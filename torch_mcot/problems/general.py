@@ -311,12 +311,12 @@ def _as_bases(given: Bases, laws: Sequence[Marginal]) -> list[Basis | None]:
     keys = [(id(law), listed and id(listed[slot])) for slot, law in enumerate(laws)]
     made: dict[object, Basis | None] = {}
     for slot, (key, law) in enumerate(zip(keys, laws, strict=True)):
-        if key not in made and is_point_mass(law):
-            made[key] = None
-        elif key not in made:
+        if key not in made:
             with in_slot(slot):
-                made[key] = basis = listed[slot] if listed else cast(Any, given)(law)
-                require_basis(basis, law)
+                made[key] = None
+                if not is_point_mass(law):
+                    made[key] = basis = listed[slot] if listed else cast(Any, given)(law)
+                    require_basis(basis, law)
     return [made[key] for key in keys]
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,7 +28,7 @@ def wide_paths(laws: Sequence[Marginal], num_rows: int, generator: torch.Generat
     They crowd the tails, and their slots range from loosely dependent to moving as one.
     """
     count = _PATHS_PER_ROW * num_rows
-    like = {"generator": generator, "dtype": torch.float64}
+    like: dict[str, Any] = {"generator": generator, "dtype": torch.float64}
     scores = torch.randn(len(laws), count, laws[0].dim, **like)
     correlations = 1 - 0.7 * torch.rand(count, 1, **like) ** 2
     for slot in range(1, len(laws)):
