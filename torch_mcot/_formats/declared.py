@@ -60,9 +60,10 @@ COUPLING_CHECKPOINT = Format("checkpoint of a coupling")
 table of the `COUPLING_HISTORY` columns; and, to tell problems apart, a digest of the "clouds" and
 the "probe_costs" of the tuples "probes"."""
 
-CHECKPOINT = Format("checkpoint", (migrations.checkpoint_from_1,))
-"""For solve n: "n/settings" as JSON; "n/signature/NAME"; "n/history", a table of the `HISTORY`
-columns; and its method's state, with tensors as "n/state/NAME" and the rest in "n/scalars" as JSON.
+CHECKPOINT = Format("checkpoint", (migrations.checkpoint_from_1, migrations.checkpoint_from_2))
+"""For solve n: "n/settings" as JSON; "n/signature/NAME" and "n/fingerprint/NAME", which tell
+problems apart; "n/history", a table of the `HISTORY` columns; and its method's state, with tensors
+as "n/state/NAME" and the rest in "n/scalars" as JSON.
 A point is the flat positions of all ranks, and then any weight parameters."""
 
 PENALTY_SCHEDULE = Fields(penalty=float, length=int, infeasibility=float, rigid=bool, strayed=bool)

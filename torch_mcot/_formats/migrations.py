@@ -53,6 +53,11 @@ def checkpoint_from_1(content: dict[str, Any]) -> dict[str, Any]:
     return upgraded
 
 
+def checkpoint_from_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 had no fingerprints, which readers can do without, and no phase "track"."""
+    return content
+
+
 def optimizer_from_1(content: dict[str, Any]) -> dict[str, Any]:
     """Version 1 stood beside the groups, with tensors where JSON has lists."""
     control = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in content["control"].items()}

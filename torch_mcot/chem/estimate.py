@@ -81,7 +81,7 @@ class Estimate:
 
     @property
     def reducible_target(self) -> float:
-        """What `reducible` should come down to. Far below the grid's error it would gain nothing."""
+        """What `reducible` should come down to. Far below the grid's error it gains nothing."""
         return (
             self.target - self.grid
             if self.grid < self.target / 2

@@ -16,6 +16,8 @@ SLICE = 600_000
 
 EXCHANGES = 3 * SECOND
 """For the exchanges at one number of particles. More finds slightly lower minima of large plans."""
+CANDIDATES = 7e6
+"""For one evaluation of a search's candidates. More of them would find better minima, slowly."""
 
 # The most that each stage of a coupling does unless it has a time limit. Together they keep a call
 # to a minute or two.
@@ -76,6 +78,11 @@ def newton_step(count: float, size: int, dim: int, rows_per_slot: float, num_row
     differences = 2 * width * pair_cost(size, dim) + 12 * _gradient(size, dim, rows_per_slot)
     algebra = width * (width + num_rows) * (0.15 * width + 0.08 * num_rows + 4)
     return 2 * (5_000_000 + count * (differences + algebra))
+
+
+def candidate(size: int, rows_per_slot: float) -> float:
+    """The reduced cost of one configuration in a search, with its gradient."""
+    return size * (size + 8 * rows_per_slot)
 
 
 def exchange_round(count: int, size: int, num_rows: int) -> float:

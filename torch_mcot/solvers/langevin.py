@@ -37,7 +37,7 @@ class LangevinState:
 class Langevin:
     """A `Method` that takes all the `steps` of its settings, or else stops at the tolerance."""
 
-    copies = 18
+    num_vectors = 18
     fields = declared.LANGEVIN_STATE
 
     def __init__(self, task: Task) -> None:

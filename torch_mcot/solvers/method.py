@@ -49,11 +49,11 @@ class Method(Protocol[StateT]):
     """A solver whose states are immutable, and hold all that its next step depends on.
 
     Attributes:
-        copies: How many vectors of the plan's size it holds at once.
+        num_vectors: How many vectors of the plan's size it holds at once.
         fields: The names and types in its `StoredState`.
     """
 
-    copies: int
+    num_vectors: int
     fields: Fields
 
     def __init__(self, task: Task) -> None: ...

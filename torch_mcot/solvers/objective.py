@@ -23,7 +23,7 @@ from torch_mcot.problems.scaling import Gradients, Scaling, SharedScaling
 
 # In the metric a particle has at least this share of the mean weight, which bounds its steps.
 _LIGHTEST = 1e-2
-# The least stiffness of a weight, in units of `KKTEstimate.size`. With less, weights collapse on
+# The least stiffness of a weight, over `KKTEstimate.cost_scale`. With less, weights collapse on
 # the particles that happen to be cheap; with more, they adapt slowly.
 _WEIGHT_STIFFNESS = 0.1
 _HELD_WEIGHT_STIFFNESS = 1e3  # Likewise, for weights that should hardly move yet.
@@ -57,9 +57,9 @@ class KKTEstimate:
         metric: The inverse of each coordinate's estimated curvature. All norms are taken in it.
         gram: That of the constraints' gradients in this metric.
         multipliers: Those that explain most of the cost's gradient, by least squares.
-        size: The squared norm of the cost's gradient: a unit of cost that ignores added constants.
-        stationarity: The norm of the unexplained gradient, relative to `sqrt(size)`.
-        infeasibility: The distance to the constraints, relative to `sqrt(size)`.
+        cost_scale: The squared norm of the cost's gradient: a unit of cost that ignores constants.
+        stationarity: The norm of the unexplained gradient, relative to `sqrt(cost_scale)`.
+        infeasibility: The distance to the constraints, relative to `sqrt(cost_scale)`.
     """
 
     cost: float
@@ -67,7 +67,7 @@ class KKTEstimate:
     metric: Tensor
     gram: Gram
     multipliers: Tensor
-    size: float
+    cost_scale: float
     stationarity: float
     infeasibility: float
 
@@ -170,8 +170,10 @@ class PlanObjective:
         )
         return values, self._scaling.stiffness(gradients, positions, here, self.layout)
 
-    def _size(self, point: Tensor, gradient: Tensor, metric: Tensor, stiffness: Tensor) -> float:
-        """`KKTEstimate.size`, given a `metric` that is still zero for the weights."""
+    def _cost_scale(
+        self, point: Tensor, gradient: Tensor, metric: Tensor, stiffness: Tensor
+    ) -> float:
+        """`KKTEstimate.cost_scale`, given a `metric` that is still zero for the weights."""
         scaling, shards = self._scaling, self.constraint.shards
         norm = float(shards.sum(scaling.squared_norm(point, gradient, metric, self.layout)))
         # Where the cost's own gradient vanishes, the softest point's stiffness supplies a unit.
@@ -179,20 +181,22 @@ class PlanObjective:
         return norm + torch.finfo(point.dtype).eps ** 0.4 * self.layout.shape[1] * softest
 
     def kkt_estimate(
-        self, point: Tensor, multipliers: Tensor | None = None, rigid: bool = False
+        self, point: Tensor, multipliers: Tensor | None = None, hold_weights: bool = False
     ) -> KKTEstimate:
         """The estimate at `point`. Earlier `multipliers` add the potential to the curvature.
 
-        If `rigid`, the metric lets adaptive weights hardly move.
+        If `hold_weights`, the metric lets adaptive weights hardly move.
         """
         # One stage of a solver often ends with the estimate that the next begins with.
-        question = point, multipliers, rigid
+        question = point, multipliers, hold_weights
         if not (self._last and all(map(operator.is_, question, self._last))):
             self._last.clear()
             self._last.extend([*question, self._kkt_estimate(*question)])
         return self._last[-1]
 
-    def _kkt_estimate(self, point: Tensor, multipliers: Tensor | None, rigid: bool) -> KKTEstimate:
+    def _kkt_estimate(
+        self, point: Tensor, multipliers: Tensor | None, hold_weights: bool
+    ) -> KKTEstimate:
         constraint, layout, shards = self.constraint, self.layout, self.constraint.shards
         cost, gradient, residual = self.measure(point)
         if multipliers is None:
@@ -202,10 +206,10 @@ class PlanObjective:
         masses = weights.clamp_min(_LIGHTEST / layout.num_particles)[:, None, None]
         metric = torch.zeros_like(point)
         layout.positions(metric).copy_((stiffness * masses).reciprocal_())
-        size = self._size(point, gradient, metric, stiffness)
+        cost_scale = self._cost_scale(point, gradient, metric, stiffness)
         if layout.weight_function is not None:
-            least = _HELD_WEIGHT_STIFFNESS if rigid else _WEIGHT_STIFFNESS
-            spread = (reduced - shards.sum(weights @ reduced)).abs() + least * size
+            least = _HELD_WEIGHT_STIFFNESS if hold_weights else _WEIGHT_STIFFNESS
+            spread = (reduced - shards.sum(weights @ reduced)).abs() + least * cost_scale
             slopes = layout.weight_slopes(point).square()
             tiny = torch.finfo(point.dtype).tiny ** 0.5
             layout.weight_parameters(metric).copy_(
@@ -227,7 +231,7 @@ class PlanObjective:
             metric,
             gram,
             multipliers,
-            size,
-            math.sqrt(unexplained / size),
-            math.sqrt(distance / size),
+            cost_scale,
+            math.sqrt(unexplained / cost_scale),
+            math.sqrt(distance / cost_scale),
         )

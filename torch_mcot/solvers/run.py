@@ -65,7 +65,7 @@ def run(
         lambda: all(map(_is_built_in, callbacks))
     ):
         task = replace(task, may_trace=False)  # A callback may anneal what a trace would freeze.
-    copies = _METHODS[settings.method].copies
+    copies = _METHODS[settings.method].num_vectors
     require_fit(task.problem, task.num_particles, settings.adaptive, shards, task.device, copies)
     checkpoint = Checkpoint(section, task) if section else None
     monitor = Monitor(callbacks if shards.rank == 0 else (), _described(task), settings.steps)
@@ -155,7 +155,7 @@ def _objective_like(outcome: Outcome, task: Task) -> PlanObjective:
 
 
 def _agree(traced: KKTEstimate, own: KKTEstimate) -> bool:
-    is_same_cost = abs(own.cost - traced.cost) <= _SAME * (abs(traced.cost) + traced.size)
+    is_same_cost = abs(own.cost - traced.cost) <= _SAME * (abs(traced.cost) + traced.cost_scale)
     return is_same_cost and own.infeasibility <= traced.infeasibility + _SAME
 
 
@@ -194,7 +194,7 @@ def _gap(task: Task, outcome: Outcome, kkt: KKTEstimate) -> float:
         return math.inf
     objective = outcome.objective
     generator = generator_for(task.settings.seed, 0, 0)
-    precision = task.resolution * kkt.size
+    precision = task.resolution * kkt.cost_scale
     with contextlib.suppress(BudgetSpent):
         if found := search(task.problem, objective, outcome.point, kkt, precision, generator):
             return estimate_gap(found, RestorationPrice(objective.constraint, kkt))

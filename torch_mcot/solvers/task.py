@@ -57,7 +57,7 @@ class Task:
 
     @property
     def resolution(self) -> float:
-        """The least gain that is worth a search, in units of `KKTEstimate.size`.
+        """The least gain that is worth a search, in units of `KKTEstimate.cost_scale`.
 
         A tight tolerance asks for exact multipliers, not for every local minimum to be visited.
         """

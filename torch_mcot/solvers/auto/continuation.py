@@ -30,7 +30,7 @@ class Stage:
 class SmoothingContinuation:
     """A `Method` that runs `Auto` at each width, down to one that suits the tolerance."""
 
-    copies = Auto.copies
+    num_vectors = Auto.num_vectors
     fields = declared.CONTINUATION_STATE
 
     def __init__(self, task: Task) -> None:

@@ -91,7 +91,7 @@ class Auto:
     held still in the first outer iterations, until the positions have relaxed.
     """
 
-    copies = 2 * lbfgs.MEMORY + 20  # Of the plan's size, at once. It decides what fits in memory.
+    num_vectors = 2 * lbfgs.MEMORY + 20  # Of the plan's size. They decide what fits in memory.
     fields = declared.AUTO_STATE  # Those of a checkpoint.
 
     def __init__(self, task: Task) -> None:
@@ -154,7 +154,7 @@ class Auto:
             plan = PrimalDual(count, point, None, float(objective.measure(point)[0]))
         else:  # A given plan may be nearly optimal, and then its multipliers improve the metric.
             earlier = task.geometry.multipliers.to(point) if task.geometry else None  # If warm.
-            kkt = objective.kkt_estimate(point, earlier, True)  # With the weights held.
+            kkt = objective.kkt_estimate(point, earlier, hold_weights=True)
             is_trusted = kkt.stationarity < _TRUSTED_STATIONARITY
             plan = PrimalDual(count, point, kkt.multipliers if is_trusted else None, kkt.cost)
         logger.info("Descending from a feasible plan of %d particles.", count)
@@ -279,7 +279,10 @@ class Auto:
             diverged = has_diverged
             found = iterate.evaluation
             point = found.point
-            more = {"feasible": False, "stationarity": iterate.gradient_norm / math.sqrt(kkt.size)}
+            more = {
+                "feasible": False,
+                "stationarity": iterate.gradient_norm / math.sqrt(kkt.cost_scale),
+            }
             report = objective.report(steps, found.cost, point, found.errors, **more)
             if stopped := on_iterate(report):
                 break
@@ -361,7 +364,7 @@ class Auto:
             return self._leave_level(state, best.count)
         objective = self._objective(best.count)
         kkt = self._kkt_estimate(best)
-        least_gain = self._task.resolution * kkt.size
+        least_gain = self._task.resolution * kkt.cost_scale
         generator = generator_for(self._settings.seed, best.count, state.exchanges.rounds)
         findings = search(self._task.problem, objective, best.point, kkt, least_gain, generator)
         if findings is None:  # The time is up, or a signal has come.
@@ -450,4 +453,4 @@ def _exchange_has_failed(kkt: KKTEstimate, error: float, to_beat: float) -> bool
     That cost is finite only in the descent that follows an exchange.
     """
     projected_cost = kkt.cost - float(kkt.multipliers @ kkt.residual)
-    return error < _NEAR and projected_cost - _REMAINING_GAIN * error**2 * kkt.size > to_beat
+    return error < _NEAR and projected_cost - _REMAINING_GAIN * error**2 * kkt.cost_scale > to_beat

@@ -70,7 +70,7 @@ def step(objective: PlanObjective, point: Tensor, kkt: KKTEstimate, damping: Ten
         (move,), (change,) = model.solve(kkt.residual[None, active])
         multipliers = kkt.multipliers.clone()
         multipliers[active] += change
-        noise = abs(kkt.cost) + kkt.size + float(multipliers.abs().sum())
+        noise = abs(kkt.cost) + kkt.cost_scale + float(multipliers.abs().sum())
         noise *= 64 * torch.finfo(point.dtype).eps
 
         displacement = coordinates.displacement(move.T)

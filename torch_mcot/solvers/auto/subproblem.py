@@ -90,10 +90,10 @@ def minimise(
         kkt.metric,
         constraint.shards,
     )
-    final_norm = tolerance / 2 * math.sqrt(kkt.size)
+    final_norm = tolerance / 2 * math.sqrt(kkt.cost_scale)
     reduced_norm = max(_REDUCTION * next(iterates).gradient_norm, final_norm)
     error = max(kkt.stationarity, kkt.infeasibility)
-    most_penalty = schedule.penalty * kkt.size * (_DIVERGENCE * error) ** 2
+    most_penalty = schedule.penalty * kkt.cost_scale * (_DIVERGENCE * error) ** 2
     # A single runaway point shows in the plain residual only, since its gradient is as huge.
     violation = float(constraint.violation(kkt.residual).max())
     most_violation = max(_HARMLESS_VIOLATION, _DIVERGENCE * violation)

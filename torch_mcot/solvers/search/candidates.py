@@ -18,15 +18,13 @@ from torch_mcot.kernels.threads import launch
 from torch_mcot.marginals.base import draw_indices
 from torch_mcot.problems import extremes
 from torch_mcot.problems.base import BaseProblem
+from torch_mcot.running import work
 from torch_mcot.running.budget import is_overdue
 from torch_mcot.solvers.objective import KKTEstimate, PlanObjective
 
 _REFRESHES = (10, 30, 40)  # Descent steps between one measurement of the stiffness and the next.
 _WIDER = 1.5  # How much further light particles may go. Far beyond the plan, polynomials mislead.
 _CHECK_EVERY = 5  # Steps between tests of progress. Fewer would stop candidates on a plateau.
-# Point-point and point-function products in one evaluation of the candidates. It bounds their
-# number for large problems, where more would find better minima slowly.
-_WORK = 7e6
 _MOST_CORNERS = 8  # Extreme configurations that join the candidates. More would be near copies.
 
 
@@ -108,7 +106,9 @@ def search(
         region.widen(problem.scale.to(point))
     reduced = objective.reduced(layout.positions(point), multipliers)[0]
     reduced = shards.gather(reduced, layout.num_particles)
-    affordable = int(_WORK / candidate_work(problem.num_marginals, objective.stack.rows_per_slot))
+    affordable = int(
+        work.CANDIDATES / work.candidate(problem.num_marginals, objective.stack.rows_per_slot)
+    )
     count = max(16, 4 * shards.count, min(256, affordable, max(96, 3 * layout.num_particles)))
     guesses = _vary(problem, plan, count // 4, generator)
     if problem.cost.needs_autograd():
@@ -127,11 +127,6 @@ def search(
         shards.gather(candidates, len(guesses)),
         shards.gather(values, len(guesses)),
     )
-
-
-def candidate_work(num_marginals: int, rows_per_slot: float) -> float:
-    """The point-point and point-function products in evaluating one configuration."""
-    return num_marginals * (num_marginals + 8 * rows_per_slot)
 
 
 def _corners(

@@ -28,11 +28,6 @@ _GRAMS_TO_FINISH = 5
 _STEPS_TO_FINISH = 25
 
 
-def gram_work(num_marginals: int, dim: int, rows_per_slot: float) -> float:
-    """The nanoseconds that one particle adds to a Gram matrix."""
-    return num_marginals * dim * rows_per_slot**2 / 30
-
-
 class Overtime:
     """The account of one solve's work after the end of the current budget.
 
@@ -104,7 +99,7 @@ class InterruptibleStack(Stack):
     def products(self, left: Columns, right: Columns, vector: Tensor | None = None) -> Gram:
         began = time.monotonic()
         count, size, dim = left.positions.shape
-        length = math.ceil(_GRAM_PIECE / gram_work(size, dim, self.rows_per_slot))
+        length = math.ceil(_GRAM_PIECE / (size * work.gram_of_point(dim, self.rows_per_slot)))
         total: Any = None
         for first in range(0, count, length):
             if first == 0 or self._shards.count == 1:
