@@ -1,15 +1,16 @@
 """Flat payoffs, rare masses and infinite costs: a right answer, or a word that it may not be."""
 
 import math
+import warnings
 
 import numpy as np
 import ot
 import pytest
 import torch
 from common import randn
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import norm
+from scipy.stats import norm, poisson
 
 import torch_mcot as mcot
 from torch_mcot.costs import Barycenter
@@ -167,3 +168,57 @@ def test_any_dimension_is_solved(dim, full_programme):
     found = mcot.couple(clouds, Barycenter())
     optimum = full_programme(clouds, lambda x: x.var(1, correction=0).sum(1))
     assert found.certified and found.cost == pytest.approx(optimum, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "side", [lambda x: (x[:, 0, 0] - x[:, 1, 0]).relu(), lambda x: x.var(1)[:, 0]]
+)
+def test_a_small_term_that_varies_everywhere_hides_no_flat_payoff(side, quick_searches):
+    loss, payoff = book(24), PAYOFFS["stop-loss"]
+    stop = mcot.callbacks.EarlyStopping(patience=2)
+    with warnings.catch_warnings(action="ignore", category=mcot.ConvergenceWarning):
+        found = mcot.couple(
+            [NORMAL] * 24, lambda x: -payoff(loss(x)) - 1e-5 * side(x), callbacks=[stop]
+        )
+    assert -found.cost == pytest.approx(payoff(torch.tensor(NORMAL)).mean().item(), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "laws", [(poisson(3), poisson(5)), (Samples([0, 1, 2], [0.5, 0.5, 1e-16]),) * 2]
+)
+def test_far_tails_do_not_make_an_ordered_coupling_infeasible(laws):
+    """The second law dominates the first, so the cost is the difference of their means."""
+    found = mcot.couple(
+        laws, lambda x: x.diff(dim=1)[:, 0, 0].where(x[:, 0, 0] <= x[:, 1, 0], math.inf)
+    )
+    assert found.converged and found.cost == pytest.approx(2 * (laws[0] is not laws[1]), abs=1e-9)
+
+
+def test_equal_rare_points_stay_in_the_plan():
+    law = Samples([0, 1, 1e16, 1e16, 0], [0.25, 0.5, 1e-16, 3e-16, 0.25])
+    found = mcot.couple([law] * 2, lambda x: x.sum((1, 2)))
+    assert found.cost == pytest.approx(9) == found.weights @ found.positions.sum((1, 2))
+    masses = torch.bincount(found.rows[:, 1], found.weights)
+    torch.testing.assert_close(masses, law.weights, rtol=1e-9, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore::torch_mcot.ConvergenceWarning")
+@settings(max_examples=40)
+@given(seed=st.integers(0, 10**6), power=st.sampled_from([9, 12, 14, 20]))
+def test_rare_far_points_on_the_line_are_never_misjudged(seed, power):
+    """The least mean distance is the area between the distribution functions."""
+    random = np.random.default_rng(seed)
+    points = [np.r_[random.normal(size=4), 10.0**power * random.uniform(1, 3, 2)] for _ in "ab"]
+    rare = (10.0**-power * random.uniform(1, 3, 2) for _ in "ab")
+    laws = [
+        Samples(x, np.r_[random.dirichlet([2] * 4), w]) for x, w in zip(points, rare, strict=True)
+    ]
+    cuts = np.sort(np.concatenate(points))
+    above = [
+        (x > cuts[:-1, None]) @ law.weights.numpy() for x, law in zip(points, laws, strict=True)
+    ]
+    optimum = abs(above[0] - above[1]) @ np.diff(cuts)
+    found = mcot.couple(laws, lambda x: x.diff(dim=1).abs()[:, 0, 0])
+    assert found.cost >= optimum * (1 - 1e-7)
+    assert not found.gap_is_bound or found.cost - found.gap <= optimum * (1 + 1e-7)
+    assert not found.converged or found.cost == pytest.approx(optimum, rel=1e-4)

@@ -156,3 +156,9 @@ def test_weights_that_get_no_gradient_say_so():
     cloud = mcot.marginals.Samples(randn(3, 2), torch.ones(3, requires_grad=True))
     with pytest.warns(UserWarning, match="no gradient to the weights"):
         CouplingLoss(Barycenter())([cloud, randn(3, 2, seed=1)])
+
+
+def test_a_list_of_points_keeps_its_gradient():
+    x, y = randn(4, 2).requires_grad_(), randn(1, 2, seed=1)
+    CouplingLoss(mcot.costs.Graph([(0, 1)]))([list(x), y]).backward()
+    torch.testing.assert_close(x.grad, (x - y) / 2)

@@ -259,3 +259,14 @@ def test_a_frame_of_another_library_keeps_its_names():
 def test_one_frame_is_not_a_list_of_laws():
     with pytest.raises(TypeError, match="a law for each slot"):
         as_laws(frame("a,b"))
+
+
+def test_later_tables_agree_with_each_other_where_they_differ_from_the_first():
+    with pytest.warns(UserWarning, match="by position") as caught:
+        laws = as_laws([frame("u,v"), frame("a,b"), frame("b,a", POINTS[:, ::-1])])
+    assert len(caught) == 1 and torch.equal(laws[1].points, laws[2].points)
+
+
+def test_years_are_names():
+    with pytest.warns(UserWarning, match="'2022' with '2020'"):
+        as_laws([pd.DataFrame(POINTS, columns=years) for years in ([2020, 2021], [2021, 2022])])

@@ -15,7 +15,20 @@ from torch_mcot.couplings.pricing.evaluator import Evaluator
 from torch_mcot.running.budget import WriteSchedule
 
 _NUM_PROBES = 256  # Of random tuples, and of corners. Each is a call's worth of a slow cost.
-_ROUNDING = 1e-6  # A cost that computes in float32 may round otherwise in another batch.
+
+
+def _are_same(new: np.ndarray, old: np.ndarray) -> bool:
+    """Whether costs differ by rounding only. In float32 that depends on the size of the batch."""
+    is_finite = np.isfinite(old)
+    if new.shape != old.shape or (np.isfinite(new) != is_finite).any():
+        return False
+    new, old = new[is_finite], old[is_finite]
+    if not len(old):
+        return True
+    variation = abs(old - np.median(old))
+    is_single = (np.frexp(old[:-1])[0] * 2**24 % 1 == 0).all() and (old[:-1] % 1).any()
+    allowed = 1e-5 * (variation + np.median(variation)) + (1e-6 if is_single else 1e-11) * abs(old)
+    return bool((abs(new - old) <= allowed).all())
 
 
 class CouplingCheckpoint:
@@ -65,12 +78,10 @@ class CouplingCheckpoint:
             raise archives.damaged(self._path, COUPLING_CHECKPOINT.kind, failure) from None
         if digest != self._digest or not error < 1e-11:
             raise self._foreign("its clouds differ")
-        values = self._evaluate.true_costs(plan.tuples)
-        finite = values[np.isfinite(values)]
-        margin = _ROUNDING * abs(finite).mean() if len(finite) else 0.0
-        fits_plan = np.isclose(plan.masses @ values, cost, _ROUNDING, margin)
-        fits_probes = np.allclose(self._evaluate.true_costs(probes), probe_costs, _ROUNDING, margin)
-        if not (fits_plan and fits_probes):
+        costs = np.r_[
+            self._evaluate.true_costs(probes), plan.masses @ self._evaluate.true_costs(plan.tuples)
+        ]
+        if not _are_same(costs, np.r_[probe_costs, cost]):
             raise self._foreign("its cost differs")
         self.plan = plan
 

@@ -116,31 +116,40 @@ class Clouds:
 
     def by_points(self, plan: SparsePlan) -> SparsePlan:
         """`plan` by the indices of the laws' own points. Equal points share their row's tuples."""
-        tuples, masses = plan.tuples.copy(), plan.masses
-        for slot, (law, rows) in enumerate(zip(self.laws, self.row_of_point, strict=True)):
-            indices = np.arange(len(rows), dtype=np.int32)
-            if len(rows) == self.sizes[slot]:
-                tuples[:, slot] = _inverse(rows - self.starts[slot])[
-                    tuples[:, slot] - self.starts[slot]
-                ]
-                continue
-            # Tuples of rows that occur once stay whole, however light they are.
-            is_shared = np.bincount(rows - self.starts[slot]) > 1
-            is_split = is_shared[tuples[:, slot] - self.starts[slot]]
-            single = np.empty(self.sizes[slot], np.int32)
-            single[rows - self.starts[slot]] = indices
-            whole = tuples[~is_split]
-            whole[:, slot] = single[whole[:, slot] - self.starts[slot]]
-            if is_split.any():
-                twins = is_shared[rows - self.starts[slot]]
-                shared = SparsePlan(tuples[is_split], masses[is_split])
-                split = graft(shared, slot, rows[twins], indices[twins], law.weights.numpy()[twins])
-                split.tuples[:, slot] = split.tuples[:, -1]
-                whole = np.concatenate([whole, split.tuples[:, :-1]])
-                masses = np.r_[masses[~is_split], split.masses]
-            tuples = whole
-        order = np.lexsort(tuples.T[:_SORTED_AXES][::-1])
-        return SparsePlan(tuples[order], masses[order])
+        plan = SparsePlan(plan.tuples - self.starts[:-1].astype(np.int32), plan.masses)
+        for slot, law in enumerate(self.laws):
+            places = self.row_of_point[slot] - self.starts[slot]
+            if len(places) == self.sizes[slot]:
+                plan.tuples[:, slot] = _inverse(places)[plan.tuples[:, slot]]
+            else:
+                plan = _split_among_equals(plan, slot, places, law.weights.numpy())
+        order = np.lexsort(plan.tuples.T[:_SORTED_AXES][::-1])
+        return SparsePlan(plan.tuples[order], plan.masses[order])
+
+
+def _split_among_equals(
+    plan: SparsePlan, slot: int, places: np.ndarray, weights: np.ndarray
+) -> SparsePlan:
+    """`plan` by the points in `slot`, where it held their `places (P,)` among the distinct ones.
+
+    Each distinct point is split in units of its own mass, and each tuple keeps its mass exactly,
+    however light they are.
+    """
+    own, count = plan.tuples[:, slot], places.max() + 1
+    numbered = np.column_stack([own, np.arange(len(own))])
+    shares = plan.masses / (count * np.bincount(own, plan.masses)[own])
+    flows = weights / (count * np.bincount(places, weights)[places])
+    parts = graft(SparsePlan(numbered, shares), 0, places, np.arange(len(places)), flows)
+    _, sources, points = parts.tuples.T
+    totals = np.bincount(sources, parts.masses, len(own))
+    # A tuple too light to be split goes whole to the heaviest of its equal points.
+    (whole,) = np.nonzero(totals == 0)
+    heaviest = np.empty(count, int)
+    heaviest[places[weights.argsort()]] = weights.argsort()
+    tuples = plan.tuples[np.r_[sources, whole]]
+    tuples[:, slot] = np.r_[points, heaviest[own[whole]]]
+    masses = plan.masses[sources] * (parts.masses / totals[sources])
+    return SparsePlan(tuples, np.r_[masses, plan.masses[whole]])
 
 
 def _require_room(laws: Sequence[Samples]) -> None:

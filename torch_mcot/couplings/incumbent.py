@@ -7,7 +7,6 @@ import numpy as np
 
 from torch_mcot.couplings.plans import SparsePlan
 from torch_mcot.couplings.pricing.base import Pricer
-from torch_mcot.couplings.rare_rows import with_rare_rows
 from torch_mcot.running import budget
 
 _PRECISION = 1e-9  # Of a certificate, relative to the cost. HiGHS resolves no more in a few solves.
@@ -24,6 +23,7 @@ class Incumbent:
     Args:
         tolerance: The proved gap, relative to the cost, that is good enough.
         on_step: Told of this object and the stage's name, at each `report`.
+        mend: Removes rounding errors from a plan's marginals, given the `magnitude` of its cost.
 
     Attributes:
         potentials: Those of `lower`, shifted so that the least reduced cost found is zero.
@@ -38,14 +38,16 @@ class Incumbent:
         plan: SparsePlan,
         tolerance: float = 0.0,
         on_step: Callable[["Incumbent", str], None] | None = None,
+        mend: Callable[[SparsePlan, float], SparsePlan] | None = None,
     ) -> None:
         self.clouds = pricer.clouds
         self._tolerance = tolerance
         self._on_step = on_step
+        self._mend = mend
         self._begin(pricer, plan)
 
     def _begin(self, pricer: Pricer, plan: SparsePlan) -> None:
-        plan, values = with_rare_rows(plan, pricer.values(plan.tuples), pricer)
+        plan, values = self._priced(plan, pricer)
         self.pricer = pricer
         self._keep(plan, values)
         self.potentials = self.latest_potentials = np.zeros(self.clouds.num_rows)
@@ -58,6 +60,12 @@ class Incumbent:
             pricer.outliers = self.pricer.outliers
             self._begin(pricer, self.plan)
 
+    def _priced(self, plan: SparsePlan, pricer: Pricer) -> tuple[SparsePlan, np.ndarray]:
+        """`plan` once it is mended, and the costs of its tuples."""
+        values = pricer.values(plan.tuples)
+        mended = self._mend(plan, float(plan.masses @ abs(values))) if self._mend else plan
+        return mended, values if mended.tuples is plan.tuples else pricer.values(mended.tuples)
+
     def _keep(self, plan: SparsePlan, values: np.ndarray) -> None:
         self.plan = plan
         self.value = float(plan.masses @ values)
@@ -65,7 +73,7 @@ class Incumbent:
 
     def offer(self, plan: SparsePlan) -> float:
         """Keep the feasible `plan` if it is the best. Returns its cost."""
-        plan, values = with_rare_rows(plan, self.pricer.values(plan.tuples), self.pricer)
+        plan, values = self._priced(plan, self.pricer)
         value = float(plan.masses @ values)
         # Among equals the later one wins: it is a vertex of the programme, and so sparse.
         if value <= self.value + 4 * _EPS * self.magnitude:

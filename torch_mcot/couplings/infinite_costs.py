@@ -7,6 +7,7 @@ on infinite tuples is minimised on its own, which does not depend on the cost's 
 """
 
 import contextlib
+import functools
 import math
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from torch_mcot.couplings.plans import SparsePlan
 from torch_mcot.couplings.pricing.evaluator import Evaluator
 from torch_mcot.couplings.pricing.structure import structure
 from torch_mcot.couplings.progress import CouplingLog
+from torch_mcot.couplings.rare_rows import with_rare_rows
 from torch_mcot.couplings.settings import CouplingSettings
 from torch_mcot.running import budget
 from torch_mcot.running.log import logger
@@ -85,7 +87,11 @@ class PenaltyMethod:
         """One solve at the present penalty."""
         with budget.suspended():
             pricer, terms = structure(self.evaluate)
-            incumbent = Incumbent(pricer, plans[0], tolerance, self.log.step)
+            mend = functools.partial(with_rare_rows, evaluate=self.evaluate)
+            needs_mending = self.evaluate.clouds.has_rare_rows
+            incumbent = Incumbent(
+                pricer, plans[0], tolerance, self.log.step, mend if needs_mending else None
+            )
             self.log.observe(incumbent)
         try:
             for plan in plans[1:]:

@@ -31,6 +31,7 @@ from torch_mcot.solvers.result import Interrupted
 
 # Of the cost. A gap within this counts as converged even where rounding denies a certificate.
 _CLOSE = 1e-6
+_UNRESOLVED = 1e-4  # A larger gap at the end of a search is the rounding of huge potentials.
 _ADVICE = {
     "time limit": "Raise time_limit to go on.",
     "work limit": "Give a time_limit to go on for that long, or math.inf to go on to the end.",
@@ -150,10 +151,12 @@ def _verdict(log: CouplingLog, status: str, limits: budget.Budget) -> tuple[str,
     incumbent = log.incumbent
     if incumbent.is_done and log.gap <= incumbent.gap:
         return "converged", ""
-    if status == "stalled" and incumbent.is_bound:
+    if status in ("converged", "stalled"):
         scale = max(incumbent.magnitude, 1e-3 * incumbent.pricer.bulk_spread)
-        if log.gap <= _CLOSE * scale:
+        if incumbent.is_bound and log.gap <= _CLOSE * scale:
             return "converged", ""
+        if log.gap > _UNRESOLVED * scale:
+            status = "stalled"
     if status == "converged" and not incumbent.is_bound and incumbent.pricer.looks_flat(log.plan):
         incumbent.lower = -math.inf
         return "stalled", _ADVICE["flat"]
@@ -166,6 +169,8 @@ def _shortfall(coupling: Coupling) -> str:
     kind = "at most" if coupling.gap_is_bound else "an estimated"
     gap = f", {kind} {coupling.gap:.2g} above the optimum" if coupling.gap < math.inf else ""
     plan = f"a feasible plan of cost {coupling.cost:.8g}{gap}"
+    if coupling.cost == math.inf:
+        plan = "no plan of finite cost yet"
     return f"couple stopped ({coupling.status}) with {plan}."
 
 

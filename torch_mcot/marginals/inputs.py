@@ -13,7 +13,7 @@ from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.marginals.base import Marginal
 from torch_mcot.marginals.samples import Samples
 from torch_mcot.running.log import logger
-from torch_mcot.tables.matching import is_telling, match_columns, merge_labels
+from torch_mcot.tables.matching import is_telling, match_columns, merge_labels, num_shared_names
 from torch_mcot.tables.table import Heading
 
 
@@ -95,18 +95,23 @@ def _with_same_columns(tables: Mapping[int, Samples]) -> dict[int, Samples]:
         slot for slot, law in tables.items() if any(is_telling(h.name) for h in _headings(law))
     )
     first = next(named, min(tables))
-    first_name = tables[first].source or f"slot {first}"
+    # For each list of names, the first slot that had it, and its columns in the common order.
+    guides = {tuple(h.name for h in _headings(tables[first])): (first, _headings(tables[first]))}
     matched = {}
     for slot, law in tables.items():
         own = _headings(law)
         name = law.source or f"Slot {slot}"
-        order, remarks = match_columns(_headings(tables[first]), own, first_name)
+        guide, wanted = max(guides.values(), key=lambda each: num_shared_names(each[1], own))
+        first_name = tables[guide].source or f"slot {guide}"
+        order, remarks = match_columns(wanted, own, first_name)
         for remark in remarks:
             warnings.warn(f"{name}: {remark}", stacklevel=5)
         if order != sorted(order):
             logger.info("%s: its columns are taken in the order of %s.", name, first_name)
             law = law.with_columns(law.points[:, order], tuple(own[axis] for axis in order))
         matched[slot] = law
+        if any(is_telling(heading.name) for heading in own):
+            guides.setdefault(tuple(h.name for h in _headings(law)), (slot, _headings(law)))
     return matched
 
 

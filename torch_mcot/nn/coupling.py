@@ -80,6 +80,7 @@ class CouplingLoss(Versioned, nn.Module):
 
     @internals.not_compiled
     def forward(self, clouds: Sequence[Any]) -> Tensor:
+        clouds = _checked_list(clouds)
         shape, like = _batch_shape(clouds), _like(clouds)
         if internals.is_transforming():
             raise RuntimeError(
@@ -158,13 +159,19 @@ def _as_it_is_now(cloud: Any, points: Tensor | None) -> Any:
     return Samples(points.detach().cpu(), weights)
 
 
-def _batch_shape(clouds: Any) -> torch.Size:
-    """The leading axes of a user's `clouds`, which are checked."""
+def _checked_list(clouds: Any) -> list[Any]:
+    """A user's `clouds`. Lists of points and masked tensors become laws, which keep gradients."""
     if not isinstance(clouds, list | tuple | nn.ParameterList) or not len(clouds):
         raise TypeError(
             "clouds must be a list with a tensor (..., P, d) for each slot. Split a stacked tensor "
             "with unbind."
         )
+    kinds = list, tuple, torch.masked.MaskedTensor
+    return [as_law(each) if isinstance(each, kinds) else each for each in clouds]
+
+
+def _batch_shape(clouds: list[Any]) -> torch.Size:
+    """The leading axes of the tensors among `clouds`, which are checked."""
     tensors = {slot: each for slot, each in enumerate(clouds) if isinstance(each, Tensor)}
     for slot, each in tensors.items():
         if not each.is_floating_point():

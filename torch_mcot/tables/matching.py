@@ -57,7 +57,13 @@ def match_columns(
 
 def is_telling(name: str | None) -> bool:
     """Whether a name says more than the 0, 1, 2 that pandas gives to unnamed columns."""
-    return bool(name) and not str(name).isdecimal()
+    is_counter = str(name).isdecimal() and not 1800 <= int(str(name)) <= 2200  # Not a year.
+    return bool(name) and not is_counter
+
+
+def num_shared_names(first: Sequence[Heading], own: Sequence[Heading]) -> int:
+    """How many columns of two tables `match_columns` would pair by name."""
+    return len(_same_names(*([heading.name or "" for heading in each] for each in (first, own))))
 
 
 def _same_names(wanted: Sequence[str], given: Sequence[str]) -> dict[int, int]:

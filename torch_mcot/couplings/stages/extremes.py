@@ -5,6 +5,7 @@ in a direction of its own. So the starts here sort each cloud along a direction,
 """
 
 import contextlib
+import math
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from torch_mcot.running import budget, work
 from torch_mcot.running.log import logger
 
 _MOSTLY_FLAT = 0.2  # With a larger share of random tuples that interact, local search sees enough.
+_FEW_TUPLES = 10**7  # Up to here, all tuples are tried in any case.
 _FEW_CORNERS, _MOST_CORNERS = 64, 2**16  # The latter hold every corner of about 14 slots on a line.
 _NUM_STARTS = 3  # From the cheapest corners. Each takes the evaluation of a whole plan.
 _FAR = 1e6  # In widths of a cloud. One slot then outweighs all others, whatever their factors.
@@ -35,8 +37,10 @@ def offer_monotone_plans(
     """
     pricer, clouds = incumbent.pricer, incumbent.clouds
     count, directions = _FEW_CORNERS, []
-    if np.mean(pricer.typical_interactions > 0) < _MOSTLY_FLAT:
-        logger.info("The cost is flat on most tuples, so starts are sought among extreme ones.")
+    is_mostly_flat = np.mean(pricer.typical_interactions > 0) < _MOSTLY_FLAT
+    # A smooth term may hide a flat one, which only a search of all tuples would be sure to find.
+    if is_mostly_flat or math.prod(clouds.sizes) > _FEW_TUPLES:
+        logger.info("Starts are sought among extreme tuples, where a flat cost may vary.")
         count = int(np.clip(work.LOCAL_SEARCH / pricer.work, count, _MOST_CORNERS))
         directions = _by_extrapolation(evaluate)
     corners = clouds.draw_corners(count, random)
@@ -92,14 +96,14 @@ def _by_extrapolation(evaluate: Evaluator) -> list[np.ndarray]:
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
         here, bends = moved(middle, 0), []
         for distance in _FAR, -_FAR:
-            # A second difference is blind to a part of the cost that is linear.
+            # A second difference is blind to a linear term, and alike on both sides of a square.
             outer, inner = moved(middle, distance), moved(middle, distance / 2)
-            bend = np.nan_to_num(abs(outer - 2 * inner + here), posinf=0)
-            bends.append(bend * (bend > 1e-12 * (abs(outer) + abs(here))))
+            bend = np.nan_to_num(outer - 2 * inner + here, posinf=0, neginf=0)
+            bends.append(bend * (abs(bend) > 1e-12 * (abs(outer) + abs(here))))
         if np.any(bends):
             directions.append(np.sign(bends[0] - bends[1]))
             # Where the cost varies on both sides, the change of its slopes on one tells the signs.
-            side, place = np.unravel_index(np.argmax(bends), np.shape(bends))
+            side, place = np.unravel_index(np.abs(bends).argmax(), np.shape(bends))
             beyond = middle.copy()
             beyond[place] += (_FAR, -_FAR)[side] * widths[place]
             far, near = (moved(base, 1) - moved(base, -1) for base in (beyond, middle))
