@@ -214,7 +214,7 @@ def _unjudged(task: Task, outcome: Outcome, supervisor: Supervisor) -> tuple[Res
         metric=unknown,
         gram=unknown,
         multipliers=multipliers,
-        size=math.inf,
+        cost_scale=math.inf,
         stationarity=math.inf,
         infeasibility=0.0,
     )
