@@ -15,6 +15,7 @@ from common import (
 )
 
 import torch_mcot as mcot
+from torch_mcot.constraints import products as gram_products
 from torch_mcot.constraints.stack import Stack
 
 LINE = mcot.marginals.preset("uniform-1d")
@@ -135,4 +136,18 @@ def test_a_gram_matrix_is_summed_in_pieces_and_can_be_stopped(clock, monkeypatch
     monkeypatch.setattr(Stack, "products", slow)
     with pytest.raises(mcot.ProjectionError, match="time limit passed"):
         mcot.solve(problem, 400, time_limit=1)
+    assert clock[0] < 2.5
+
+
+def test_a_gram_matrix_can_be_stopped_between_slots(clock, monkeypatch):
+    problem = general_problem([LINE] * 40, 6)
+    region_products = gram_products._region_products
+
+    def slow(*arguments):
+        clock[0] += 0.3
+        return region_products(*arguments)
+
+    monkeypatch.setattr(gram_products, "_region_products", slow)
+    with pytest.raises(mcot.ProjectionError, match="time limit passed"):
+        mcot.solve(problem, 40, time_limit=1)
     assert clock[0] < 2.5

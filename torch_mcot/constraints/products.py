@@ -1,5 +1,6 @@
 """The Gram matrix of a stack's rows by the positions, summed slot by slot."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -58,8 +59,15 @@ class Products:
             for index, (block, rows, _) in enumerate(implicit_entries):
                 self._places[rows] = torch.arange(len(block)) + index * self._widest
 
-    def __call__(self, left: Columns, right: Columns, vector: Tensor | None, scale: Tensor) -> Gram:
-        parts = self._by_region(left, right, vector)
+    def __call__(
+        self,
+        left: Columns,
+        right: Columns,
+        vector: Tensor | None,
+        scale: Tensor,
+        before_region: Callable[[], None],
+    ) -> Gram:
+        parts = self._by_region(left, right, vector, before_region)
         scale = scale.to(left.positions)
         if vector is not None:
             scale = torch.cat([scale, scale.new_ones(1)])
@@ -71,7 +79,13 @@ class Products:
             total.index_put_((index[:, None], index), part, accumulate=True)
         return total.div_(scale[:, None]).div_(scale)
 
-    def _by_region(self, left: Columns, right: Columns, vector: Tensor | None) -> list[Tensor]:
+    def _by_region(
+        self,
+        left: Columns,
+        right: Columns,
+        vector: Tensor | None,
+        before_region: Callable[[], None],
+    ) -> list[Tensor]:
         count, _, dim = left.positions.shape
         explicit = self._explicit.items()
         parts: list[Tensor] = []
@@ -83,7 +97,10 @@ class Products:
                 for side in sides
             ]
             border = None if vector is None else vector[rows].permute(2, 0, 1)[None]
-            new = [_region_products(each, sides, jacobians, border) for each in self._regions]
+            new = []
+            for region in self._regions:
+                before_region()
+                new.append(_region_products(region, sides, jacobians, border))
             parts = list(map(torch.add, parts, new)) if parts else new
         return parts
 

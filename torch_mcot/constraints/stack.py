@@ -157,4 +157,7 @@ class Stack:
         A `vector (K, M, d)` is one more row of both. Blocks without a common slot cost nothing.
         """
         self._products = self._products or Products(self._entries, self.num_marginals)
-        return self._products(left, right, vector, self._scale)
+        return self._products(left, right, vector, self._scale, self._before_region)
+
+    def _before_region(self) -> None:
+        """Called before each slot's share of `products`. A subclass may raise to end the work."""

@@ -96,6 +96,10 @@ class InterruptibleStack(Stack):
             self._overtime.check("features")
         return super().features(positions)
 
+    def _before_region(self) -> None:
+        if self._shards.count == 1:
+            self._overtime.check("region")
+
     def products(self, left: Columns, right: Columns, vector: Tensor | None = None) -> Gram:
         began = time.monotonic()
         count, size, dim = left.positions.shape
