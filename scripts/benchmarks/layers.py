@@ -82,6 +82,9 @@ def warm_calls(name: str, degree: int, size: int, particles: int, calls: int) ->
     first, *targets = Moments(basis)(
         law.sample((calls + 1) * MINIBATCH, generator).view(calls + 1, MINIBATCH, -1)
     )
+    spare = build()
+    for target in first, targets[0]:  # A warm call has kernels of its own to compile or load.
+        spare(target)
     kept, times, excess = build(), [], []
     kept(first)
     for target in targets:
