@@ -67,3 +67,17 @@ def test_a_hedge_pays_the_payoff_on_the_plan_and_stays_below_it_in_the_plans_ran
     axes = [torch.linspace(-r, r, 30, dtype=torch.float64) for r in (0.8, 1.6)]
     paths = torch.cartesian_prod(*axes)[..., None]
     assert (cash + hedge(paths) - payoff(paths)).max() < 1e-2
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_far_payoff_is_found_beside_a_term_that_varies(sign):
+    def cost(x):
+        total = x[:, 0, 0] + sign * x[:, 1, 0]
+        return 0.1 * total**2 - 10 * (total - 4.5).relu()
+
+    problem = mcot.GeneralProblem([NORMAL] * 2, mcot.bases.MeanCovariance, cost)
+    scarf = (math.hypot(2, 4.5) - 4.5) / 2  # At the largest variance of the total, which is 4.
+    result = mcot.solve(problem, 40, weights="squared")
+    assert result.cost == pytest.approx(0.4 - 10 * scarf, abs=1e-3)
+    fixed = mcot.solve(problem, 10)  # No particle of weight 1/10 can go that far.
+    assert fixed.cost - fixed.gap < result.cost + 1e-3

@@ -26,6 +26,9 @@ _REFRESHES = (10, 30, 40)  # Descent steps between one measurement of the stiffn
 _WIDER = 1.5  # How much further light particles may go. Far beyond the plan, polynomials mislead.
 _CHECK_EVERY = 5  # Steps between tests of progress. Fewer would stop candidates on a plateau.
 _MOST_CORNERS = 8  # Extreme configurations that join the candidates. More would be near copies.
+# A far probe is a candidate if the potential leaves this share of the cost's fall uncovered.
+# With less, the rounding of the multipliers would count, which grows with the distance.
+_UNCOVERED = 0.1
 
 
 @dataclass(frozen=True)
@@ -120,13 +123,43 @@ def search(
     candidates, values = relax(objective, share, multipliers, region, precision)
     if is_overdue(shards, point.device):
         return None
-    return SearchResult(
-        plan.positions,
-        plan.weights,
-        reduced,
-        shards.gather(candidates, len(guesses)),
-        shards.gather(values, len(guesses)),
-    )
+    candidates = shards.gather(candidates, len(guesses))
+    values = shards.gather(values, len(guesses))
+    if problem.cost.needs_autograd():
+        far = _far_payoffs(problem, objective, plan, multipliers, reduced.min() - precision)
+        candidates = torch.cat([candidates, far[0]])
+        values = torch.cat([values, far[1]])
+    return SearchResult(plan.positions, plan.weights, reduced, candidates, values)
+
+
+def _far_payoffs(
+    problem: BaseProblem,
+    objective: PlanObjective,
+    plan: Measure,
+    multipliers: Tensor,
+    level: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Far probes where the cost falls faster than the potential does, and their reduced costs.
+
+    They show a payoff that no particle reaches, even beside a term that varies everywhere. Their
+    reduced costs are below `level`. A probe does not count if the potential is higher there than
+    anywhere on the plan, since far out a polynomial may take any value.
+    """
+    probes = extremes.far_probes(*problem.frame).to(plan.positions)
+    cost = extremes.cost_function(objective.cost, probes)
+    costs = extremes.evaluate_anywhere(cost, probes)[0]
+    near = plan.positions[_alive(plan.weights)]
+    near_costs = cost(near)[0]
+    falls = near_costs.min() - costs
+    is_lower = falls.isfinite() & (falls > 0)
+    probes, costs, falls = probes[is_lower], costs[is_lower], falls[is_lower]
+    if not len(probes):
+        return probes, costs
+    values = extremes.evaluate_anywhere(lambda x: objective.reduced(x, multipliers), probes)[0]
+    highest = (near_costs - objective.reduced(near, multipliers)[0]).max()
+    is_payoff = (values < level - _UNCOVERED * falls) & (costs - values <= highest)
+    # The probes come by rising distance, and the nearest can take the most mass.
+    return probes[is_payoff][:_MOST_CORNERS], values[is_payoff][:_MOST_CORNERS]
 
 
 def _corners(
