@@ -83,3 +83,19 @@ def test_means_and_covariances_agree_with_quadrature(law):
     points, weights = law.quadrature(2, range(law.dim))
     expected = weights @ points, points.T.cov(correction=0, aweights=weights)
     torch.testing.assert_close(law.mean_and_covariance(), expected)
+
+
+def test_a_potential_takes_columns_by_name_and_categories_by_label():
+    age, income = randn(2, 60).numpy()
+    size = pd.Categorical(["s", "m", "l"] * 20, ["s", "m", "l"], ordered=True)
+    frame = pd.DataFrame({"age": age, "income": income, "size": size})
+    laws = [frame, frame.assign(age=2 * age)]
+    problem = mcot.GeneralProblem(laws, bases.MeanCovariance, mcot.costs.Barycenter())
+    result = mcot.solve(problem, 40)
+    points = np.stack([age, income, size.codes], axis=1)
+    expected = result.potential(points[::-1], slot=0).flip(0)
+    torch.testing.assert_close(result.potential(frame[["size", "income", "age"]], 0), expected)
+    with pytest.warns(UserWarning, match="by position"):
+        result.potential(frame.rename(columns={"age": "height"}), slot=0)
+    with pytest.raises(ValueError, match="no category 'xl'"):
+        result.potential(frame.assign(size="xl"), slot=0)

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 
 from torch_mcot._support.precision import built_on_cpu
@@ -70,6 +71,28 @@ def as_laws(given: Any) -> tuple[Marginal, ...]:
     if len(tables) > 1:
         laws |= _with_same_categories(_with_same_columns(tables))
     return tuple(laws[first_slots[id(item)]] for item in items)
+
+
+def in_columns_of(law: Marginal | None, points: Any) -> np.ndarray:
+    """`points` as float64. A data frame's columns and categories are matched to those of `law`."""
+    wanted = _headings(law) if isinstance(law, Samples) else ()
+    if not wanted or len(getattr(points, "columns", ())) != len(wanted):
+        return np.array(points, dtype=float, order="C")
+    own = tuple(Heading(str(name)) for name in points.columns)
+    order, remarks = match_columns(tuple(Heading(each.name) for each in wanted), own, "the law")
+    for remark in remarks:
+        warnings.warn(f"The points: {remark}", stacklevel=3)
+    columns = np.asarray(points).T[order]
+    return np.stack([_as_numbers(*each) for each in zip(columns, wanted, strict=True)], axis=1)
+
+
+def _as_numbers(column: np.ndarray, heading: Heading) -> np.ndarray:
+    if heading.labels is None:
+        return column.astype(float)
+    codes = {label: code for code, label in enumerate(heading.labels)}
+    if unknown := [label for label in column if label not in codes]:
+        raise ValueError(f"The law has no category {unknown[0]!r} in column {heading.name!r}.")
+    return np.array([codes[label] for label in column], dtype=float)
 
 
 def _require_same_dimension(slot: int, law: Marginal, first: Marginal) -> None:

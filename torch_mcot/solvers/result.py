@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_mcot._formats.declared import RESULT, RESULT_SCALARS, RESULT_TENSORS
 from torch_mcot._support import archives, checks
 from torch_mcot.bases import Basis, stored
+from torch_mcot.marginals.inputs import in_columns_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,6 +84,9 @@ class Result:
 
         Up to a constant, it is the derivative of the optimal cost by the marginal of `slot`. The
         slots of a `Problem` share one marginal: without a `slot`, it is the derivative by that.
+
+        A data frame's columns are matched by name if the basis was built for a table. A result
+        that was loaded from a file has no names, and takes them in order.
         """
         size, basis, multipliers = self.positions.shape[1], self.basis, self.multipliers
         if slot is None and not self.symmetric:
@@ -99,7 +103,8 @@ class Result:
                 "Load it with Result.load(path, basis=...)."
             )
         if not isinstance(points, Tensor) or not points.is_floating_point():
-            points = torch.as_tensor(np.asarray(points, dtype=float)).to(self.multipliers)
+            law = getattr(basis, "marginal", None)
+            points = torch.from_numpy(in_columns_of(law, points)).to(self.multipliers)
         return basis.combination(points, multipliers)
 
     def summary(self) -> dict[str, Any]:
