@@ -71,3 +71,9 @@ def test_any_convex_falling_cost_is_taken(cost, expected):
 def test_a_cost_for_which_the_cyclic_plan_may_lose_is_refused(cost, message):
     with pytest.raises(ValueError, match=message):
         mcot.exact.cost(mcot.marginals.UniformBox(5, 8), 3, cost)
+
+
+@pytest.mark.parametrize("function", [lambda r: -r.log(), lambda r: (1 - r).relu()])
+def test_a_cost_of_zero_is_integrated(function):
+    cost = mcot.costs.CustomPair(lambda x, y: function((x - y).abs().sum(-1)))
+    assert mcot.exact.cost(mcot.marginals.UniformBox(0, 2), 2, cost) == pytest.approx(0, abs=1e-14)

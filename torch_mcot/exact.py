@@ -65,8 +65,12 @@ def cost(marginal: Any, num_marginals: int, cost: Cost | Callable[[Tensor], Tens
         cumulative = marginal.weights[marginal.points[:, 0].argsort()].cumsum(0).numpy()
         edges = np.unique(np.r_[0, (cumulative * num_marginals % 1).round(13), 1])
         return float(np.diff(edges) @ integrand((edges[1:] + edges[:-1])[:, None] / 2))
-    result = cubature(integrand, [0.0], [1.0], rtol=1e-11, max_subdivisions=2000)
-    if not result.error <= 1e-7 * abs(result.estimate):
+    # A cost of zero has no relative error. That of closer points gives the size of its rounding.
+    middle = configurations(marginal, num_marginals, np.array([0.5]))
+    closer = (middle + middle.mean(1, keepdim=True)) / 2
+    rounding = 1e-13 * float(cost(closer).abs().nan_to_num(0, 0, 0))
+    result = cubature(integrand, [0.0], [1.0], rtol=1e-11, atol=rounding, max_subdivisions=2000)
+    if not result.error <= 1e-7 * abs(result.estimate) + rounding:
         raise ValueError(
             f"The cost of the cyclic plan could not be integrated: {result.estimate:.6g} with an "
             f"error of {result.error:.1e}. It may be infinite."
