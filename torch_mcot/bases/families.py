@@ -221,7 +221,8 @@ def _stieltjes(
     if not marginal.is_exact and distinct <= degree and len(held) < 2 * distinct:
         raise ValueError(
             f"The marginal has only {distinct} distinct values along axis {axis}, too few for "
-            f"degree {degree}. Use a degree below {distinct}, or more points."
+            f"degree {degree}. Use a degree below {distinct}, or more points. If these are "
+            "the atoms of a discrete law, give scipy.stats.rv_discrete(values=(atoms, masses))."
         )
     current = weights.sqrt()
     previous = torch.zeros_like(u)
