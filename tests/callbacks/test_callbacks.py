@@ -118,3 +118,16 @@ def test_a_resumed_study_logs_after_its_finished_solves(tmp_path):
     study([2])
     total = sum(result.steps for result in study([2, 4]).results)
     assert shown_steps(tmp_path / "log") == list(range(1, total + 1))
+
+
+def test_one_callback_needs_no_list():
+    class Counter(Callback):
+        runs = 0
+
+        def on_end(self):
+            self.runs += 1
+
+    counter = Counter()
+    mcot.solve(PROBLEM, 20, callbacks=counter)
+    mcot.couple([[0.0, 1.0], [2.0, 3.0]], mcot.costs.Barycenter(), callbacks=counter)
+    assert counter.runs == 2

@@ -136,3 +136,22 @@ def test_warm_starts_load_into_a_layer_with_other_weights(order):
     first(torch.tensor([0.0, 1.0]))
     second.load_state_dict(first.state_dict())
     assert second(torch.tensor([0.0, 1.0])).item() == pytest.approx(0.4)
+
+
+def test_a_warm_call_follows_a_cost_whose_minimum_has_become_its_maximum():
+    factor = nn.Parameter(torch.tensor(1.0))
+    loss = MCOTLoss(mcot.bases.MeanCovariance(1), lambda x: factor * x.prod(1)[:, 0], 2, 20)
+    for value in 1, -1, -0.3, 0.1:
+        factor.data.fill_(value)
+        assert loss(torch.tensor([0.0, 1.0])).item() == pytest.approx(-abs(value), abs=1e-4)
+
+
+def test_a_warm_call_finds_a_payoff_that_its_plan_has_left():
+    def stop_loss(x):
+        return -(x.sum((1, 2)) - 6).relu()
+
+    loss = MCOTLoss(mcot.bases.MeanCovariance(1), stop_loss, 2, 40, weights="squared")
+    for mean in 2.0, 0.0:
+        scarf = (math.hypot(2, 6 - 2 * mean) - (6 - 2 * mean)) / 2
+        target = torch.tensor([mean, 1 + mean**2], dtype=torch.float64)
+        assert loss(target).item() == pytest.approx(-scarf, abs=1e-4)

@@ -25,6 +25,11 @@ class Callback:
         """After the last step, also when the run failed."""
 
 
+def as_callbacks(given: Iterable[Callback] | Callback) -> list[Callback]:
+    """A user's `callbacks` argument, where one callback stands for a list of it."""
+    return list(given) if isinstance(given, Iterable) else [given]
+
+
 class Monitor:
     """Calls `callbacks` from a loop. Use it as a context manager, and `update` it at each step."""
 
@@ -34,7 +39,7 @@ class Monitor:
         hyperparameters: Mapping[str, Any] | None = None,
         steps: int | None = None,
     ) -> None:
-        self._callbacks = list(callbacks)
+        self._callbacks = as_callbacks(callbacks)
         for callback in self._callbacks:
             checks.instance("Each callback", callback, Callback, "See torch_mcot.callbacks.")
         self._arguments = dict(hyperparameters or {}), steps

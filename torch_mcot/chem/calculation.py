@@ -38,7 +38,7 @@ def sce(
     accuracy: str | float = "normal",
     seed: int | None = 0,
     num_electrons: int | None = None,
-    callbacks: Iterable[Callback] = (),
+    callbacks: Iterable[Callback] | Callback = (),
     checkpoint: archives.PathLike | None = None,
     device: torch.device | str | None = None,
     process_group: Any = None,

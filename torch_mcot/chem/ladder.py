@@ -92,7 +92,7 @@ class Ladder:
         density: Density,
         accuracy: Accuracy,
         settings: Settings,
-        callbacks: Iterable[Callback] = (),
+        callbacks: Iterable[Callback] | Callback = (),
         checkpoint: PathLike | None = None,
     ) -> None:
         self.density = density

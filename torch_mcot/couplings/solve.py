@@ -14,6 +14,7 @@ from torch_mcot._support.errors import warn_unconverged
 from torch_mcot._support.precision import float64_home, without_autocast
 from torch_mcot._support.streams import as_seed
 from torch_mcot.callbacks import Callback, Monitor, ProgressBar
+from torch_mcot.callbacks.base import as_callbacks
 from torch_mcot.costs.slots import shares_of
 from torch_mcot.couplings.checkpoint import CouplingCheckpoint
 from torch_mcot.couplings.clouds import Clouds, as_samples
@@ -51,7 +52,7 @@ def couple(
     tolerance: float = 0.0,
     seed: int | None = 0,
     progress: bool = True,
-    callbacks: Iterable[Callback] = (),
+    callbacks: Iterable[Callback] | Callback = (),
     checkpoint: PathLike | None = None,
 ) -> Coupling:
     """The cheapest plan whose marginals are exactly the given clouds.
@@ -80,7 +81,7 @@ def couple(
     Warns:
         ConvergenceWarning: It stopped at a limit, or never saw the cost vary.
     """
-    watchers = tuple(callbacks)
+    watchers = tuple(as_callbacks(callbacks))
     if progress and not any(isinstance(each, ProgressBar) for each in watchers):
         watchers += (ProgressBar(),)
     settings = CouplingSettings(cost, time_limit, tolerance, as_seed(seed), watchers, checkpoint)

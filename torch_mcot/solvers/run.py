@@ -12,6 +12,7 @@ import torch
 from torch_mcot._support.errors import ProjectionError, warn_unconverged
 from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks import Callback, Monitor
+from torch_mcot.callbacks.base import as_callbacks
 from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.problems import extremes
@@ -47,7 +48,7 @@ _ADVICE = {
 
 
 def run(
-    task: Task, callbacks: Iterable[Callback] = (), section: Section | None = None
+    task: Task, callbacks: Iterable[Callback] | Callback = (), section: Section | None = None
 ) -> tuple[Result, Geometry]:
     """The result, converged or not, and the multipliers and metric at its plan.
 
@@ -60,7 +61,7 @@ def run(
     """
     settings, shards = task.settings, task.settings.shards
     budget = Budget(settings.time_limit)
-    callbacks = list(callbacks)
+    callbacks = as_callbacks(callbacks)
     if settings.method == "langevin" and not shards.on_first(
         lambda: all(map(_is_built_in, callbacks))
     ):

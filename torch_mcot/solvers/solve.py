@@ -32,7 +32,7 @@ def solve(
     lr: float = Settings.lr,
     noise: float = Settings.noise,
     noise_decay: str = Settings.noise_decay,
-    callbacks: Iterable[Callback] = (),
+    callbacks: Iterable[Callback] | Callback = (),
     checkpoint: archives.PathLike | None = None,
     dtype: torch.dtype = Settings.dtype,
     device: torch.device | str | None = None,

@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torch_mcot._support.archives import PathLike
-from torch_mcot._support.errors import InfeasibleError
+from torch_mcot._support.errors import InfeasibleError, without_convergence_warnings
 from torch_mcot._support.streams import generator_for
 from torch_mcot.callbacks import Callback
-from torch_mcot.marginals.base import even_levels, indices_at
+from torch_mcot.callbacks.base import as_callbacks
+from torch_mcot.marginals.base import draw_indices, even_levels, indices_at
+from torch_mcot.problems import extremes
 from torch_mcot.problems.base import BaseProblem
 from torch_mcot.problems.starts import Start
 from torch_mcot.running.log import logger
@@ -31,6 +34,9 @@ _SEARCH_DRIFT = 0.05
 # A training loop may put that search off for so many solves, and up to this drift. More saves time,
 # and leaves the cost longer in a poorer local minimum.
 _MOST_POSTPONEMENTS, _MOST_DRIFT = 19, 3.0
+# Swaps of points gain nothing at an optimum. If their gains are this share of their losses, a warm
+# plan is given up. Less would also give up plans that are only in a slightly poorer local minimum.
+_SWAP_GAINS = 0.2
 
 
 @dataclass(frozen=True)
@@ -65,7 +71,7 @@ class WarmStartedSolver:
     def __init__(
         self,
         settings: Settings,
-        callbacks: Iterable[Callback] = (),
+        callbacks: Iterable[Callback] | Callback = (),
         checkpoint: PathLike | None = None,
         warm: WarmStart | None = None,
         own_bases: bool = False,
@@ -73,7 +79,7 @@ class WarmStartedSolver:
     ) -> None:
         self.settings = settings
         self.warm = warm
-        self._callbacks = list(callbacks)
+        self._callbacks = as_callbacks(callbacks)
         self._file = None if checkpoint is None else CheckpointFile(checkpoint, settings.shards)
         self._own_bases = own_bases
         self._in_loop = in_loop
@@ -100,10 +106,11 @@ class WarmStartedSolver:
         result = None
         if self.warm is not None:
             # Rounding may have put two points of a stored plan on a singularity of the cost.
-            with contextlib.suppress(ValueError):
+            with contextlib.suppress(ValueError), without_convergence_warnings():
                 result = self._follow(self.warm, problem, num_particles)
-        converged = result if result and result.converged else None
-        return self._warm_or_cold(converged, problem, num_particles)
+        if result and (not result.converged or _is_false_minimum(problem, result)):
+            result = None
+        return self._warm_or_cold(result, problem, num_particles)
 
     def _follow(self, warm: WarmStart, problem: BaseProblem, num_particles: int) -> Result:
         """Solve from `warm`, with a search for better particles only if one is due."""
@@ -163,3 +170,28 @@ class WarmStartedSolver:
         positions = warm.positions[indices_at(warm.weights, even_levels(count))].cpu().double()
         noise = torch.randn(positions.shape, generator=generator, dtype=torch.float64)
         return Start(positions=positions + level * problem.spacing(positions) * noise)
+
+
+def _is_false_minimum(problem: BaseProblem, result: Result) -> bool:
+    """Whether a warm plan is stationary for a user's cost, and yet shows no sign of being optimal.
+
+    That is so if the cost is flat at every particle, or if swapping a point between two particles,
+    which keeps all moments, often lowers it. A cost whose parameters have changed can do either.
+    """
+    if not problem.cost.needs_autograd() or problem.num_marginals < 2:
+        return False
+    generator = generator_for(0)
+    count = len(result.weights)
+    first, second = result.positions[draw_indices(result.weights, 2 * count, generator)].chunk(2)
+    slots = torch.randint(problem.num_marginals, (count,), generator=generator)
+    is_swapped = one_hot(slots, problem.num_marginals).bool()[..., None].to(first.device)
+    swapped = first.where(~is_swapped, second), second.where(~is_swapped, first)
+    cost = extremes.cost_function(problem.cost, first)
+    with torch.no_grad():
+        if not cost(result.positions)[1].any():
+            return True
+        values = extremes.evaluate_anywhere(cost, torch.cat([first, second, *swapped]))[0]
+    before, after = values.view(2, 2, count).sum(1)
+    changes = (after - before).nan_to_num(0, 0, 0)
+    noise = result.settings["tolerance"] * before.abs().sum()
+    return bool(-changes.clamp_max(0).sum() > _SWAP_GAINS * changes.clamp_min(0).sum() + noise)
