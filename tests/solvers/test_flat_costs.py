@@ -79,5 +79,19 @@ def test_a_far_payoff_is_found_beside_a_term_that_varies(sign):
     scarf = (math.hypot(2, 4.5) - 4.5) / 2  # At the largest variance of the total, which is 4.
     result = mcot.solve(problem, 40, weights="squared")
     assert result.cost == pytest.approx(0.4 - 10 * scarf, abs=1e-3)
-    fixed = mcot.solve(problem, 10)  # No particle of weight 1/10 can go that far.
-    assert fixed.cost - fixed.gap < result.cost + 1e-3
+    assert mcot.solve(problem, 40).cost == pytest.approx(result.cost, rel=0.02)
+
+
+def test_a_payoff_against_the_plan_of_another_is_found():
+    def cost(x):
+        return -x.sum((1, 2)).relu() - 10 * (x[:, 0, 0] - x[:, 1, 0] - 4).relu()
+
+    problem = mcot.GeneralProblem([NORMAL] * 2, mcot.bases.MeanCovariance, cost)
+    spread_alone = -10 * (math.hypot(2, 4) - 4) / 2
+    assert spread_alone - 1 < mcot.solve(problem, 40, weights="squared").cost < spread_alone
+
+
+def test_an_exponential_beyond_the_laws_does_not_enter_the_gap():
+    problem = general_problem([UniformBox(0, 1)] * 3, 6, lambda x: -x.sum((1, 2)).exp())
+    result = mcot.solve(problem, 60, weights="squared")
+    assert result.cost == pytest.approx(-math.expm1(3) / 3, rel=1e-3) and result.gap < 1e-4

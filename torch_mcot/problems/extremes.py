@@ -64,6 +64,19 @@ def evaluate_anywhere(function: Function, positions: Tensor) -> tuple[Tensor, Te
         return nothing[:, 0, 0], nothing
 
 
+def grows_at_most_quadratically(
+    function: Function, probes: Tensor, center: Tensor, scale: Tensor
+) -> Tensor:
+    """Whether `function` does so `(P,)` on the ray from `center` through each of `probes`."""
+    center = center.to(probes)
+    rays = probes - center
+    rays = rays / (rays / scale.to(probes)).abs().amax((1, 2), keepdim=True)
+    points = torch.cat([center + factor * _FARTHEST * rays for factor in (1, 2, 4)])
+    near, middle, far = evaluate_anywhere(function, points)[0].view(3, -1)
+    # The ratio of these differences is 4 for a square, and 8 for a cube.
+    return far.isfinite() & ((far - middle).abs() <= 5 * (middle - near).abs())
+
+
 def directed_plans(
     function: Function, draws: Tensor, center: Tensor, scale: Tensor
 ) -> Sequence[Tensor]:

@@ -143,7 +143,8 @@ def _far_payoffs(
 
     They show a payoff that no particle reaches, even beside a term that varies everywhere. Their
     reduced costs are below `level`. A probe does not count if the potential is higher there than
-    anywhere on the plan, since far out a polynomial may take any value.
+    anywhere on the plan, since far out a polynomial may take any value. Nor does it where the cost
+    falls faster than a square, as an exponential does: there only the confinement sets a limit.
     """
     probes = extremes.far_probes(*problem.frame).to(plan.positions)
     cost = extremes.cost_function(objective.cost, probes)
@@ -158,6 +159,8 @@ def _far_payoffs(
     values = extremes.evaluate_anywhere(lambda x: objective.reduced(x, multipliers), probes)[0]
     highest = (near_costs - objective.reduced(near, multipliers)[0]).max()
     is_payoff = (values < level - _UNCOVERED * falls) & (costs - values <= highest)
+    if is_payoff.any():
+        is_payoff &= extremes.grows_at_most_quadratically(cost, probes, *problem.frame)
     # The probes come by rising distance, and the nearest can take the most mass.
     return probes[is_payoff][:_MOST_CORNERS], values[is_payoff][:_MOST_CORNERS]
 
