@@ -83,3 +83,11 @@ def test_a_flat_density_is_refused_in_any_orientation(sizes, place, dtype):
 def test_a_density_on_one_sphere_is_refused():
     with pytest.raises(ValueError, match="lie on one sphere"):
         normalised(spheres((np.ones(1), np.ones(1)), 23), lambda points: 2 + points[:, 0])
+
+
+@pytest.mark.parametrize("height", [0.01, 0.1, 12])
+def test_flat_and_long_voxels(height):
+    side = midpoints(25, -6, 6)
+    function, exact = ellipsoid(1, 1, height)
+    density = normalised(product(side, side, midpoints(25, -6 * height, 6 * height)), function)
+    assert abs(density.hartree - exact) < density.hartree_error < 1e-3 * exact

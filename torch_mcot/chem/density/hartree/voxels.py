@@ -3,11 +3,13 @@
 import numpy as np
 from scipy import fft, special
 
+from torch_mcot._support import memory
 from torch_mcot.chem.density.extent import valence_length
 from torch_mcot.chem.density.grids import UniformGrid
 from torch_mcot.chem.density.hartree.energy import HartreeEnergy, aliased_sum, gaussian_potential
 
 _BARELY_RESOLVED = 0.7  # Of the Nyquist frequency. The energy above it counts as error.
+_REACH = 10  # Of the short-ranged kernel, in longest edges of a voxel. There it has fallen to 1e-8.
 
 
 def hartree_on_voxels(grid: UniformGrid, masses: np.ndarray, is_normalised: bool) -> HartreeEnergy:
@@ -22,9 +24,8 @@ def hartree_on_voxels(grid: UniformGrid, masses: np.ndarray, is_normalised: bool
             of how well the voxels integrate, and their spectrum must.
     """
     box = masses.reshape(grid.shape)
-    padded = [fft.next_fast_len(n + max(n, 16), real=True) for n in grid.shape]
-    nyquist = np.pi / grid.spacing
-    split = nyquist / 8
+    padded = _padded_shape(grid)
+    split = np.pi / grid.spacing / 8
 
     steps = [fft.fftfreq(n, 1 / n) for n in padded]
     smooth = np.empty(padded)
@@ -44,7 +45,8 @@ def hartree_on_voxels(grid: UniformGrid, masses: np.ndarray, is_normalised: bool
         terms = multiplicity * np.abs(spectrum[index]) ** 2 * (kernel[index] + short)
         terms /= 2 * np.prod(padded)
         energy += terms.sum()
-        error += terms[squared > (_BARELY_RESOLVED * nyquist) ** 2].sum()
+        over_nyquist = _squared_norms(frequency, frequencies, 2 * np.eye(3))
+        error += terms[over_nyquist > _BARELY_RESOLVED**2].sum()
 
     peak = _peak_potential(grid, masses)
     if is_normalised:
@@ -56,6 +58,19 @@ def hartree_on_voxels(grid: UniformGrid, masses: np.ndarray, is_normalised: bool
         box.take([0, -1], axis).sum() / np.linalg.norm(grid.axes[axis]) for axis in range(3)
     )
     return HartreeEnergy(float(energy), float(error + outside * peak), peak)
+
+
+def _padded_shape(grid: UniformGrid) -> list[int]:
+    """A box in which neither part of the kernel reaches the density's periodic images."""
+    planes_per_bohr = np.linalg.norm(np.linalg.inv(grid.axes), axis=0)
+    margins = np.maximum(16, np.ceil(_REACH * grid.spacing * planes_per_bohr))
+    sizes = grid.shape + np.maximum(grid.shape, margins)
+    memory.require(
+        int(4 * sizes.prod()),
+        "The Hartree energy on this grid",
+        "Use fewer voxels, or ones that are nearer to cubes.",
+    )
+    return [fft.next_fast_len(int(size), real=True) for size in sizes]
 
 
 def _squared_norms(first: float, others: list[np.ndarray], axes: np.ndarray) -> np.ndarray:
