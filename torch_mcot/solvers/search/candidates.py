@@ -46,6 +46,21 @@ class SearchResult(Measure):
     values: Tensor
 
 
+@dataclass(frozen=True)
+class _Probes:
+    """The far probes `(P, M, d)`, with the cost `(P,)` and its gradient at each."""
+
+    positions: Tensor
+    costs: Tensor
+    gradients: Tensor
+
+    @classmethod
+    def of(cls, problem: BaseProblem, objective: PlanObjective, like: Tensor) -> "_Probes":
+        positions = extremes.far_probes(*problem.frame).to(like)
+        cost = extremes.cost_function(objective.cost, like)
+        return cls(positions, *extremes.evaluate_anywhere(cost, positions))
+
+
 def _alive(weights: Tensor) -> Tensor:
     """A particle that has lost its weight no longer feels the potential, and may be anywhere."""
     return weights > 1e-6 * weights.mean()
@@ -114,8 +129,9 @@ def search(
     )
     count = max(16, 4 * shards.count, min(256, affordable, max(96, 3 * layout.num_particles)))
     guesses = _vary(problem, plan, count // 4, generator)
-    if problem.cost.needs_autograd():
-        corners = _corners(problem, objective, region, point)
+    probes = _Probes.of(problem, objective, point) if problem.cost.needs_autograd() else None
+    if probes is not None:
+        corners = _corners(problem, probes, region)
         values = objective.reduced(corners, multipliers)[0].nan_to_num(torch.inf)
         best = values.argsort(stable=True)[:_MOST_CORNERS]
         guesses = torch.cat([guesses, corners[best[values[best] < reduced.min() - precision]]])
@@ -125,8 +141,8 @@ def search(
         return None
     candidates = shards.gather(candidates, len(guesses))
     values = shards.gather(values, len(guesses))
-    if problem.cost.needs_autograd():
-        far = _far_payoffs(problem, objective, plan, multipliers, reduced.min() - precision)
+    if probes is not None:
+        far = _far_payoffs(problem, objective, probes, plan, multipliers, reduced.min() - precision)
         candidates = torch.cat([candidates, far[0]])
         values = torch.cat([values, far[1]])
     return SearchResult(plan.positions, plan.weights, reduced, candidates, values)
@@ -135,6 +151,7 @@ def search(
 def _far_payoffs(
     problem: BaseProblem,
     objective: PlanObjective,
+    evaluated: _Probes,
     plan: Measure,
     multipliers: Tensor,
     level: Tensor,
@@ -146,9 +163,8 @@ def _far_payoffs(
     anywhere on the plan, since far out a polynomial may take any value. Nor does it where the cost
     falls faster than a square, as an exponential does: there only the confinement sets a limit.
     """
-    probes = extremes.far_probes(*problem.frame).to(plan.positions)
+    probes, costs = evaluated.positions, evaluated.costs
     cost = extremes.cost_function(objective.cost, probes)
-    costs = extremes.evaluate_anywhere(cost, probes)[0]
     near = plan.positions[_alive(plan.weights)]
     near_costs = cost(near)[0]
     falls = near_costs.min() - costs
@@ -165,18 +181,14 @@ def _far_payoffs(
     return probes[is_payoff][:_MOST_CORNERS], values[is_payoff][:_MOST_CORNERS]
 
 
-def _corners(
-    problem: BaseProblem, objective: PlanObjective, region: Region, like: Tensor
-) -> Tensor:
+def _corners(problem: BaseProblem, probes: _Probes, region: Region) -> Tensor:
     """Configurations with every point at the edge of `region`, where a rare payoff may lie.
 
     They lie towards the far probes, and the way that the cost falls at those.
     """
-    center = problem.center.to(like)
-    probes = extremes.far_probes(*problem.frame).to(like)
-    slopes = extremes.evaluate_anywhere(extremes.cost_function(objective.cost, like), probes)[1]
-    downhill = probes.sub(center).abs() * -slopes.nan_to_num(0).sign() + center
-    return region.nearest(torch.cat([probes, downhill]))
+    center = problem.center.to(probes.positions)
+    downhill = probes.positions.sub(center).abs() * -probes.gradients.nan_to_num(0).sign() + center
+    return region.nearest(torch.cat([probes.positions, downhill]))
 
 
 def _vary(problem: BaseProblem, plan: Measure, count: int, generator: torch.Generator) -> Tensor:
