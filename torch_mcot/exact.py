@@ -25,6 +25,7 @@ __all__ = ["configurations", "cost"]
 _NUM_DISTANCES = 512  # In each of two grids. More find narrower dents in a cost.
 _NUM_PROBES = 32  # Configurations on which a cost must be its sum over pairs.
 _ROUNDING = 1e-9  # Of a cost. A smaller dent or rise changes the optimum by less than that.
+_ABSOLUTE_TOLERANCE = 1e-13  # Of a typical cost. With less, rounding keeps the integral unsettled.
 _NOT_OPTIMAL = "The cyclic plan then need not be optimal. Use solve, or couple on quantiles."
 
 
@@ -54,8 +55,8 @@ def cost(marginal: Any, num_marginals: int, cost: Cost | Callable[[Tensor], Tens
     """
     marginal = as_law(marginal)
     cost = as_cost(cost)
-    size = configurations(marginal, num_marginals, 0.5).shape[0]
-    _require_repulsive(cost, marginal, size)
+    middle = configurations(marginal, num_marginals, np.array([0.5]))
+    _require_repulsive(cost, marginal, middle.shape[1])
 
     def integrand(levels: np.ndarray) -> np.ndarray:
         return cost(configurations(marginal, num_marginals, levels[:, 0])).numpy()
@@ -66,9 +67,8 @@ def cost(marginal: Any, num_marginals: int, cost: Cost | Callable[[Tensor], Tens
         edges = np.unique(np.r_[0, (cumulative * num_marginals % 1).round(13), 1])
         return float(np.diff(edges) @ integrand((edges[1:] + edges[:-1])[:, None] / 2))
     # A cost of zero has no relative error. That of closer points gives the size of its rounding.
-    middle = configurations(marginal, num_marginals, np.array([0.5]))
     closer = (middle + middle.mean(1, keepdim=True)) / 2
-    rounding = 1e-13 * float(cost(closer).abs().nan_to_num(0, 0, 0))
+    rounding = _ABSOLUTE_TOLERANCE * float(cost(closer).abs().nan_to_num(0, 0, 0))
     result = cubature(integrand, [0.0], [1.0], rtol=1e-11, atol=rounding, max_subdivisions=2000)
     if not result.error <= 1e-7 * abs(result.estimate) + rounding:
         raise ValueError(

@@ -12,12 +12,12 @@ from torch_mcot.couplings.clouds import Clouds
 from torch_mcot.couplings.plans import distinct
 from torch_mcot.couplings.pricing.base import Pricer
 from torch_mcot.couplings.pricing.pairs import Edge, PairTerms
+from torch_mcot.kernels.compiling import MOST_UNROLLED_AXES
 from torch_mcot.kernels.slots import centers
 from torch_mcot.running import budget, work
 
 _MOST_AXES = 8  # Beyond these, boxes exclude next to nothing.
 _WIDEST = 1e150  # The square of a larger distance, or the inverse of one, would not fit in float64.
-_UNROLLED_AXES = 3  # Each dimension up to here has a kernel of its own, which is twice as quick.
 _MANY_AXES = 24  # From here on, a matrix product is the quicker way to distances.
 
 
@@ -119,7 +119,7 @@ class Centers(Pricer):
         boxes[0, 0] = self._points.min(0), self._points.max(0)
         candidates[0, :count], ends[0] = np.arange(count), self.clouds.starts[1:]
         own = (
-            (0,) * dim if dim <= _UNROLLED_AXES else (),
+            (0,) * dim if dim <= MOST_UNROLLED_AXES else (),
             self._points,
             self._shares,
             potentials,
