@@ -25,9 +25,7 @@ from torch_mcot.tables.samples import read_table
 from torch_mcot.tables.table import Heading
 
 _JITTER = 1e-2  # Of a standard deviation. More parts repeated draws sooner, but blurs the start.
-_MOST_CATEGORIES = (
-    64  # An axis with more values than this serves polynomials like a continuous one.
-)
+_MOST_CATEGORIES = 64  # An axis with more values serves polynomials like a continuous one.
 
 
 class Samples(Marginal):

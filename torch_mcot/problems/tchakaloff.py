@@ -16,9 +16,7 @@ from torch_mcot.marginals import Marginal
 from torch_mcot.running.budget import is_overdue
 
 _PATHS_PER_ROW = 40  # With fewer, the target may lie outside their hull. The work is linear in it.
-_WIDEST = (
-    3.5  # Paths are up to this many times as spread out as the laws, so as to cover the tails.
-)
+_WIDEST = 3.5  # Paths are up to this many times as spread out as the laws, to cover the tails.
 _LAST_SCORE = 7.5  # Normal scores beyond it have levels that round to 1.
 
 

@@ -159,9 +159,8 @@ class SelfConsistentRun:
         method = self._method
         diis_start_cycle = method.diis_start_cycle
         method.max_cycle = self._max_cycle - self._spent
-        if not self._space.is_determinant(
-            matrix
-        ):  # The DIIS error of a sum of atoms means nothing.
+        # The DIIS error of a sum of atoms means nothing.
+        if not self._space.is_determinant(matrix):
             method.diis_start_cycle = max(diis_start_cycle, 1)
         tolerances = method.conv_tol, method.conv_tol_grad
         try:

@@ -68,9 +68,8 @@ class RadialSplines(Basis):
     ) -> tuple[Tensor, Tensor]:
         if squared:
             values, slopes, directions = self._profiles(points, self.pieces)
-            return values**2 @ coefficients, 2 * (values * slopes) @ coefficients[
-                :, None
-            ] * directions
+            radial = 2 * (values * slopes) @ coefficients[:, None]
+            return values**2 @ coefficients, radial * directions
         summed = self.pieces.to(coefficients) @ coefficients[:, None]
         values, slopes, directions = self._profiles(points, summed)
         return values[:, 0], slopes * directions

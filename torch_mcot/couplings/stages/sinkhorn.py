@@ -14,16 +14,12 @@ from torch_mcot.kernels.slots.scaling import scale
 from torch_mcot.running import work
 
 _FIRST = 0.1  # The first temperature, as a fraction of how far the first potentials are off.
-_COOLING, _SLOW_COOLING = (
-    0.88,
-    0.96,
-)  # For a round in which few rows were held back, and for any other.
+_COOLING = 0.88  # The temperature's factor after a round in which few rows were held back.
+_SLOW_COOLING = 0.96  # The same after any other round.
 _FEW_HELD = 0.15  # Of the rows. Cooling while more lag behind would freeze them in the wrong place.
 _COLDEST = 5e-5  # Of the cost's spread. Below it, the simplex method gains faster.
 _MOST_ROUNDS = 160  # Enough to reach that at the slow rate.
-_SWEEPS = (
-    100  # Scalings of all slots in a round. More are wasted on a pool that is about to change.
-)
+_SWEEPS = 100  # Scalings of all slots in a round. More are wasted on a pool that soon changes.
 _MOST_SCALINGS = 5e7  # Entries of the pool that a round may scale.
 _WINDOW = 8  # In temperatures. A tuple with a larger reduced cost leaves the pool.
 _SPARSE = 3.5  # With fewer tuples in the window for each row, the simplex method takes over.
@@ -65,11 +61,9 @@ class PoolSinkhorn:
 
         Without compiled kernels it would be slower than the simplex method, and does nothing.
         """
-        incumbent, clouds, spread = (
-            self.incumbent,
-            self.incumbent.clouds,
-            self.incumbent.pricer.spread,
-        )
+        incumbent = self.incumbent
+        clouds = incumbent.clouds
+        spread = incumbent.pricer.spread
         if not has_kernels():
             return
         for index in range(_MOST_ROUNDS):
@@ -91,11 +85,9 @@ class PoolSinkhorn:
 
     def _round(self) -> float:
         """Renew the pool, and scale it. Returns about the nanoseconds that this took."""
-        clouds, pricer, random = (
-            self.incumbent.clouds,
-            self.incumbent.pricer,
-            self.search.random,
-        )
+        clouds = self.incumbent.clouds
+        pricer = self.incumbent.pricer
+        random = self.search.random
         count, temperature, pool = clouds.num_rows, self.temperature, self.pool.tuples
         # A row that cannot get its mass is the first to need new tuples.
         rows = (random.random(count) - (self._held > 0)).argsort()
@@ -118,10 +110,8 @@ class PoolSinkhorn:
         is_kept = reduced <= np.clip(_WINDOW * temperature, least, most)
         self._num_active = int((reduced <= _WINDOW * temperature).sum())
         is_kept[best_through(pool, reduced, count)] = True
-        pool, masses = (
-            pool[is_kept],
-            np.exp(-np.minimum(reduced[is_kept] / temperature, 200)) / count,
-        )
+        pool = pool[is_kept]
+        masses = np.exp(-np.minimum(reduced[is_kept] / temperature, 200)) / count
         factors = np.ones(count)
         slots, reach = pool.T.astype(np.uint32, order="C"), np.exp(self._reach)
         scale(slots, clouds.starts, clouds.masses, masses, factors, reach, np.empty(count), sweeps)
@@ -129,5 +119,6 @@ class PoolSinkhorn:
         held = np.sign(moves) * (abs(moves) > 0.99 * self._reach)
         wider = np.minimum(1.5 * self._reach, _FARTHEST)
         self._reach, self._held = np.where(held * self._held > 0, wider, 1.0), held
-        self.potentials, self.pool = self.potentials + temperature * moves, SparsePlan(pool, masses)
+        self.potentials = self.potentials + temperature * moves
+        self.pool = SparsePlan(pool, masses)
         return spent

@@ -32,9 +32,8 @@ def solve_forest(terms: PairTerms, incumbent: Incumbent) -> None:
     clouds = terms.clouds
     _, order, parents = forest(terms.edges, clouds.sizes)
     potentials = terms.separable - incumbent.pricer.separable
-    plan = SparsePlan(
-        np.zeros((1, 1), np.int32), np.ones(1)
-    )  # A root for all trees, which is dropped.
+    # A root for all trees, which is dropped.
+    plan = SparsePlan(np.zeros((1, 1), np.int32), np.ones(1))
     for slot in order:
         incumbent.report("edges")
         rows, parent = clouds.rows[slot], int(parents[slot])

@@ -171,8 +171,14 @@ class Auto:
                 nearest = new
             if steps:  # The first iterate is the start.
                 state = replace(state, steps=steps)
-                more = {"feasible": False, "stationarity": new.stationarity}
-                report = objective.report(steps, new.cost, new.point, new.violations, **more)
+                report = objective.report(
+                    steps,
+                    new.cost,
+                    new.point,
+                    new.violations,
+                    feasible=False,
+                    stationarity=new.stationarity,
+                )
                 if stopped := on_iterate(report):
                     break
         outcome = "came no nearer than the old plan" if nearest is None else "came near an optimum"
@@ -279,11 +285,10 @@ class Auto:
             diverged = has_diverged
             found = iterate.evaluation
             point = found.point
-            more = {
-                "feasible": False,
-                "stationarity": iterate.gradient_norm / math.sqrt(kkt.cost_scale),
-            }
-            report = objective.report(steps, found.cost, point, found.errors, **more)
+            stationarity = iterate.gradient_norm / math.sqrt(kkt.cost_scale)
+            report = objective.report(
+                steps, found.cost, point, found.errors, feasible=False, stationarity=stationarity
+            )
             if stopped := on_iterate(report):
                 break
         moved = PrimalDual(state.current.count, point, kkt.multipliers)
@@ -328,9 +333,12 @@ class Auto:
             return state.in_phase(Polishing, progress=progress)
         plan = PrimalDual(plan.count, move.point, kkt.multipliers, move.cost)
         steps = state.steps + 1
-        more = {"stationarity": kkt.stationarity}  # That before the step; the next is not known.
+        # The stationarity is that before the step; the next is not known.
+        report = objective.report(
+            steps, plan.cost, plan.point, move.errors, stationarity=kkt.stationarity
+        )
         # The unit of work ends here anyway, and the caller remembers any request to stop.
-        on_iterate(objective.report(steps, plan.cost, plan.point, move.errors, **more))
+        on_iterate(report)
         best = plan if plan.cost < state.best.cost else state.best
         return Finishing(
             plan, best, state.schedule, steps, progress.counted(), damping=move.damping

@@ -100,15 +100,15 @@ class Swaps:
         return self._exchange([i], [j], float(net_gains[i, j]))
 
 
-def insert(findings: SearchResult, price: RestorationPrice, setbacks: int) -> Exchange:
+def insert(findings: SearchResult, price: RestorationPrice, num_failures: int) -> Exchange:
     """With adaptive weights: the most promising candidates take the least needed places.
 
-    After `setbacks`, which are exchanges that did not lower the cost, they are fewer and lighter.
+    After `num_failures` exchanges that did not lower the cost, they are fewer and lighter.
     """
     positions, weights = findings.positions.clone(), findings.weights.clone()
-    most = max(1, min(_MOST_SWAPS, len(weights) // 2) // (4 * 3**setbacks))
+    most = max(1, min(_MOST_SWAPS, len(weights) // 2) // (4 * 3**num_failures))
     advantage = (weights @ findings.reduced - findings.values).clamp_min(0)
-    stiffness = 0.3 * 3**setbacks * price(findings.candidates).square().sum(1)
+    stiffness = 0.3 * 3**num_failures * price(findings.candidates).square().sum(1)
     masses = (advantage / (2 * stiffness)).nan_to_num(0).clamp_max(1 / len(weights))
     gains = (masses * (advantage - masses * stiffness)).nan_to_num(0)
     picks = gains.argsort(descending=True, stable=True)[:most]
