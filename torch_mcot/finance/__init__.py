@@ -1,0 +1,3 @@
+"""Bounds on risks and prices that hold whatever the dependence."""
+
+__all__: list[str] = []
