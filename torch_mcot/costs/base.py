@@ -1,6 +1,7 @@
 """The interface of a cost, and its plain PyTorch path."""
 
 from collections.abc import Callable
+from typing import TypeGuard, TypeVar
 
 import numpy as np
 import torch
@@ -81,6 +82,16 @@ class Cost(nn.Module):
                 [checkpoint(self.evaluate, positions[rows], use_reentrant=False) for rows in pieces]
             )
         return torch.cat([self.evaluate(positions[rows]) for rows in pieces])
+
+
+_Kind = TypeVar("_Kind", bound=Cost)
+
+
+def is_plain(cost: object, kind: type[_Kind]) -> TypeGuard[_Kind]:
+    """Whether calling `cost` is the `evaluate` of `kind`, with no override or hook."""
+    if not isinstance(cost, kind) or type(cost).evaluate is not kind.evaluate:
+        return False
+    return "evaluate" not in vars(cost) and cost._is_evaluate()
 
 
 def pair_up(positions: Tensor) -> tuple[Tensor, Tensor]:

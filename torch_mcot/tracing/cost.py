@@ -1,14 +1,12 @@
 """A user's cost, with a kernel."""
 
-from typing import TypeGuard
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mcot._support.autodiff import call_like
 from torch_mcot._support.dispatch import as_array, as_tensor, fits_kernels
-from torch_mcot.costs.base import Cost, OnArrays
+from torch_mcot.costs.base import Cost, OnArrays, is_plain
 from torch_mcot.costs.custom import CustomPair
 from torch_mcot.kernels.programs.interpreter import NOTHING, Array
 from torch_mcot.kernels.threads import launch
@@ -79,11 +77,6 @@ class TracedCost(Cost):
         return function
 
 
-def _is_sum_of_pairs(cost: Cost) -> TypeGuard[CustomPair]:
-    is_inherited = type(cost).evaluate is CustomPair.evaluate and "evaluate" not in vars(cost)
-    return is_inherited and cost._is_evaluate()
-
-
 def traced_cost(cost: Cost, positions: Tensor) -> TracedCost | None:
     """A snapshot of `cost` with a kernel, or None if it cannot be traced.
 
@@ -98,7 +91,7 @@ def traced_cost(cost: Cost, positions: Tensor) -> TracedCost | None:
         factors = torch.linspace(1, 2, len(probes), dtype=torch.float64)
         # First, so that the checks which a cost makes in its first call are not recorded.
         expected = cost.values_and_gradients(probes, factors)
-        if _is_sum_of_pairs(cost):
+        if is_plain(cost, CustomPair):
             # The function gets two leading axes, and must mix items along neither.
             pairs = probes[:4, :2].reshape(2, 2, 2, dim)
             trace = record(lambda x: call_like(cost.function, *x.unbind(2)), pairs, batch_ndim=2)

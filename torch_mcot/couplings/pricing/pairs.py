@@ -39,6 +39,12 @@ class PairTerms:
             table[part] = self.between(edge, lines[part])
         return table
 
+    def negated(self) -> "PairTerms":
+        """The terms of minus the cost."""
+        return PairTerms(
+            self.clouds, self.edges, lambda edge, rows: -self.between(edge, rows), -self.separable
+        )
+
     def area(self, edge: Edge) -> int:
         """The entries of a table."""
         return self.clouds.sizes[edge[0]] * self.clouds.sizes[edge[1]]

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torch_mcot._support.dispatch import fits_kernels
 from torch_mcot.costs import Barycenter, CustomPair, Graph
+from torch_mcot.costs.base import is_plain
+from torch_mcot.costs.negation import Negated
 from torch_mcot.costs.pairs import _RadialPairs
 from torch_mcot.couplings.pricing.base import Pricer
 from torch_mcot.couplings.pricing.centers import Centers
@@ -30,25 +32,25 @@ def has_kernels() -> bool:
     return fits_kernels(torch.empty(0, device="cpu"))
 
 
-def _is_plain(cost: Any, kind: type[Any]) -> bool:
-    """Whether calling `cost` is the `evaluate` of `kind`."""
-    is_inherited = isinstance(cost, kind) and type(cost).evaluate is kind.evaluate
-    return is_inherited and "evaluate" not in vars(cost) and cost._is_evaluate()
-
-
 def structure(evaluate: Evaluator) -> tuple[Pricer, PairTerms | None]:
     """A pricer that needs no tables, and the cost as a sum over pairs if it is one."""
     cost, size = evaluate.cost, evaluate.clouds.num_slots
-    if isinstance(cost, Barycenter) and _is_plain(cost, Barycenter) and has_kernels():
-        shares = cost.shares(size).detach().cpu().double().numpy()
+    original = cost.original if is_plain(cost, Negated) else cost
+    sign = 1.0 if original is cost else -1.0
+    if is_plain(original, Barycenter) and has_kernels():
+        shares = original.shares(size).detach().cpu().double().numpy()
         if shares.min() >= 0:  # A parameter may have been trained past zero.
             centers = Centers(evaluate.clouds, shares / shares.sum())
-            return centers, centers.terms() if size <= _MOST_SLOTS else None
+            terms = centers.terms() if size <= _MOST_SLOTS else None
+            if sign > 0:
+                return centers, terms
+            # The bounds of `Centers` hold only for the minimum, and those of tables for any sign.
+            return Chunked(evaluate), terms.negated() if terms else None
     pricer = Chunked(evaluate)
-    if isinstance(cost, Graph) and _is_plain(cost, Graph):
-        edges = zip(cost.edges.tolist(), cost.weights.tolist(), strict=True)
-        return pricer, _terms(lambda x: cost.between(x[:, 0], x[:, 1]), edges, evaluate)
-    is_over_pairs = _is_plain(cost, CustomPair) or _is_plain(cost, _RadialPairs)
+    if is_plain(original, Graph):
+        edges = zip(original.edges.tolist(), (sign * original.weights).tolist(), strict=True)
+        return pricer, _terms(lambda x: original.between(x[:, 0], x[:, 1]), edges, evaluate)
+    is_over_pairs = is_plain(original, CustomPair) or is_plain(original, _RadialPairs)
     if size == 2 or (is_over_pairs and size <= _MOST_SLOTS):
         pairs = itertools.combinations(range(size), 2)
         return pricer, _terms(cost, ((pair, 1.0) for pair in pairs), evaluate)
