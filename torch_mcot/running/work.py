@@ -136,3 +136,31 @@ def interior_point_step(num_rows: int, num_slots: int, dim: int) -> float:
 def simplex_pivot(num_rows: int, num_slots: int) -> float:
     """One pivot in a coupling's linear programme."""
     return 100 * num_rows * num_slots**0.5
+
+
+# Annealed swaps
+
+
+def pair_swap(num_slots: int) -> float:
+    """One tried swap under a built-in pair cost."""
+    return 20 + 1.2 * num_slots
+
+
+def squares_swap(num_terms: float, dim: int) -> float:
+    """One tried swap that changes `num_terms` squared distances."""
+    return 10 + num_terms * dim
+
+
+def batched_swap(num_slots: int, num_terms: int, dim: int) -> float:
+    """One tried swap in a batch, under a cost whose temporaries hold `num_terms` points."""
+    return 100 + 2 * (num_slots + num_terms) * dim
+
+
+def ordering(dim: int) -> float:
+    """One point's part in sorting a cloud along a k-d tree."""
+    return 100 if dim == 1 else 400 + 100 * dim
+
+
+def nearest_neighbours(dim: int) -> float:
+    """The search for about a dozen neighbours of one point."""
+    return 100 if dim == 1 else 700 * min(dim, 8)

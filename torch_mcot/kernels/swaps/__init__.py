@@ -1,0 +1,1 @@
+"""Annealed swaps of points between configurations."""
