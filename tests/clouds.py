@@ -27,6 +27,7 @@ BUILDERS = {
     "Legendre": lambda: (bases.Legendre(4), marginals.preset("uniform-1d")),
     "MeanCovariance": lambda: (bases.MeanCovariance(PLANE), PLANE),
     "Multipoles": lambda: (bases.Multipoles([[0, 0, 0]] * 2, [1.5, 2], [0, 1], [1, 0]), SPACE),
+    "Radial": lambda: (bases.Radial(PLANE, 6), PLANE),
     "TotalDegree": lambda: (bases.TotalDegree(PLANE, 3), PLANE),
 }
 

@@ -19,6 +19,7 @@ from torch_mcot.bases import (
     Legendre,
     MeanCovariance,
     Multipoles,
+    Radial,
     TotalDegree,
     stored,
 )
@@ -38,6 +39,9 @@ BASES = {
     "multipoles": Multipoles(
         [[0, 0, 0]] * 3 + [[1, 0, 0.5]] * 2, [1, 1, 0.5, 2, 2], [0, 3, 1, 2, 0], [5, 0, 1, 2, 0]
     ),
+    "radial-1d": Radial(Gaussian(0.2, 0.3), 9),
+    "radial-2d": Radial(Gaussian([0, 1], [[1, 0.2], [0.2, 0.05]]), 13),
+    "radial-5d": Radial(UniformBox([-1] * 5, [1, 2, 3, 4, 5]), 7),
     "custom": Custom(waves, 2),
 }
 every_basis = pytest.mark.parametrize("basis", BASES.values(), ids=BASES)

@@ -41,6 +41,8 @@ HISTORY = (
 BASES = {
     "polynomials": ("center", "scale", "recurrence", "exponents"),
     "multipoles": ("centers", "widths", "orders", "degrees"),
+    "multiquadrics": ("origin", "transform", "centers", "widths"),
+    "splines": ("knots", "lengths", "cubics"),
 }
 """For each "basis/kind", the arrays that define it."""
 
@@ -116,5 +118,7 @@ MODULE = Format("saved module")
 """The attributes of a problem, a plan, a layer or an optimizer that was pickled whole."""
 
 POLYNOMIALS_MODULE = Format("saved basis", (migrations.polynomials_from_1,))
+
+RADIAL_MODULE = Format("saved radial basis")
 
 LOSS_MODULE = Format("saved MCOTLoss", (migrations.loss_module_from_1,))

@@ -4,6 +4,7 @@ from torch_mcot.bases.base import Basis
 from torch_mcot.bases.custom import Custom
 from torch_mcot.bases.families import HyperbolicCross, Legendre, MeanCovariance, TotalDegree
 from torch_mcot.bases.multipoles import Multipoles
+from torch_mcot.bases.radial import Radial
 
 __all__ = [
     "Basis",
@@ -12,5 +13,6 @@ __all__ = [
     "Legendre",
     "MeanCovariance",
     "Multipoles",
+    "Radial",
     "TotalDegree",
 ]

@@ -28,9 +28,12 @@ class Basis(nn.Module):
 
     Attributes:
         marginal: The law that the basis was built for, if any.
+        is_bounded: Whether the functions are known to be bounded. No outlier can then set their
+            moments, but neither do they keep mass from going to infinity.
     """
 
     marginal: Marginal | None = None
+    is_bounded = False
 
     def __init__(self, dim: int, num_functions: int) -> None:
         super().__init__()

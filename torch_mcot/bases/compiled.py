@@ -47,7 +47,8 @@ class OnArrays(NamedTuple):
 class CompiledBasis(Float64Buffers, Basis):
     """Sends CPU tensors to `kernels.values`, `.moments`, `.potential` and `.jacobian`.
 
-    Each takes `_tables()` as its first argument. So does `kernels.hessians`, if there is one.
+    Each takes `_tables()` as its first argument. So do `kernels.hessians` and, for sparse
+    functions, `kernels.gram`, if there are such.
     """
 
     kernels: ClassVar[ModuleType]
@@ -127,6 +128,11 @@ class CompiledBasis(Float64Buffers, Basis):
         shapes = (points.shape, points.shape, (len(left.extra), self.dim, len(points)))
         first = tuple(map(as_array, left, shapes))
         second = first if right is left else tuple(map(as_array, right, shapes))
+        if hasattr(self.kernels, "gram"):
+            size = self.num_functions + len(left.extra)
+            given = self._tables(), first, second
+            total = launch_sum(self.kernels.gram, given, size**2, len(points), work.SPARSE_GRAM)
+            return as_tensor(total.reshape(size, size), points)
         arguments = self.kernels.jacobian, self._tables(), self.num_functions, first, second
         sums = launch(
             gram.gram, arguments, len(points), work.gram_of_point(self.dim, self.num_functions)

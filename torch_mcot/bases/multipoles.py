@@ -34,6 +34,7 @@ class Multipoles(CompiledBasis):
     """
 
     kernels: ClassVar[ModuleType] = multipoles
+    is_bounded = True
     centers: Tensor
     widths: Tensor
     orders: Tensor

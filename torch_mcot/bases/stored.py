@@ -8,12 +8,22 @@ from torch_mcot.bases.base import Basis
 from torch_mcot.bases.compiled import CompiledBasis
 from torch_mcot.bases.multipoles import Multipoles
 from torch_mcot.bases.polynomial import Polynomials
+from torch_mcot.bases.radial import Radial
+from torch_mcot.bases.radial.multiquadrics import Multiquadrics
+from torch_mcot.bases.radial.splines import Splines
 
-_KINDS: dict[str, type[CompiledBasis]] = {"polynomials": Polynomials, "multipoles": Multipoles}
+_KINDS: dict[str, type[CompiledBasis]] = {
+    "polynomials": Polynomials,
+    "multipoles": Multipoles,
+    "multiquadrics": Multiquadrics,
+    "splines": Splines,
+}
 
 
 def to_arrays(basis: Basis | None) -> dict[str, np.ndarray]:
     """What defines `basis`; nothing for one that is a user's code."""
+    if isinstance(basis, Radial) and basis.has_kernels:
+        basis = basis.functions
     for name, kind in _KINDS.items():
         if isinstance(basis, kind) and basis.has_kernels:
             arrays = {key: getattr(basis, key).numpy(force=True) for key in BASES[name]}

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_mcot._support import checks, memory
 from torch_mcot._support.errors import warn_unconverged
+from torch_mcot.marginals.integration.sobol import sobol_levels
 
 _WITHOUT_MOMENTS = (
     "Use bounded test functions (bases.Custom), truncate the law, or pass draws of it to couple."
@@ -122,6 +123,16 @@ class Marginal(ABC):
         if even and self.dim == 1:
             with contextlib.suppress(NotImplementedError):
                 return self.quantile(even_levels(count, generator))[:, None]
+        return self.sample(count, generator)
+
+    def spread_sample(self, count: int, generator: torch.Generator) -> Tensor:
+        """Draws `(count, d)` that each follow the law, and cover it as evenly as it can arrange.
+
+        A mean over them has no bias, and less noise than one over independent draws.
+        """
+        if self.dim == 1:
+            with contextlib.suppress(NotImplementedError):
+                return self.quantile(sobol_levels(count, 1, generator))
         return self.sample(count, generator)
 
     def sample_configurations(

@@ -1,7 +1,7 @@
 """Laws that are given by a density on an interval or a box."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch_mcot._support import checks
 from torch_mcot._support.errors import warn_unconverged
 from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.marginals.base import Marginal, draw_indices
-from torch_mcot.marginals.integration.cells import cell_rule, fit_cells
+from torch_mcot.marginals.integration.cells import cell_rule, fit_cells, gauss_rule
 from torch_mcot.marginals.integration.panels import Panels, fit_panels, pole_reach
 from torch_mcot.marginals.uniform import UniformBox
 from torch_mcot.running.log import logger
@@ -156,6 +156,16 @@ class Density(Marginal):
             return self._points[:, list(axes)], self._weights
         values, weights = self._along_axes[axes[0]]
         return values[:, None], weights
+
+    def gauss_rules(self, most_points: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """In 2D or 3D, the finest Gauss rule on its cells with about `most_points`, and the next.
+
+        They resolve narrower functions than its own rule does, but not its edges as well.
+        """
+        finest = int(np.clip((most_points / len(self._lows)) ** (1 / self.dim), 3, 8))
+        for order in finest, finest - 1:
+            rule = gauss_rule(self._density, self._lows.numpy(), self._widths.numpy(), order)
+            yield torch.from_numpy(rule[0]), torch.from_numpy(rule[1])
 
     @functools.cached_property
     def _along_axes(self) -> list[tuple[Tensor, Tensor]]:

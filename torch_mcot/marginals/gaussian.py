@@ -19,6 +19,7 @@ from torch_mcot.marginals.base import (
     product_rule,
     weighted_frame,
 )
+from torch_mcot.marginals.integration.sobol import sobol_levels
 
 
 class GaussianMixture(Marginal):
@@ -66,8 +67,17 @@ class GaussianMixture(Marginal):
             return self._sample_from(indices_at(self.weights, even_levels(count)), generator)
         return super().starting_points(count, even, generator)
 
+    def spread_sample(self, count: int, generator: torch.Generator) -> Tensor:
+        levels = sobol_levels(count, self.dim + 1, generator)
+        components = indices_at(self.weights, levels[:, 0].contiguous())
+        return self._from_standard(components, torch.special.ndtri(levels[:, 1:]))
+
     def _sample_from(self, components: Tensor, generator: torch.Generator | None) -> Tensor:
         points = torch.randn(len(components), self.dim, generator=generator, dtype=torch.float64)
+        return self._from_standard(components, points)
+
+    def _from_standard(self, components: Tensor, points: Tensor) -> Tensor:
+        """Turn standard normal `points (P, d)` into those of `components (P,)`, in place."""
         for index, root in enumerate(torch.linalg.cholesky(self.covariances)):
             chosen = components == index
             points[chosen] = self.means[index] + points[chosen] @ root.T

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_mcot._support import checks
 from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.marginals.base import Marginal, product_rule
+from torch_mcot.marginals.integration.sobol import sobol_levels
 
 
 def _point(name: str, value: Any) -> Tensor:
@@ -35,6 +36,9 @@ class UniformBox(Marginal):
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         levels = torch.rand(num_samples, self.dim, generator=generator, dtype=torch.float64)
         return torch.lerp(self.low, self.high, levels)
+
+    def spread_sample(self, count: int, generator: torch.Generator) -> Tensor:
+        return torch.lerp(self.low, self.high, sobol_levels(count, self.dim, generator))
 
     def quadrature(self, degree: int, axes: Sequence[int]) -> tuple[Tensor, Tensor]:
         low, high = self.low[list(axes)], self.high[list(axes)]
@@ -64,6 +68,11 @@ class UniformBall(Marginal):
         # The first d coordinates of a uniform point on the sphere in R^(d + 2) are uniform too.
         normal = torch.randn(num_samples, self.dim + 2, generator=generator, dtype=torch.float64)
         return self.center + self.radius * normal[:, : self.dim] / normal.norm(dim=1, keepdim=True)
+
+    def spread_sample(self, count: int, generator: torch.Generator) -> Tensor:
+        levels = sobol_levels(count, self.dim + 1, generator)
+        directions = torch.nn.functional.normalize(torch.special.ndtri(levels[:, 1:]))
+        return self.center + self.radius * levels[:, :1] ** (1 / self.dim) * directions
 
     def quadrature(self, degree: int, axes: Sequence[int]) -> tuple[Tensor, Tensor]:
         # Given the earlier coordinates, the next is one coordinate of a smaller ball.

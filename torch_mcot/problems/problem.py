@@ -161,10 +161,12 @@ def checked_moments(marginal: Marginal, basis: Basis) -> tuple[Tensor, Tensor, s
         raise ValueError(
             f"Test function {int(broken.nonzero()[0])} is NaN or infinite on the marginal."
         )
-    # Multipoles are bounded, so no outlier can set their moments.
-    advice = "" if isinstance(basis, bases.Multipoles) else outlier_advice(marginal, basis)
+    advice = "" if basis.is_bounded else outlier_advice(marginal, basis)
     # Distinct polynomials are independent under any law that has a density.
-    if isinstance(marginal, Samples) or not is_polynomial(basis):
+    is_independent = is_polynomial(basis) and not isinstance(marginal, Samples)
+    # Radial functions are placed so that they are independent under their own law.
+    is_independent |= isinstance(basis, bases.Radial) and basis.marginal is marginal
+    if not is_independent:
         try:
             _require_independent(basis, marginal)
         except ValueError as error:

@@ -34,6 +34,9 @@ LAST_PROOF_WITH_TIME_LIMIT = 300 * SECOND
 
 # Kernels
 
+SPARSE_GRAM = 40
+"""One point's part of a Gram matrix, if only four functions are not zero there."""
+
 
 def basis_at_point(num_functions: int, passes: int = 1) -> float:
     """The values of a built-in basis at one point; or with two `passes`, the gradients too."""

@@ -22,6 +22,7 @@ from torch_mcot.marginals.distributions.continuous import Continuous, Continuous
 from torch_mcot.marginals.distributions.discrete import MOST_ATOMS, Discrete, discrete_mixture
 from torch_mcot.marginals.gaussian import Gaussian, GaussianMixture
 from torch_mcot.marginals.integration import gauss
+from torch_mcot.marginals.integration.sobol import sobol_levels
 from torch_mcot.marginals.samples import Samples
 
 _APPROXIMATE_POINTS = 2**17  # In a rule that is not exact. More are nearer, and slow each basis.
@@ -65,6 +66,10 @@ class Product(Marginal):
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         return torch.cat([each.sample(num_samples, generator) for each in self._factors], dim=1)
 
+    def spread_sample(self, count: int, generator: torch.Generator) -> Tensor:
+        columns = zip(self._factors, sobol_levels(count, self.dim, generator).T, strict=True)
+        return torch.stack([each.quantile(levels) for each, levels in columns], dim=1)
+
     def quadrature(self, degree: int, axes: Sequence[int]) -> tuple[Tensor, Tensor]:
         if len(axes) == 1:
             return self._factors[axes[0]].quadrature(degree, [0])
@@ -105,6 +110,10 @@ class Mixture(Marginal):
             is_own = owners == index
             points[is_own] = self._components[index].sample(int(is_own.sum()), generator)
         return points
+
+    def parts(self) -> list[tuple[float, Marginal]]:
+        """Each component, after its weight."""
+        return list(zip(self._weights.tolist(), self._components, strict=True))
 
     def _joined(self, rules: Sequence[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         masses = [share * weights for share, (_, weights) in zip(self._weights, rules, strict=True)]
@@ -147,6 +156,12 @@ class ScaleMixture(Marginal):
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         scales = self._variance.sample(num_samples, generator).sqrt()
         return self._center + scales * self._gaussian.sample(num_samples, generator)
+
+    def as_gaussians(self, size: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The means, covariances and weights of up to `size` Gaussians that stand for the law."""
+        variances, shares = product_rule([_quantile_rule(self._variance, size)])
+        covariances = variances[..., None] * self._gaussian.covariances
+        return self._center.expand(len(shares), -1), covariances, shares
 
     def _scaled(self, rule: gauss.Rule, degree: int, axes: Sequence[int]) -> tuple[Tensor, Tensor]:
         variances, shares = product_rule([rule])
@@ -241,6 +256,9 @@ class Mapped(Approximate):
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         return self._function(self._law.sample(num_samples, generator))
+
+    def spread_sample(self, count: int, generator: torch.Generator) -> Tensor:
+        return self._function(self._law.spread_sample(count, generator))
 
     def approximate_rule(self, size: int) -> tuple[Tensor, Tensor]:
         # Beyond some 100 points an axis, a Gauss rule has nodes where functions overflow.

@@ -217,6 +217,20 @@ def cell_rule(density: Function, cells: BoxCells, error: float) -> Rule:
     return points[weights > 0], weights[weights > 0] / weights.sum()
 
 
+def gauss_rule(density: Function, lows: np.ndarray, widths: np.ndarray, order: int) -> Rule:
+    """`order` nodes along each axis of cells `(C, d)`, with weights that sum to 1."""
+    dim = lows.shape[1]
+    rules = [
+        (
+            points.reshape(-1, dim),
+            values * _unit_rule(dim, order)[1] * widths[rows].prod(1)[:, None],
+        )
+        for rows, points, values in _evaluated(density, lows, widths, order)
+    ]
+    points, weights = map(np.concatenate, zip(*rules, strict=True))
+    return points, weights.ravel() / weights.sum()
+
+
 def _matching_points(cells: BoxCells) -> Rule:
     """For each cell, 2 d points with its mass, mean and covariance."""
     dim = cells.lows.shape[1]

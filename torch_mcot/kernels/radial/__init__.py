@@ -1,0 +1,1 @@
+"""The kernels of `bases.Radial`: splines on the line, and inverse multiquadrics elsewhere."""
