@@ -167,3 +167,12 @@ def ordering(dim: int) -> float:
 def nearest_neighbours(dim: int) -> float:
     """The search for about a dozen neighbours of one point."""
     return 100 if dim == 1 else 700 * min(dim, 8)
+
+
+# Lower bounds on the line
+
+
+def spline_rung(num_rows: float, num_slots: int) -> float:
+    """Column generation for spline potentials with `num_rows` coefficients, and their check."""
+    searches = 25_000 * (num_rows + 100) * num_slots * (14 + num_slots)
+    return 0.1 * SECOND + searches + 4 * num_rows**3

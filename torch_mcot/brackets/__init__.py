@@ -1,0 +1,1 @@
+"""The true transport cost, between a lower and an upper end."""

@@ -1,0 +1,1 @@
+"""A lower bound for laws on the line, which needs only values of the cost."""
