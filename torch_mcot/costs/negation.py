@@ -26,6 +26,11 @@ def negated(cost: Cost) -> Cost:
     return Negated(cost)
 
 
+def without_sign(cost: object) -> tuple[object, float]:
+    """The cost of which `cost` is the negative, and -1; or else `cost` itself, and 1."""
+    return (cost.original, -1.0) if is_plain(cost, Negated) else (cost, 1.0)
+
+
 class NegatedFunction(nn.Module):
     """Minus a user's `function` or module of any tensors."""
 

@@ -144,9 +144,9 @@ def simplex_pivot(num_rows: int, num_slots: int) -> float:
 # Annealed swaps
 
 
-def pair_swap(num_slots: int) -> float:
+def pair_swap(num_slots: int, dim: int) -> float:
     """One tried swap under a built-in pair cost."""
-    return 20 + 1.2 * num_slots
+    return 25 + num_slots * (1 + 0.2 * dim)
 
 
 def squares_swap(num_terms: float, dim: int) -> float:
@@ -154,9 +154,9 @@ def squares_swap(num_terms: float, dim: int) -> float:
     return 10 + num_terms * dim
 
 
-def batched_swap(num_slots: int, num_terms: int, dim: int) -> float:
-    """One tried swap in a batch, under a cost whose temporaries hold `num_terms` points."""
-    return 100 + 2 * (num_slots + num_terms) * dim
+def batched_swap(num_terms: int, num_points: int, dim: int) -> float:
+    """One tried swap in a batch, from `num_terms` values of a user's cost of `num_points`."""
+    return 120 + num_terms * user_cost(num_points, dim) / 2
 
 
 def ordering(dim: int) -> float:

@@ -7,9 +7,10 @@ A *pool* is a set of points that may trade places: those of one slot, or those o
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from torch_mcot.couplings.swaps.neighbours import kd_order, leading_axes, partners
+from torch_mcot.couplings.swaps.neighbours import kd_order, leading_axes, nearest, partners
+
+_CANDIDATES = 16  # Real points for each mean, among which the nearest is sought. More take longer.
 
 
 class Level(NamedTuple):
@@ -35,11 +36,6 @@ class Level(NamedTuple):
         each = num_slots // num_pools
         spare = _spare_places(size, each) if size // each % 2 else np.zeros(0, int)
         return cls(pools.reshape(-1, dim)[sources], sources, spare)
-
-    @property
-    def flat(self) -> np.ndarray:
-        """The points `(n, d)`."""
-        return self.points.reshape(-1, self.points.shape[-1])
 
     def numbers(self) -> np.ndarray:
         """The points' own numbers `(R, G, P)`."""
@@ -67,13 +63,14 @@ class Level(NamedTuple):
                 tables.append(partners(leading_axes(pool), random) + len(tables) * len(pool))
         return np.concatenate(tables)
 
-    def nearest_among(self, finest: "Level") -> np.ndarray:
-        """For each point, a near one `(n, d)` of the same pool of the `finest` level."""
+    def nearest_in(self, finest: "Level") -> np.ndarray:
+        """For each point, the number `(n,)` of a near one in its pool of the `finest` level."""
         pools = (each.reshape(-1, *each.shape[2:]) for each in (self.points, finest.points))
-        found = []
+        found: list[np.ndarray] = []
         for own, real in zip(*pools, strict=True):
-            real = real[:: max(1, len(real) // (16 * len(own)))]
-            found.append(real[KDTree(real, balanced_tree=False).query(own, eps=1)[1]])
+            step = max(1, len(real) // (_CANDIDATES * len(own)))
+            places = nearest(leading_axes(own, real), leading_axes(real[::step], real))
+            found.append(len(found) * len(real) + step * places)
         return np.concatenate(found)
 
 

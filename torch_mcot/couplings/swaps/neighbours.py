@@ -8,17 +8,40 @@ from torch_mcot.running import budget, work
 _NEAR = 12  # Partners among a point's nearest. With more, fewer of the tried swaps are made.
 _NEAR_ON_LINE = 6
 _FAR = 2  # Partners at any distance, which let a misplaced point leave in a few swaps.
-_FAR_ON_LINE = 6
 _MOST_AXES = 8  # Beyond these, a k-d tree is no quicker than comparing all pairs.
+_SAMPLE = 512  # Points whose principal axes stand for those of a cloud. More take longer.
 
 
-def leading_axes(points: np.ndarray) -> np.ndarray:
-    """`points (n, d)` themselves or, in many dimensions, their first principal components."""
+def leading_axes(points: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+    """`points (n, d)` or, in many dimensions, their parts along the first principal axes.
+
+    The axes are those of the cloud `like`, if one is given.
+    """
     if points.shape[1] <= _MOST_AXES:
         return points
-    centered = points - points.mean(0)
-    sample = centered[:: 1 + len(points) // 1024]
-    return centered @ np.linalg.svd(sample, full_matrices=False)[2][:_MOST_AXES].T
+    like = points if like is None else like
+    sample = like[:: 1 + len(like) // _SAMPLE]
+    return points @ np.linalg.svd(sample - sample.mean(0), full_matrices=False)[2][:_MOST_AXES].T
+
+
+def spans(axes: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The widths `(d, C)` of the cells that begin at `starts (C,)` in coordinates `axes (d, n)`."""
+    return np.maximum.reduceat(axes, starts, axis=1) - np.minimum.reduceat(axes, starts, axis=1)
+
+
+def order_within(axes: np.ndarray, starts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The order `(n,)` that sorts each cell along its `chosen (C,)` one of the `axes (d, n)`."""
+    budget.current().check(grace=True)
+    count = axes.shape[1]
+    sizes = np.diff(starts, append=count)
+    heights = axes.take(np.repeat(chosen * count, sizes) + np.arange(count))
+    lows = np.minimum.reduceat(heights, starts)
+    widths = np.maximum(np.maximum.reduceat(heights, starts) - lows, np.finfo(float).tiny)
+    # One sort serves all cells, if the heights in cell c lie between 2 c and 2 c + 1.
+    heights -= np.repeat(lows, sizes)
+    heights /= np.repeat(widths, sizes)
+    heights += np.repeat(2.0 * np.arange(len(starts)), sizes)
+    return heights.argsort()
 
 
 def kd_order(points: np.ndarray) -> np.ndarray:
@@ -33,15 +56,7 @@ def kd_order(points: np.ndarray) -> np.ndarray:
     axes = np.ascontiguousarray(points.T)
     starts = np.zeros(1, int)
     while (sizes := np.diff(starts, append=count)).max() > 2:
-        budget.current().check(grace=True)
-        lows = np.minimum.reduceat(axes, starts, axis=1)
-        spans = np.maximum.reduceat(axes, starts, axis=1) - lows
-        cells = np.arange(len(starts))
-        widest = spans.argmax(0)
-        heights = axes.ravel().take(np.repeat(widest * count, sizes) + np.arange(count))
-        heights -= np.repeat(lows[widest, cells], sizes)
-        heights /= np.repeat(np.maximum(2 * spans[widest, cells], np.finfo(float).tiny), sizes)
-        moves = (heights + np.repeat(cells, sizes)).argsort()
+        moves = order_within(axes, starts, spans(axes, starts).argmax(0))
         order = order.take(moves)
         axes = axes.take(moves, axis=1)
         cuts = (starts + (sizes + 2) // 4 * 2)[sizes > 2]
@@ -50,17 +65,38 @@ def kd_order(points: np.ndarray) -> np.ndarray:
 
 
 def partners(points: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """For each of `points (n, d)`, which are in `kd_order`, some near ones and a few far ones."""
-    count, dim = points.shape
-    if dim == 1:
-        steps = np.arange(1, _NEAR_ON_LINE // 2 + 1)
-        near = _stepped(np.broadcast_to(np.r_[steps, -steps], (count, _NEAR_ON_LINE)))
-    else:
-        near = _nearest(points)
-    shape = count, _FAR_ON_LINE if dim == 1 else _FAR
+    """For each of `points (n, d)`, which are in `kd_order`, some near ones and a few far ones.
+
+    A swap of equal points would change nothing, so the near ones are copies of other points.
+    """
+    count = len(points)
+    shape = count, _FAR
     lengths = (2 * (count / 2) ** random.random(shape)).astype(int)  # Each scale is as likely.
     far = _stepped(np.where(random.random(shape) < 0.5, lengths, -lengths))
-    return np.concatenate([near, far], axis=1, dtype=np.int32)
+    order, firsts = _copies(points)
+    if len(firsts) == count:
+        return np.concatenate([_near(points), far], axis=1, dtype=np.int32)
+    sizes = np.diff(firsts, append=count)
+    kinds = np.empty(count, int)
+    kinds[order] = np.repeat(np.arange(len(firsts)), sizes)
+    near = _near(points[order[firsts]])[kinds]
+    copies = order[firsts[near] + (random.random(near.shape) * sizes[near]).astype(int)]
+    return np.concatenate([copies, far], axis=1, dtype=np.int32)
+
+
+def nearest(points: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """For each of `points (n, d)`, the place of one of the nearest `candidates (P, d)`."""
+    order, firsts = _copies(candidates)
+    distinct = order[firsts]
+    return distinct[_search(candidates[distinct], points, np.ones(1, int))[:, 0]]
+
+
+def _copies(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An order of `points (n, d)` with equal ones side by side, and where their runs begin."""
+    # Distinct points hardly ever share a height along a direction with irrational slopes.
+    heights = np.einsum("nd,d->n", points - points[0], np.exp(-np.arange(points.shape[1]) / 7))
+    order = heights.argsort()
+    return order, np.flatnonzero(np.diff(heights[order], prepend=-np.inf))
 
 
 def _stepped(steps: np.ndarray) -> np.ndarray:
@@ -70,13 +106,22 @@ def _stepped(steps: np.ndarray) -> np.ndarray:
     return (last - abs(last - reached)).clip(0, last)
 
 
-def _nearest(points: np.ndarray) -> np.ndarray:
+def _near(points: np.ndarray) -> np.ndarray:
+    """The nearest others `(n, C)` of distinct `points (n, d)`, which on the line are sorted."""
     count, dim = points.shape
-    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-    ranks = (2 + np.arange(_NEAR) % max(count - 1, 1)).clip(max=count)
-    found = np.empty((count, _NEAR), np.int32)
+    if dim == 1:
+        steps = np.arange(1, _NEAR_ON_LINE // 2 + 1)
+        return _stepped(np.broadcast_to(np.r_[steps, -steps], (count, _NEAR_ON_LINE)))
+    return _search(points, points, (2 + np.arange(_NEAR) % max(count - 1, 1)).clip(max=count))
+
+
+def _search(candidates: np.ndarray, points: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """The `candidates` of these `ranks (C,)` by distance, counted from 1, for each of `points`."""
+    count, dim = points.shape
+    tree = KDTree(candidates, balanced_tree=False, compact_nodes=False)
+    found = np.empty((count, len(ranks)), np.int32)
     # In more dimensions an exact search is slow, and the nearest are hardly nearer than the next.
     slack = max(dim - 3, 0) / 2
     for part in budget.pieces(count, work.nearest_neighbours(dim)):
         found[part] = tree.query(points[part], ranks, eps=slack)[1]
-    return found.clip(max=count - 1)  # A distance that overflows is reported as no neighbour.
+    return found.clip(max=len(candidates) - 1)  # A distance that overflows finds no candidate.

@@ -18,6 +18,9 @@ Array = np.ndarray
 TRIES_PER_VISIT = 4
 """Swaps that a point tries in a row. More would share more work, and mix the plan more slowly."""
 
+THRESHOLDS = -np.log((np.arange(256) + 0.5) / 256)
+"""Quantiles of the exponential law. Times a temperature, they give Metropolis' rule."""
+
 # Knuth's linear congruential generator, of which only the high bits are used.
 _MULTIPLIER = np.uint64(6364136223846793005)
 _INCREMENT = np.uint64(1442695040888963407)
@@ -180,6 +183,7 @@ def _trade(array: Array, i: int, j: int) -> None:
 @kernel
 def visit(
     cost: Any,
+    sign: float,
     axes: tuple[int, ...],
     placed: Placement,
     partners: Array,
@@ -193,7 +197,7 @@ def visit(
     """Let the points `start:stop`, counted modulo n, each try `TRIES_PER_VISIT` swaps.
 
     Args:
-        cost: One of the classes above.
+        cost: One of the classes above. It is multiplied by `sign`.
         axes: `unrolled_axes(d)`.
         partners: `(n, C)`: those with which each point may trade places.
         temperatures: `(n,)`. A swap is made if its rise of the cost is at most the lower of its
@@ -215,7 +219,7 @@ def visit(
             b = np.int64(at(placed.configurations, q))
             if a == b:
                 continue
-            rise = _change(cost, placed, dim, p, q)
+            rise = sign * _change(cost, placed, dim, p, q)
             put(rises, p, rise if rise > 0 else at(rises, p))
             threshold = at(thresholds, np.int64(bits >> np.uint64(40)) & 255)
             if rise <= threshold * min(at(temperatures, p), at(temperatures, q)):
