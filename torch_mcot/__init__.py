@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     )
     from torch_mcot._support.dispatch import plain_pytorch
     from torch_mcot._support.errors import ConvergenceWarning, InfeasibleError, ProjectionError
+    from torch_mcot.brackets.result import Bracket
+    from torch_mcot.brackets.solve import bracket
     from torch_mcot.constraints.confinement import Confinement
     from torch_mcot.couplings.result import Coupling
     from torch_mcot.couplings.solve import couple
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from torch_mcot.solvers.study import Study, convergence_study
 
 __all__ = [
+    "Bracket",
     "Confinement",
     "ConvergenceWarning",
     "Coupling",
@@ -47,6 +50,7 @@ __all__ = [
     "Start",
     "Study",
     "bases",
+    "bracket",
     "callbacks",
     "chem",
     "constraints",
@@ -66,6 +70,7 @@ __all__ = [
 
 # Each name loads on first use, since PyTorch and Numba take seconds. The others are subpackages.
 _HOMES = {
+    "Bracket": "brackets.result",
     "Confinement": "constraints.confinement",
     "ConvergenceWarning": "_support.errors",
     "Coupling": "couplings.result",
@@ -78,6 +83,7 @@ _HOMES = {
     "Result": "solvers.result",
     "Start": "problems.starts",
     "Study": "solvers.study",
+    "bracket": "brackets.solve",
     "convergence_study": "solvers.study",
     "couple": "couplings.solve",
     "plain_pytorch": "_support.dispatch",

@@ -62,6 +62,30 @@ COUPLING_CHECKPOINT = Format("checkpoint of a coupling")
 table of the `COUPLING_HISTORY` columns; and, to tell problems apart, a digest of the "clouds" and
 the "probe_costs" of the tuples "probes"."""
 
+BRACKET = Format("bracket")
+"""The scalars and tensors below; "history/COLUMN"; and "potentials/SLOT/NAME" for each slot, or
+for slot 0 alone if it is symmetric. A weighted barycenter has "shares"."""
+
+BRACKET_SCALARS = Fields(
+    lower=float,
+    upper=float,
+    lower_is_proved=bool,
+    upper_is_proved=bool,
+    status=str,
+    maximize=bool,
+    symmetric=bool,
+    num_functions=int,
+    seconds=float,
+)
+BRACKET_TENSORS = Fields(positions=Tensor, weights=Tensor, quantiles=Tensor)
+BRACKET_HISTORY = ("step", "lower", "upper", "num_functions", "num_draws", "seconds")
+BRACKET_OBJECT = Format("saved bracket")
+
+BRACKET_CHECKPOINT = Format("checkpoint of a bracket")
+"""The "signature/NAME" that tells problems apart; "history", a table of the `BRACKET_HISTORY`
+columns; the best ends, as "lower/NAME" and "upper/NAME"; the "work" done; and for each source of
+ends, under "SOURCE/": a table of its "rungs", "is_spent", "failure" and "state/NAME"."""
+
 CHECKPOINT = Format("checkpoint", (migrations.checkpoint_from_1, migrations.checkpoint_from_2))
 """For solve n: "n/settings" as JSON; "n/signature/NAME" and "n/fingerprint/NAME", which tell
 problems apart; "n/history", a table of the `HISTORY` columns; and its method's state, with tensors

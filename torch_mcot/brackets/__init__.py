@@ -1,1 +1,4 @@
-"""The true transport cost, between a lower and an upper end."""
+"""`bracket`: two numbers around the true transport cost.
+
+Everything here minimises. `solve.py` turns a maximum into a minimum and back.
+"""

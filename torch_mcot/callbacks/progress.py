@@ -12,7 +12,10 @@ _REFRESH = 0.1  # Seconds. More often would slow short steps.
 
 
 class ProgressBar(Callback):
-    """Shows the step, cost, and residual or gap on standard error, if that is a terminal."""
+    """Shows the step, and the cost with its residual, gap or ends, on standard error.
+
+    It shows nothing unless that is a terminal.
+    """
 
     def on_start(self, hyperparameters: Mapping[str, Any], steps: int | None) -> None:
         self._bar = tqdm(
@@ -28,12 +31,16 @@ class ProgressBar(Callback):
     def on_step(self, report: Report) -> None:
         if not self._bar.disable:
             stage = f"{report.stage}: " if report.stage else ""
-            name, error = (
-                ("residual", report.residual) if report.gap is None else ("gap", report.gap)
-            )
-            text = f"{stage}cost {report.cost:.8g}, {name} {error:.1e}"
-            self._bar.set_postfix_str(text, refresh=False)
+            self._bar.set_postfix_str(stage + _figures(report), refresh=False)
             self._bar.update(report.step - self._bar.n)
 
     def on_end(self) -> None:
         self._bar.close()
+
+
+def _figures(report: Report) -> str:
+    if report.lower is not None and report.upper is not None:
+        return f"cost between {report.lower:.8g} and {report.upper:.8g}"
+    if report.gap is not None:
+        return f"cost {report.cost:.8g}, gap {report.gap:.1e}"
+    return f"cost {report.cost:.8g}, residual {report.residual:.1e}"

@@ -17,8 +17,9 @@ class Report:
         stationarity: The relative size of the gradient along the constraints.
         positions: This rank's particles `(K, M, d)`; not a copy.
         weights: Their weights `(K,)`.
-        gap: Of a coupling: how far its cost may be above the optimum, if that is known.
+        gap: Of a coupling or a bracket: how far its cost may be from the optimum, if that is known.
         stage: The name of the stage that took the step.
+        lower: The lower end of a bracket, once it is finite, like its `upper` end.
     """
 
     step: int
@@ -34,6 +35,8 @@ class Report:
     weights: Tensor | None = None
     gap: float | None = None
     stage: str | None = None
+    lower: float | None = None
+    upper: float | None = None
 
     @property
     def residual(self) -> float:

@@ -9,16 +9,25 @@ from torch_mcot._support import checks
 from torch_mcot.callbacks.base import Callback
 from torch_mcot.callbacks.report import Report
 
-_OPTIONAL = ("stationarity", "gap", "step_size", "noise", "newton_iterations", "rejected_steps")
+_OPTIONAL = (
+    "stationarity",
+    "gap",
+    "lower",
+    "upper",
+    "step_size",
+    "noise",
+    "newton_iterations",
+    "rejected_steps",
+)
 
 
 class TensorBoard(Callback):
     """Writes curves and hyperparameters to one run in `logdir`.
 
     The curves are "cost" and "residual" (the largest) at every step; "best_cost", the lowest
-    feasible one; those of "stationarity", "gap", "step_size", "noise", "newton_iterations" and
-    "rejected_steps" that the method has; and "residuals/n" for each constraint. A run that
-    resumes replaces what was logged from its first step on.
+    feasible one; those of "stationarity", "gap", "lower", "upper", "step_size", "noise",
+    "newton_iterations" and "rejected_steps" that the method has; and "residuals/n" for each
+    constraint. A run that resumes replaces what was logged from its first step on.
 
     Args:
         logdir: A folder, or a `SummaryWriter` of your own. Yours is flushed but left open, and

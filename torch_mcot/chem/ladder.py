@@ -12,11 +12,8 @@ error estimate, so one rung alone has an infinite one. Only a part of that estim
 by further rungs. The rest comes from the grid on which the density is integrated.
 """
 
-import contextlib
 from collections.abc import Iterable
 from typing import NamedTuple
-
-import numpy as np
 
 from torch_mcot._support.archives import PathLike
 from torch_mcot._support.errors import InfeasibleError
@@ -35,14 +32,12 @@ from torch_mcot.chem.symmetry.invariants import SymmetricBasis
 from torch_mcot.chem.zero_point import ZeroPoint
 from torch_mcot.running import budget
 from torch_mcot.running.log import logger
+from torch_mcot.solvers.ladder import LEAST_GROWTH, next_growth, solve_rung
 from torch_mcot.solvers.result import Interrupted, Result
 from torch_mcot.solvers.settings import Settings
 from torch_mcot.solvers.warm_starts import WarmStartedSolver
 
-# The factor by which N grows from the second rung on is kept between these. A smaller step
-# gives a rise that is too small to extrapolate, and a larger one a poor start for the solve.
-_LEAST_GROWTH = 1.5
-_MOST_GROWTH = 3.0
+_MOST_GROWTH = 3.0  # Of N, from the second rung on. A larger step gives the solve a poor start.
 # A basis can come out smaller than was asked for, since nearly dependent functions are dropped.
 # One that has grown by less than this factor is not worth a solve.
 _LEAST_USEFUL_GROWTH = 1.1
@@ -50,7 +45,6 @@ _LEAST_USEFUL_GROWTH = 1.1
 # whole further rung.
 _SAFETY = 1.25
 _MOST_RUNGS = 9  # It bounds the time spent on an estimate that does not fall.
-_RETRY_FACTOR = 3  # Times the particles, for the one retry of a rung that misses its moments.
 # |W_inf| is about this times `lda_integral`, that of density^(4/3), which needs no solve.
 _TYPICAL_LDA_RATIO = 1.3
 _SYMMETRY_SHARE = 0.25  # Of the target error: the most that using an inexact symmetry may cost.
@@ -200,7 +194,7 @@ class Ladder:
         fewest_rungs = self.accuracy.rungs  # Before so many, the estimate is not trusted.
         if self.estimate().settled and len(self.rungs) >= fewest_rungs:
             return "the reducible error is small enough"
-        if _LEAST_GROWTH * size > self.accuracy.most_functions:
+        if LEAST_GROWTH * size > self.accuracy.most_functions:
             return "a larger basis would exceed this accuracy's limit on its size"
         if len(self.rungs) == _MOST_RUNGS:
             return "it has the most rungs allowed"
@@ -209,14 +203,12 @@ class Ladder:
     def _growth(self, size: int) -> float:
         """The factor by which a basis of `size` functions should grow to meet the target.
 
-        The error is taken to fall like `N ** -rate`, and faster on a sphere, which has only the
-        radius to resolve. Most of the time goes into the last rung, so that is made just large
-        enough.
+        The error falls faster on a sphere, which has only the radius to resolve.
         """
         estimate = self.estimate()
         excess = _SAFETY * estimate.reducible / estimate.reducible_target
         largest = min(_MOST_GROWTH, self.accuracy.most_functions / size)
-        return float(np.clip(excess ** (1 / rate(self.group)), _LEAST_GROWTH, largest))
+        return next_growth(excess, rate(self.group), largest)
 
     def _add_rung(self, problem: Electrons) -> None:
         """Solve `problem`, and keep it as the last rung."""
@@ -227,20 +219,10 @@ class Ladder:
         )
         num_particles = self.accuracy.num_particles(problem.num_constraints, num_electrons)
         try:
-            result = self._solve(problem.to(solver.settings.device), num_particles)
+            result = solve_rung(solver, problem.to(solver.settings.device), num_particles)
         except Interrupted as interruption:
             if interruption.result:
                 self.rungs.append(Rung(problem.cpu(), interruption.result))
             raise
         self.rungs.append(Rung(problem.cpu(), result))
         logger.info("Rung %d gives V_ee = %.8g.", len(self.rungs), result.cost)
-
-    def _solve(self, problem: Electrons, num_particles: int) -> Result:
-        """Solve with `num_particles`, and with more if so few cannot meet the moments."""
-        more = _RETRY_FACTOR * num_particles
-        # A checkpoint that holds the second attempt shows that the first one failed.
-        if self.solver.stored_particles() != more:
-            with contextlib.suppress(InfeasibleError):
-                return self.solver.with_new_basis(problem, num_particles)
-        logger.info("%d particles did not meet the moments, so %d try.", num_particles, more)
-        return self.solver.with_new_basis(problem, more)

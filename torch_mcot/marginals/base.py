@@ -32,6 +32,7 @@ class Marginal(ABC):
 
     Attributes:
         is_exact: Whether an axis on which it has few values has no others, unlike a few draws.
+        has_exact_rules: Whether `quadrature` is exact, and no mere sample of the law.
         highest_moment: The order of the highest moment that is finite, in float64.
         requires_grad: Whether it was built from tensors that require gradients. Its own tensors
             are copies of those, so whoever differentiates must pass the gradients on, or warn.
@@ -40,6 +41,7 @@ class Marginal(ABC):
     dim: int
     highest_moment: float = math.inf
     is_exact: bool = False
+    has_exact_rules: bool = True
     requires_grad: bool = False
 
     @abstractmethod

@@ -31,6 +31,11 @@ QUICK_PROOF = 0.3 * SECOND
 LAST_PROOF = 6 * SECOND
 LAST_PROOF_WITH_TIME_LIMIT = 300 * SECOND
 
+# A bracket without a time limit stops after the first of these, unless it expects to meet its
+# tolerance within the second.
+BRACKET = 60 * SECOND
+BRACKET_WITHIN_REACH = 900 * SECOND
+
 
 # Kernels
 
@@ -139,6 +144,21 @@ def interior_point_step(num_rows: int, num_slots: int, dim: int) -> float:
 def simplex_pivot(num_rows: int, num_slots: int) -> float:
     """One pivot in a coupling's linear programme."""
     return 100 * num_rows * num_slots**0.5
+
+
+# Brackets
+
+
+def fair_draw(dim: int) -> float:
+    """One stratified draw, with its cost and potential."""
+    return 600 if dim == 1 else 3000 + 1000 * dim
+
+
+def rung(count: int, size: int, dim: int, rows_per_slot: int, num_laws: int) -> float:
+    """Building test functions for `num_laws` laws, a solve in them, and the search that follows."""
+    building = num_laws * rows_per_slot * (1e6 + 5e3 * rows_per_slot)
+    gram = count * size * gram_of_point(dim, rows_per_slot) + num_laws * rows_per_slot**3 / 10
+    return building + 150 * first_order_step(count, size, dim, rows_per_slot) + 40 * gram
 
 
 # Annealed swaps

@@ -102,6 +102,7 @@ class Mixture(Marginal):
         self._weights = torch.from_numpy(weights)
         self.dim = components[0].dim
         self.highest_moment = min(each.highest_moment for each in components)
+        self.has_exact_rules = all(each.has_exact_rules for each in components)
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         owners = draw_indices(self._weights, num_samples, generator)
@@ -212,6 +213,8 @@ class Approximate(Marginal):
 
     A subclass defines `sample`, and may improve on `approximate_rule`.
     """
+
+    has_exact_rules = False
 
     def approximate_rule(self, size: int) -> tuple[Tensor, Tensor]:
         """At most `size` weighted points that stand for the law."""

@@ -1,0 +1,173 @@
+"""The loop of a bracket: one source after another takes a step, until the ends are close enough."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from torch_mcot._formats.declared import BRACKET_HISTORY
+from torch_mcot._support import archives
+from torch_mcot._support.shards import Shards
+from torch_mcot.brackets.clouds import Clouds
+from torch_mcot.brackets.ends import Ends, LowerEnd, Rung, Source, UpperEnd
+from torch_mcot.brackets.knots import Knots
+from torch_mcot.brackets.moments import Moments
+from torch_mcot.brackets.potentials import Arrays
+from torch_mcot.brackets.schedule import Schedule, Step
+from torch_mcot.brackets.transport import Transport
+from torch_mcot.brackets.upper.draws import has_quantiles
+from torch_mcot.brackets.upper.replicates import Draws
+from torch_mcot.marginals import Samples
+from torch_mcot.running import budget, work
+from torch_mcot.running.log import logger
+
+End = TypeVar("End", LowerEnd, UpperEnd)
+
+# A cost nearer to zero than this share of its spread among independent draws is held to the
+# tolerance of that share. Otherwise a cost of exactly zero could never be bracketed.
+_NEAR_ZERO = 1e-3
+_ROUNDING = 1e-12  # Of the cost. Ends that cross by less agree.
+_TIME_SHARE = 0.8  # Of the time that is left, for a step. The estimates of work are rough.
+
+
+class Narrowing:
+    """The state of a bracket: its best ends, its sources and its history.
+
+    Attributes:
+        history: A row of the `BRACKET_HISTORY` columns for each step, for the cost that is
+            minimised.
+        stage: The name of the source that took the last step.
+    """
+
+    upper: UpperEnd
+
+    def __init__(self, transport: Transport, tolerance: float, seed: int, shards: Shards) -> None:
+        self.transport = transport
+        self.lower = LowerEnd()
+        self.history: list[list[float]] = []
+        self.stage = ""
+        self._tolerance = tolerance
+        self._shards = shards
+        self._least_scale = _NEAR_ZERO * transport.spread()
+        self._work = 0.0
+        self._began = budget.current().began
+        self._work_per_second: dict[str, float] = {}
+        lowers: list[Source] = [Moments(transport, seed, shards)]
+        if all(map(has_quantiles, transport.distinct_laws)):
+            lowers.insert(0, Knots(transport, seed, shards))
+        are_clouds = all(isinstance(law, Samples) for law in transport.laws)
+        clouds = Clouds(transport, seed, shards, tolerance) if are_clouds else None
+        self._schedule = Schedule(Draws(transport, seed, shards), tuple(lowers), clouds)
+
+    @property
+    def width(self) -> float:
+        """Infinite while an end is."""
+        return self.upper.value - self.lower.value
+
+    @property
+    def wanted_width(self) -> float:
+        """The tolerance, times the least size that the cost can have."""
+        low, high = self.lower.value, self.upper.value
+        sizes = [abs(end) for end in (low, high) if math.isfinite(end)]
+        size = 0.0 if len(sizes) == 2 and low <= 0 <= high else min(sizes, default=0.0)
+        return self._tolerance * max(size, self._least_scale)
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether the width is within the tolerance."""
+        return bool(self.history) and self.width <= self.wanted_width
+
+    @property
+    def seconds(self) -> float:
+        """The time so far, that of the runs before a resumption included."""
+        return time.monotonic() - self._began
+
+    @property
+    def failure(self) -> str:
+        """Why the sources of lower ends gave up, if they did."""
+        return " ".join(each.failure for each in self._schedule.lowers if each.failure)
+
+    def next_step(self, is_limited: bool = True) -> Step | None:
+        """What to do next, or None if nothing would help or, where it `is_limited`, fits."""
+        if not self.history:
+            return Step(Draws.name)
+        arguments = self.width, self.wanted_width
+        limits = budget.current()
+        if not is_limited:
+            return self._schedule.next_step(*arguments, math.inf)
+        if limits.has_time_limit:
+            speed = min(self._work_per_second.values(), default=work.SECOND)
+            return self._schedule.next_step(*arguments, _TIME_SHARE * limits.seconds_left() * speed)
+        limit = self._schedule.work_limit(*arguments)
+        return self._schedule.next_step(*arguments, limit - self._work)
+
+    def take(self, step: Step) -> None:
+        """Take `step`, keep whichever ends it improves, and add a row to the history.
+
+        Raises:
+            BudgetSpent: The step was cut short, and has changed no end.
+        """
+        source = self._schedule.sources[step.name]
+        expected = self._shards.on_first(lambda: source.work(step.growth))
+        began = time.monotonic()
+        if self.history:
+            accuracy = self.wanted_width or self._tolerance * self.width
+            self._keep(source.step(step.growth, self.lower, self.upper, accuracy))
+        else:
+            nothing = UpperEnd(math.inf, False, self.transport.probes, self.transport.probes[:0])
+            first = source.step(step.growth, self.lower, nothing, math.inf).upper
+            assert first is not None
+            self.upper = first
+        self._work += expected
+        if len(source.rungs) > 1:  # A first step may have compiled kernels.
+            self._work_per_second[step.name] = expected / (time.monotonic() - began)
+        self.stage = step.name
+        sizes = self.lower.num_functions, len(self.upper.weights)
+        ends = self.lower.value, self.upper.value
+        self.history.append([len(self.history) + 1, *ends, *sizes, self.seconds])
+        logger.info("After the %s, the cost is between %.8g and %.8g.", step.name, *ends)
+
+    def _keep(self, found: Ends) -> None:
+        """Take the `found` ends where they are better, unless the ends would then cross."""
+        lower = _better(self.lower, found.lower, sign=1)
+        upper = _better(self.upper, found.upper, sign=-1)
+        if lower.value - upper.value > _ROUNDING * max(abs(upper.value), self._least_scale):
+            logger.info("The ends %.8g and %.8g have crossed.", lower.value, upper.value)
+            # Sampling seldom errs by more than its allowance, but a search may well miss something.
+            if not lower.is_proved:
+                lower = self.lower if self.lower.value <= upper.value else LowerEnd()
+            else:
+                upper = found.upper or replace(upper, value=math.inf)
+        self.lower = replace(lower, value=min(lower.value, upper.value))
+        self.upper = upper
+
+    def to_arrays(self) -> dict[str, Any]:
+        """All that `load` needs to go on as this run would."""
+        arrays = {"history": np.array(self.history), "work": self._work}
+        arrays |= archives.prefixed("lower/", self.lower.to_arrays())
+        arrays |= archives.prefixed("upper/", self.upper.to_arrays())
+        for name, source in self._schedule.sources.items():
+            own = {"rungs": np.array(source.rungs), "is_spent": source.is_spent}
+            own |= {"failure": source.failure} | archives.prefixed("state/", source.state())
+            arrays |= archives.prefixed(f"{name}/", own)
+        return arrays
+
+    def load(self, arrays: Arrays) -> None:
+        """Go on from what `to_arrays` gave for the same problem."""
+        self.history = arrays["history"].reshape(-1, len(BRACKET_HISTORY)).tolist()
+        self._began -= self.history[-1][-1]
+        self._work = float(arrays["work"])
+        self.lower = LowerEnd.from_arrays(archives.under("lower/", arrays))
+        self.upper = UpperEnd.from_arrays(archives.under("upper/", arrays), self.transport.device)
+        for name, source in self._schedule.sources.items():
+            source.rungs = [Rung(*row) for row in arrays[f"{name}/rungs"].tolist()]
+            source.is_spent = bool(arrays[f"{name}/is_spent"])
+            source.failure = str(arrays[f"{name}/failure"])
+            source.load_state(archives.under(f"{name}/state/", arrays))
+
+
+def _better(best: End, found: End | None, sign: int) -> End:
+    """The end whose value times `sign` is higher; of equal ones, a proved one or the later."""
+    return max(found or best, best, key=lambda end: (sign * end.value, end.is_proved))

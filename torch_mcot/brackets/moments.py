@@ -1,0 +1,230 @@
+"""The lower end for smooth costs, in any dimension: `solve`, in ever more test functions.
+
+Every coupling of the laws has their moments, so the least cost under those moments alone is a lower
+bound. A solve finds only a local minimum of that problem. The end therefore allows for what a
+search says may still be gained, and for the error of the moments.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_mcot._support.errors import ProjectionError
+from torch_mcot._support.shards import Shards
+from torch_mcot.bases import Basis, Radial
+from torch_mcot.brackets.ends import Ends, LowerEnd, Rung, Source, UpperEnd, with_total_mean
+from torch_mcot.brackets.functions import Joined, tail_polynomials
+from torch_mcot.brackets.potentials import Arrays, Expansion
+from torch_mcot.brackets.transport import Transport
+from torch_mcot.constraints.confinement import Confinement
+from torch_mcot.constraints.layout import Measure
+from torch_mcot.constraints.weights import Squared
+from torch_mcot.marginals import Marginal, Samples
+from torch_mcot.problems.general import GeneralProblem
+from torch_mcot.problems.problem import Problem
+from torch_mcot.running import budget, work
+from torch_mcot.running.log import logger
+from torch_mcot.solvers.ladder import solve_rung
+from torch_mcot.solvers.result import Result
+from torch_mcot.solvers.search.candidates import Region, relax
+from torch_mcot.solvers.settings import Settings
+from torch_mcot.solvers.task import Task
+from torch_mcot.solvers.warm_starts import WarmStart, WarmStartedSolver
+
+_FIRST_FUNCTIONS = 10  # For each law and each of up to four dimensions.
+_MOST_FUNCTIONS = 1500  # For each law. A Gram matrix of more takes seconds, at every iteration.
+# The particles: a fixed number, and more for each test function of a law. The optimum needs fewer,
+# but a solve finds it sooner with room to spare.
+_LEAST_PARTICLES = 60
+_COORDINATES_PER_FUNCTION = 20
+_MOST_PARTICLES_PER_FUNCTION = 3.0
+# The cost errs by about the square of the stationarity, which the gap then allows for.
+_STATIONARITY = 1e-3
+_MOST_STEPS = 3000  # Of a solve. One that needs more has stalled, and is judged as it stands.
+_GAP_FACTOR = 3.0  # The gap of a solve is an estimate, which was within this factor on the presets.
+_NUM_STARTS = 256  # Sorted draws from which the reduced cost is descended. More find rarer faults.
+# The bound on a function whose mean under the laws is 1. It leaves room for that mean's error.
+_TIGHT_CONFINEMENT = 1.05
+
+
+class Moments(Source):
+    """Solves in `Radial` functions and a few polynomials. Its size is their number for one law."""
+
+    name = "moments"
+    most_growth = 2.5  # A larger step gives the solve a poor start.
+
+    def __init__(self, transport: Transport, seed: int, shards: Shards) -> None:
+        super().__init__()
+        self._transport = transport
+        self._shards = shards
+        settings = Settings(
+            weights="squared",
+            seed=seed,
+            tolerance=_STATIONARITY,
+            steps=_MOST_STEPS,
+            search_rounds=1,
+            device=transport.device,
+            shards=shards,
+        )
+        self._solver = WarmStartedSolver(settings)
+        self._capacities = {id(law): _capacity(law) for law in transport.distinct_laws}
+        # The error is about the square of that in the potential's slope, which falls like the
+        # square of the spacing of the functions. The tails keep it from falling any faster.
+        self.rate = min(2.0, 4 / transport.dim)
+
+    def _size(self, growth: float) -> int:
+        first = _FIRST_FUNCTIONS * min(self._transport.dim, 4)
+        wanted = round(growth * self.rungs[-1].size) if self.rungs else first
+        return min(wanted, max(self._capacities.values()))
+
+    def _num_particles(self, size: int) -> int:
+        transport = self._transport
+        coordinates = transport.dim * (transport.num_slots if transport.is_pooled else 1)
+        each = min(_COORDINATES_PER_FUNCTION / coordinates, _MOST_PARTICLES_PER_FUNCTION)
+        num_polynomials = min(transport.dim, 16) * (transport.dim + 3) / 2
+        return round(_LEAST_PARTICLES + max(each, 0.15) * (size + num_polynomials))
+
+    def work(self, growth: float) -> float:
+        transport, size = self._transport, self._size(growth)
+        if size > _MOST_FUNCTIONS or (self.rungs and size <= self.rungs[-1].size):
+            return math.inf
+        shape = self._num_particles(size), transport.num_slots, transport.dim
+        return work.rung(*shape, size, len(transport.distinct_laws))
+
+    def step(self, growth: float, lower: LowerEnd, upper: UpperEnd, accuracy: float) -> Ends:
+        size = self._size(growth)
+        try:
+            problem, radials = self._problem(size)
+            result = solve_rung(self._solver, problem, self._num_particles(size))
+            self._require_whole(result)
+            search_error = self._search_error(problem, result, upper.positions)
+        except (ValueError, ProjectionError) as error:
+            self._require_whole(None)
+            logger.info("No rung with %d test functions could be solved: %s", size, error)
+            self.failure = str(error)
+            self.is_spent = True
+            return Ends()
+        potentials, mean, mean_error = _potentials(problem, radials, result)
+        allowance = search_error + mean_error
+        value = result.cost - allowance
+        logger.info("%d test functions give %.8g, less %.2g.", size, result.cost, allowance)
+        self.rungs.append(Rung(size, value, allowance))
+        if not math.isfinite(value):
+            self.failure = "The cost is flat wherever the particles went, or falls without end."
+            self.is_spent = True
+            return Ends()
+        shifted = with_total_mean(potentials, problem.num_marginals, mean - mean_error, value)
+        return Ends(LowerEnd(value, False, shifted, 2 * mean_error, problem.num_constraints))
+
+    def state(self) -> dict[str, Any]:
+        if (warm := self._solver.warm) is None:
+            return {}
+        return {name: getattr(warm, name).numpy(force=True) for name in ("positions", "weights")}
+
+    def load_state(self, arrays: Arrays) -> None:
+        if arrays:
+            positions, weights = (torch.from_numpy(arrays[n]) for n in ("positions", "weights"))
+            self._solver.warm = WarmStart(positions, weights, searched=weights[:0])
+
+    def _require_whole(self, result: Result | None) -> None:
+        """Raise `BudgetSpent` if the time limit has cut the solve short, or kept it from a plan."""
+        if result is None:
+            is_cut = self._shards.on_first(lambda: not budget.current().seconds_left())
+        else:
+            is_cut = result.status == "time limit"
+        if is_cut:
+            raise budget.BudgetSpent
+
+    def _problem(self, size: int) -> tuple[Problem | GeneralProblem, dict[int, Radial]]:
+        """The problem in `size` radial functions for each law, and those by the law's `id`."""
+        transport = self._transport
+        laws = [law for law in transport.distinct_laws if self._capacities[id(law)]]
+        radials = {id(law): Radial(law, min(size, self._capacities[id(law)])) for law in laws}
+
+        def joined(law: Marginal) -> Basis:
+            # Splines hold all polynomials of low degree already.
+            polynomials = tail_polynomials(law) if law.dim > 1 else None
+            return Joined([radials[id(law)], polynomials]) if polynomials else radials[id(law)]
+
+        try:
+            return _moment_problem(transport, joined), radials
+        except ValueError as error:  # Such as for samples that lie on a circle or in a plane.
+            logger.info("The polynomials are left out: %s", error)
+            return _moment_problem(transport, lambda law: radials[id(law)]), radials
+
+    def _search_error(
+        self, problem: Problem | GeneralProblem, result: Result, sorted_draws: Tensor
+    ) -> float:
+        """How far the solve's cost may be above the least one under its moments.
+
+        The solve's own search starts near its plan, and would miss a better arrangement far from
+        it. The `sorted_draws (K, M, d)` are near the true optimal plan, so the reduced cost is
+        descended from those too.
+        """
+        warm = self._solver.warm
+        assert warm is not None and warm.multipliers is not None
+        if result.gap == math.inf:
+            return math.inf
+        task = Task(problem, len(result.weights), replace(self._solver.settings, shards=Shards()))
+        objective = task.objective(len(result.weights), Squared())
+        level = float(result.weights @ objective.reduced(result.positions, warm.multipliers)[0])
+        starts = sorted_draws[:: -(-len(sorted_draws) // _NUM_STARTS)]
+        region = Region(problem.as_plan(Measure(starts, starts.new_ones(len(starts)))))
+        values = relax(objective, starts, warm.multipliers, region, result.gap)[1]
+        gains = (level - values).nan_to_num(0, math.inf).clamp_min(0)
+        # Away from a stationary plan, the multipliers are sound only as those of a dual bound.
+        found = float(gains.mean() if result.converged else gains.max())
+        logger.info("The solve's gap is %.2g, and sorted draws gain %.2g.", result.gap, found)
+        error = _GAP_FACTOR * result.gap + found
+        return self._shards.on_first(lambda: error)
+
+
+def _capacity(law: Marginal) -> int:
+    """The most radial functions for `law`. With more, a few samples would make them dependent."""
+    if not isinstance(law, Samples):
+        return _MOST_FUNCTIONS + 1
+    return len(law.points.unique(dim=0)) // 2
+
+
+def _moment_problem(transport: Transport, basis_for: Any) -> Problem | GeneralProblem:
+    """The problem in the functions `basis_for(law)`, with a confinement that the laws meet."""
+    laws = transport.laws
+    order = min(law.highest_moment for law in laws)
+    confinement = None
+    if order < 2:
+        confinement = Confinement(bound=math.inf)
+    elif (order < 4 or transport.dim == 1) and all(law.has_exact_rules for law in laws):
+        # No test function is a square, so the confinement has to hold the variance.
+        confinement = Confinement(bound=_TIGHT_CONFINEMENT)
+    problem: Problem | GeneralProblem
+    if transport.is_pooled:
+        basis = basis_for(laws[0])
+        problem = Problem(laws[0], len(laws), basis, transport.cost, confinement=confinement)
+    else:
+        problem = GeneralProblem(laws, basis_for, transport.cost, confinement=confinement)
+    return problem.to(transport.device)
+
+
+def _potentials(
+    problem: Problem | GeneralProblem, radials: dict[int, Radial], result: Result
+) -> tuple[list[Expansion], float, float]:
+    """Each slot's potential or the shared one, the sum of their means, and that sum's error."""
+    if isinstance(problem, Problem):
+        slots = [(problem.marginal, problem.basis, result.multipliers)]
+    else:
+        multipliers = result.multipliers.split(result.slot_sizes)
+        slots = list(zip(problem.marginals, problem.bases, multipliers, strict=True))
+    potentials = []
+    error = 0.0
+    for law, basis, coefficients in slots:
+        parts = list(basis.parts) if isinstance(basis, Joined) else [basis]
+        pieces = coefficients.split([part.num_functions for part in parts])
+        if (radial := radials.get(id(law))) is not None:
+            error += float((radial.means_with_errors(law)[1] @ pieces[0].cpu()).abs().max())
+        shape = Expansion(tuple(parts), pieces, factor=len(slots) / problem.num_marginals)
+        # The stored form holds no law, and so no function of the user's that cannot be pickled.
+        potentials.append(Expansion.from_arrays(shape.to_arrays()))
+    return potentials, float(result.multipliers @ result.target), error

@@ -1,0 +1,132 @@
+"""Which end of a bracket to improve next, and by how much.
+
+The width is the sum of the two ends' errors. Each source estimates its own from its last two rungs,
+and the one that would remove more of the width for its work takes the next step.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch_mcot.brackets.clouds import Clouds
+from torch_mcot.brackets.ends import Source
+from torch_mcot.running import work
+from torch_mcot.solvers.ladder import LEAST_GROWTH, next_growth
+
+_AIM = 0.85  # Of the wanted width. Falling just short of that would cost a whole further step.
+_SECOND_GROWTH = 2.3  # From a first rung to the second, which has no estimate to go by.
+# Each end is taken to hold at least this share of the width. An end whose error is underestimated
+# then still gets a step, once that is far cheaper than the other's.
+_LEAST_SHARE = 0.05
+_FEW_POINTS = 2000  # In all clouds together. `couple` mostly proves its optimum then, in seconds.
+
+
+class Step(NamedTuple):
+    """Let the source of this `name` grow by the factor `growth`."""
+
+    name: str
+    growth: float = _SECOND_GROWTH
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Chooses among the sources of a bracket.
+
+    Attributes:
+        upper: The source of upper ends.
+        lowers: Those of lower ends. Each takes over when the one before has no more to give.
+        clouds: That of both ends, if all laws are clouds.
+    """
+
+    upper: Source
+    lowers: tuple[Source, ...]
+    clouds: Clouds | None
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """All of them, by name."""
+        return {each.name: each for each in (self.upper, *self.lowers, self.clouds) if each}
+
+    def next_step(self, width: float, wanted: float, affordable: float) -> Step | None:
+        """The step towards the `wanted` width that takes at most the work `affordable`, if any."""
+        if self._is_time_for_clouds():
+            return Step(Clouds.name)
+        growing = self._growing()
+        for source in sorted(growing, key=lambda each: (len(each.rungs), each is self.upper)):
+            if len(source.rungs) < 2 and (
+                growth := _affordable(source, _SECOND_GROWTH, affordable)
+            ):
+                return Step(source.name, growth)
+        errors = self._errors(width)
+        is_hopeless = sum(errors[each] for each in growing) < min(width - wanted, width / 5)
+        for source in (
+            [] if is_hopeless else sorted(growing, key=lambda each: -_yield(each, errors))
+        ):
+            left = errors[source] - (width - _AIM * wanted)  # If this end alone closes the rest.
+            excess = errors[source] / left if left > 0 else math.inf
+            growth = next_growth(excess, source.rate, source.most_growth)
+            if growth := _affordable(source, growth, affordable):
+                return Step(source.name, growth)
+        return Step(Clouds.name) if self.clouds and not self.clouds.is_spent else None
+
+    def work_limit(self, width: float, wanted: float) -> float:
+        """The most work for the whole bracket: more if the `wanted` width seems within reach."""
+        if not 0 < wanted < width < math.inf:
+            return work.BRACKET
+        errors = self._errors(width)
+        growing = self._growing()
+        fixed = width - sum(errors[source] for source in growing)
+        if fixed >= wanted:
+            return work.BRACKET
+        excess = (width - fixed) / (wanted - fixed)
+        needed = sum(each.work(min(excess ** (1 / each.rate), 1e6)) for each in growing)
+        return work.BRACKET_WITHIN_REACH if needed < work.BRACKET_WITHIN_REACH else work.BRACKET
+
+    def _is_time_for_clouds(self) -> bool:
+        """Few points are coupled at once, and many when the draws are about as many."""
+        if self.clouds is None or self.clouds.is_spent:
+            return False
+        sizes = self.clouds.sizes
+        return sum(sizes) <= _FEW_POINTS or 4 * self.upper.rungs[-1].size >= max(sizes)
+
+    def _lower(self) -> Source:
+        """The source of lower ends whose turn it is, or the last if none has more to give."""
+        return next(filter(_can_grow, self.lowers), self.lowers[-1])
+
+    def _growing(self) -> list[Source]:
+        return list(filter(_can_grow, (self._lower(), self.upper)))
+
+    def _errors(self, width: float) -> dict[Source, float]:
+        """The part of `width` that each end accounts for."""
+        lower = self._lower()
+        if width == math.inf:
+            is_known = math.isfinite(self.upper.rungs[-1].value)
+            return {lower: width, self.upper: 0.0 if is_known else width}
+        own, other = _error(self.upper), _error(lower)
+        share = own / (own + other) if 0 < own + other < math.inf else 0.5
+        share = min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
+        return {lower: (1 - share) * width, self.upper: share * width}
+
+
+def _can_grow(source: Source) -> bool:
+    return not source.is_spent and source.work(LEAST_GROWTH) < math.inf
+
+
+def _error(source: Source) -> float:
+    """The source's own estimate; infinite unless its last two rungs are finite."""
+    is_known = len(source.rungs) > 1 and all(math.isfinite(r.value) for r in source.rungs[-2:])
+    return source.error() if is_known else math.inf
+
+
+def _yield(source: Source, errors: dict[Source, float]) -> float:
+    """The width that a growth would remove, over its work."""
+    return errors[source] * (1 - LEAST_GROWTH**-source.rate) / source.work(LEAST_GROWTH)
+
+
+def _affordable(source: Source, growth: float, limit: float) -> float | None:
+    """The largest factor up to `growth` whose step takes at most the work `limit`, if any does."""
+    while not source.work(growth) < limit:
+        if growth <= LEAST_GROWTH:
+            return None
+        growth = max(growth / 1.1, LEAST_GROWTH)
+    return growth

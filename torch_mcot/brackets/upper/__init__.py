@@ -1,0 +1,1 @@
+"""The upper end: fair draws of the laws, sorted into cheap configurations."""
