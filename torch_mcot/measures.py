@@ -1,8 +1,8 @@
 """Plans as weighted measures: their marginals, compression, and paths between plans.
 
 A plan here is anything with `positions (K, M, d)` and `weights (K,)`: a `Result`, a `ParticlePlan`,
-a coupling or a `Measure`. One that is `symmetric` stands for its average over all orders of the
-points, and so do bare positions unless a slot is named.
+a `Coupling`, a `Bracket` or a `Measure`. One that is `symmetric` stands for its average over all
+orders of the points, and so do bare positions unless a slot is named.
 """
 
 from collections.abc import Sequence, Sized

@@ -17,7 +17,7 @@ from torch_mcot._support.shards import Shards
 from torch_mcot.bases import Basis, Radial
 from torch_mcot.brackets.ends import Ends, LowerEnd, Rung, Source, UpperEnd, with_total_mean
 from torch_mcot.brackets.functions import Joined, tail_polynomials
-from torch_mcot.brackets.potentials import Arrays, Expansion
+from torch_mcot.brackets.potentials import Arrays, Expansion, Potential
 from torch_mcot.brackets.transport import Transport
 from torch_mcot.constraints.confinement import Confinement
 from torch_mcot.constraints.layout import Measure
@@ -210,7 +210,7 @@ def _moment_problem(transport: Transport, basis_for: Any) -> Problem | GeneralPr
 
 def _potentials(
     problem: Problem | GeneralProblem, radials: dict[int, Radial], result: Result
-) -> tuple[list[Expansion], float, float]:
+) -> tuple[list[Potential], float, float]:
     """Each slot's potential or the shared one, the sum of their means, and that sum's error."""
     if isinstance(problem, Problem):
         slots = [(problem.marginal, problem.basis, result.multipliers)]
@@ -226,5 +226,5 @@ def _potentials(
             error += float((radial.means_with_errors(law)[1] @ pieces[0].cpu()).abs().max())
         shape = Expansion(tuple(parts), pieces, factor=len(slots) / problem.num_marginals)
         # The stored form holds no law, and so no function of the user's that cannot be pickled.
-        potentials.append(Expansion.from_arrays(shape.to_arrays()))
+        potentials.append(Potential.from_arrays(shape.to_arrays()))
     return potentials, float(result.multipliers @ result.target), error

@@ -91,8 +91,8 @@ def bracket(
         watchers.append(ProgressBar())
     with torch.no_grad(), without_autocast(place), contextlib.ExitStack() as stack:
         transport = Transport.of(marginals, cost, maximize, place)
-        described = {"num_marginals": transport.num_slots, "dim": transport.dim, "seed": seed}
-        described |= {"maximize": maximize, "tolerance": tolerance}
+        sizes = {"num_marginals": transport.num_slots, "dim": transport.dim}
+        described = sizes | {"maximize": maximize, "tolerance": tolerance, "seed": seed}
         monitor = Monitor(watchers if shards.rank == 0 else (), described)
         stack.enter_context(limits.in_force())
         state = Narrowing(transport, tolerance, seed, shards)

@@ -10,7 +10,6 @@ import torch_mcot as mcot
 from torch_mcot.cli import common, costs, plot, terminal
 from torch_mcot.cli.sources import read
 from torch_mcot.marginals import Samples
-from torch_mcot.plots.style import new_figure
 from torch_mcot.tables.writing import write_table
 
 _OPTIONS = ("time_limit", "tolerance", "seed", "checkpoint")
@@ -49,15 +48,8 @@ def _require_outputs(arguments: argparse.Namespace) -> None:
     common.check_outputs(arguments.sources, [path for path in outputs if path])
     if arguments.out and Path(arguments.out).suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise ValueError(f"{arguments.out}: write a .csv file, which a spreadsheet opens.")
-    if (
-        arguments.plot
-        and _file_format(arguments.plot) not in new_figure(1, 1).canvas.get_supported_filetypes()
-    ):
-        raise ValueError(f"{arguments.plot}: a picture must be .png, .pdf or .svg.")
-
-
-def _file_format(path: str) -> str:
-    return Path(path).suffix[1:].lower() or "png"
+    if arguments.plot:
+        plot.require_format(arguments.plot)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -72,7 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
     options["callbacks"] = common.progress_callbacks(arguments.logdir, symmetric=False)
     coupling = common.even_if_interrupted(lambda: mcot.couple(laws, cost, **options))
     common.show(arguments, coupling.summary())
-    if arguments.out and _file_format(arguments.out) == "npz":
+    if arguments.out and Path(arguments.out).suffix.lower() == ".npz":
         coupling.save(arguments.out)
     elif arguments.out:
         write_table(arguments.out, _columns(coupling, cost, laws, labels), arguments.decimal)

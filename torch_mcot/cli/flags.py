@@ -50,7 +50,8 @@ def _files(parser: argparse.ArgumentParser) -> None:
     add("--header", text, unset=found, action=argparse.BooleanOptionalAction)
 
 
-def _solve(parser: argparse.ArgumentParser) -> None:
+def _laws_and_cost(parser: argparse.ArgumentParser) -> Callable[..., None]:
+    """The sources and the flags that `solve` and `bracket` share. Returns their group's `add`."""
     parser.add_argument(
         "sources",
         nargs="+",
@@ -64,6 +65,23 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add("--cost", _COST, unset="coulomb for one source, else barycenter", choices=COSTS)
     add("--eps", "coulomb: added to each distance", unset="0.1 in 1D, else 0.001", type=float)
     add("--shares", _SHARES, unset="equal", metavar="A,B,...")
+    return add
+
+
+def _bracket(parser: argparse.ArgumentParser) -> None:
+    add = _laws_and_cost(parser)
+    add("--maximize", "bracket the greatest mean cost instead", False, action="store_true")
+    add = _running(parser, "write the ends, the plan and the potentials here, as .npz")
+    add("--tolerance", "stop once the width is within this share of the cost", 1e-3, type=float)
+    text = "go on for at most this long, or inf"
+    add("--time-limit", text, unset="a limit on the work", type=float, metavar="SECONDS")
+    add("--plot", "draw the ends as they close", metavar="FILE.png")
+    add("--device", "a PyTorch device", "cpu")
+    _files(parser)
+
+
+def _solve(parser: argparse.ArgumentParser) -> None:
+    add = _laws_and_cost(parser)
     add("--degree", "the highest power whose mean must match", 6, type=int)
     text = "the polynomials: with few mixed powers, or with all"
     add("--basis", text, "hyperbolic-cross", choices=["hyperbolic-cross", "total-degree"])
@@ -141,7 +159,7 @@ def _sce(parser: argparse.ArgumentParser) -> None:
 
 
 def _plot(parser: argparse.ArgumentParser) -> None:
-    text = "written by solve, couple or sce with --out"
+    text = "written by bracket, solve, couple or sce with --out"
     parser.add_argument("source", metavar="FILE.npz", help=text)
     text = "write the picture here; also .pdf or .svg (required)"
     parser.add_argument("--out", metavar="FILE.png", required=True, help=text)
@@ -153,6 +171,12 @@ def _plot(parser: argparse.ArgumentParser) -> None:
 
 # For each: what adds its flags, its job, and examples.
 _COMMANDS: dict[str, tuple[Any, ...]] = {
+    "bracket": (
+        _bracket,
+        "Find two numbers around the true transport cost of given laws.",
+        "gaussian-3d -M 10 --json",
+        "a.csv b.csv c.csv --cost barycenter --tolerance 0.01 --plot ends.png",
+    ),
     "solve": (
         _solve,
         "Find the cheapest joint law that has the moments of given laws.",

@@ -4,24 +4,37 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torch_mcot import Coupling, Result, plots
-from torch_mcot._formats.declared import COUPLING
+from torch_mcot import Bracket, Coupling, Result, plots
+from torch_mcot._formats.declared import BRACKET, COUPLING
 from torch_mcot._support import archives
 from torch_mcot.cli import common, costs, terminal
+from torch_mcot.plots.style import new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _format(path: str) -> str:
+    return Path(path).suffix[1:].lower() or "png"
+
+
+def require_format(path: str) -> None:
+    """Raise unless Matplotlib is there, and can write the format that `path` names."""
+    if _format(path) not in new_figure(1, 1).canvas.get_supported_filetypes():
+        raise ValueError(f"{path}: a picture must be .png, .pdf or .svg.")
+
+
 def save(figure: "Figure", path: str) -> None:
     """Write `figure` in the format that `path` names, whole or not at all."""
     with archives.replace(path) as stream:
-        figure.savefig(stream, format=Path(path).suffix[1:].lower() or "png", dpi=150)
+        figure.savefig(stream, format=_format(path), dpi=150)
 
 
-def _load(path: str) -> Coupling | Result:
+def _load(path: str) -> Bracket | Coupling | Result:
     with open(path, "rb") as stream:
         kind = str(archives.read_arrays(stream, path, "result").get("kind"))
+    if kind == BRACKET.kind:
+        return Bracket.load(path)
     return Coupling.load(path) if kind == COUPLING.kind else Result.load(path)
 
 

@@ -30,7 +30,8 @@ def barycenter(
     One axis is drawn as distribution functions, and two as dots whose areas follow their masses.
 
     Args:
-        plan: A `Coupling`, a `Result`, a `ParticlePlan`, a `Measure`, or positions `(K, M, d)`.
+        plan: A `Coupling`, a `Bracket`, a `Result`, a `ParticlePlan`, a `Measure`, or positions
+            `(K, M, d)`.
         shares: The weights `(M,)` of the slots, or the `Barycenter` cost itself. By default those
             of the plan's cost, and else equal ones.
         axes: One or two coordinates, counted from 0. By default the first two.

@@ -1,4 +1,4 @@
-"""The cost along a solve, and across bases."""
+"""The cost along a solve, a coupling or a bracket, and across bases."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_mcot._support import checks
+from torch_mcot.brackets.result import Bracket
 from torch_mcot.couplings.result import Coupling
 from torch_mcot.plots.style import ACCENT, DARK, PALE, new_figure
 from torch_mcot.solvers.result import Result
@@ -14,15 +15,20 @@ from torch_mcot.solvers.study import Study
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_WIDTHS_IN_VIEW = 8  # On each side of a bracket. More show earlier steps, and the last less well.
 
-def history(result: Result | Coupling) -> "Figure":
+
+def history(result: Result | Coupling | Bracket) -> "Figure":
     """Draw the cost and the residual at each step, with the feasible iterates marked.
 
     The default solver's iterates are mostly infeasible, and may then cost less than its result.
-    For a coupling, whose plans are all feasible, the gap takes the place of the residual.
+    For a coupling, whose plans are all feasible, the gap takes the place of the residual. For a
+    bracket it draws both ends as they close, and the width.
     """
+    if isinstance(result, Bracket):
+        return _closing_ends(result)
     if not isinstance(result, Coupling):
-        checks.instance("result", result, Result, "Pass what solve or couple returns.")
+        checks.instance("result", result, Result, "Pass what solve, couple or bracket returns.")
     measure = "gap" if isinstance(result, Coupling) else "residual"
     figure = new_figure(6.4, 5.0)
     upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 2))
@@ -43,6 +49,34 @@ def history(result: Result | Coupling) -> "Figure":
     label = f"result: {result.cost:.7g}"
     upper.axhline(result.cost, color=ACCENT, linestyle="--", linewidth=1, label=label)
     figure.legend(handles=upper.lines, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _closing_ends(found: Bracket) -> "Figure":
+    figure = new_figure(6.4, 5.0)
+    ends, widths = figure.subplots(2, sharex=True, height_ratios=(3, 2))
+    seconds = found.history["seconds"]
+    # An end that is still unknown is infinite, and is left out.
+    lower, upper = (
+        np.nan_to_num(found.history[name], nan=np.nan, posinf=np.nan, neginf=np.nan)
+        for name in ("lower", "upper")
+    )
+    style = {"marker": "o", "ms": 4, "drawstyle": "steps-post"}
+    ends.fill_between(seconds, lower, upper, step="post", color=PALE, alpha=0.5, linewidth=0)
+    ends.plot(seconds, upper, color=ACCENT, label=f"upper: {found.upper:.7g}", **style)
+    ends.plot(seconds, lower, color=DARK, label=f"lower: {found.lower:.7g}", **style)
+    ends.set(ylabel="cost")
+    ends.ticklabel_format(axis="y", useOffset=False)
+    if np.isfinite(found.width) and found.width > 0:
+        # The first, rough ends would squeeze the last ones into a line.
+        low, high = ends.get_ylim()
+        reach = _WIDTHS_IN_VIEW * found.width
+        ends.set_ylim(max(low, found.lower - reach), min(high, found.upper + reach))
+    widths.plot(seconds, (upper - lower).clip(min=1e-17), color=DARK, **style)
+    widths.set(
+        xlabel="seconds", ylabel="width", yscale="log" if np.isfinite(found.width) else "linear"
+    )
+    figure.legend(handles=ends.lines, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 

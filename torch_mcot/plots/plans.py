@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torch_mcot.brackets.result import Bracket
 from torch_mcot.constraints.layout import as_measure
 from torch_mcot.marginals.base import Marginal, even_levels, quantile_table
 from torch_mcot.marginals.inputs import as_law
@@ -44,9 +45,9 @@ def coupling(
     one, that is along each of the first three axes, for up to three others.
 
     Args:
-        plan: A `Result`, a `ParticlePlan`, a `Measure`, or positions `(K, M, d)`.
+        plan: A `Bracket`, a `Result`, a `ParticlePlan`, a `Measure`, or positions `(K, M, d)`.
         weights: Shape `(K,)`, for positions only. Equal by default.
-        marginal: The law that the plan is for. A `Result` and a `ParticlePlan` know their own.
+        marginal: The law that the plan is for. Only a `Measure` and positions lack their own.
         symmetric: Whether the slots share one law. A plan knows; for positions the default is True.
     """
     measure = as_measure(plan, weights)
@@ -70,7 +71,7 @@ def coupling(
 
 def _quantiles(plan: Any, marginal: Marginal | None) -> np.ndarray:
     """Of the marginal at evenly spaced levels; empty if it is not known."""
-    if marginal is None and isinstance(plan, Result):
+    if marginal is None and isinstance(plan, Result | Bracket):
         return plan.quantiles.numpy(force=True)
     if marginal is None and isinstance(plan, ParticlePlan) and isinstance(plan.problem, Problem):
         marginal = plan.problem.marginal
