@@ -57,6 +57,8 @@ COUPLING_TENSORS = Fields(indices=Tensor, rows=Tensor, weights=Tensor, positions
 COUPLING_HISTORY = ("step", "cost", "residual", "feasible", "gap", "gap_is_bound", "seconds")
 COUPLING_OBJECT = Format("saved coupling", (migrations.coupling_from_1,))
 
+RISK_OBJECT = Format("saved range of a risk")
+
 COUPLING_CHECKPOINT = Format("checkpoint of a coupling")
 """The plan's "tuples" of rows, its "masses" and its "cost"; the rows' "potentials"; "history", a
 table of the `COUPLING_HISTORY` columns; and, to tell problems apart, a digest of the "clouds" and

@@ -98,6 +98,29 @@ def exchange_round(count: int, size: int, num_rows: int) -> float:
     return 100.0 * count * size * (size + num_rows)
 
 
+# Risks
+
+REARRANGEMENT = 10 * SECOND
+"""For the sweeps at one number of rows, unless there is a time limit. More gain very little."""
+RISK_PROGRAMME = 8 * SECOND
+"""For the linear programme of one end, likewise. More closes the brackets of larger samples."""
+
+
+def sweep(num_slots: int, num_rows: int) -> float:
+    """Ordering each slot's cells once against the sum of the others."""
+    return num_slots * (10_000 + 50.0 * num_rows)
+
+
+def pareto_front(num_compared: int, num_slots: int) -> float:
+    """Building a front of tuples from `num_compared` candidates."""
+    return 100_000 * num_slots + 40.0 * num_compared
+
+
+def tuple_programme(num_pivots: int, num_rows: int, num_entries: int) -> float:
+    """One warm solve of a programme over tuples of cells, with its bookkeeping."""
+    return 2e6 + 100 * num_entries + num_pivots * (100.0 * num_rows + 2 * num_entries)
+
+
 # Couplings
 
 

@@ -1,0 +1,1 @@
+"""The laws of the losses, as bounds on their quantile functions."""

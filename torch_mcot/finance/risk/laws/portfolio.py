@@ -1,0 +1,161 @@
+"""The user's laws, as groups of like ones, each with the enclosure of its quantile function."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_mcot.finance.risk.laws import enclosures
+from torch_mcot.finance.risk.laws.enclosures import Enclosure
+from torch_mcot.marginals import Marginal, Samples
+from torch_mcot.marginals.inputs import as_laws, in_slot
+from torch_mcot.running.log import logger
+
+_SHARE_OF_TOLERANCE = 0.02  # For the tables of quantiles. Their size grows like its inverse root.
+_ACCURACIES = 1e-9, 2e-5  # Of those tables, whatever the tolerance.
+_MOST_DECIMALS = 6  # Of losses that count as lying on a lattice.
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The slots that have one law.
+
+    Attributes:
+        top: The enclosure of the law's quantile function.
+        bottom: That of its negative, which keeps the digits of the lower tail.
+    """
+
+    slots: list[int]
+    top: Enclosure
+    bottom: Enclosure
+
+    @property
+    def count(self) -> int:
+        """The number of slots."""
+        return len(self.slots)
+
+    @property
+    def has_atoms(self) -> bool:
+        """Whether the law is discrete."""
+        return self.top.nodes is None
+
+
+@dataclass(frozen=True, eq=False)
+class Tail:
+    """One tail of the law of `count` slots, or all of it, as a law of its own."""
+
+    count: int
+    law: Enclosure
+
+
+def as_risks(given: Any) -> tuple[Marginal, ...]:
+    """The laws in a user's list or mapping, or in the columns of a data frame."""
+    if hasattr(given, "columns"):
+        given = [given[name] for name in _distinct(given.columns)]
+    elif isinstance(given, Mapping):
+        given = list(given.values())
+    elif isinstance(given, np.ndarray | torch.Tensor) and given.dtype != object:
+        raise TypeError(
+            f"laws is one array of shape {tuple(given.shape)}, so it is unclear where the risks "
+            "are. Give a list with a sample for each: list(losses.T) if they are its columns."
+        )
+    laws = as_laws(given)
+    if not laws:
+        raise ValueError("laws is empty. Give a law for each risk.")
+    if laws[0].dim != 1:
+        raise ValueError(f"A loss is one number, but these laws have {laws[0].dim} coordinates.")
+    return laws
+
+
+def _distinct(columns: Any) -> list[Any]:
+    names = list(columns)
+    if len(set(names)) < len(names):
+        raise ValueError("Two columns of the data frame have one name. Give each risk its own.")
+    return names
+
+
+def losses_at(law: Marginal, sign: int, masses: np.ndarray) -> np.ndarray:
+    """The losses beyond which lie these `masses`: above them, or with `sign` -1 below them."""
+    function = law.upper_quantile if sign > 0 else law.quantile
+    try:
+        return function(torch.from_numpy(masses)).double().numpy(force=True)
+    except NotImplementedError:
+        raise TypeError(
+            f"A {type(law).__name__} has no quantile function. Define one, or pass its draws."
+        ) from None
+
+
+def as_groups(laws: Sequence[Marginal], level: float, tolerance: float) -> list[Group]:
+    """Group the slots whose laws have the same atoms, or the same quantiles at all the probes."""
+    accuracy = float(np.clip(tolerance * _SHARE_OF_TOLERANCE, *_ACCURACIES))
+    by_object: dict[int, Group] = {}
+    by_values: dict[bytes, Group] = {}
+    for slot, law in enumerate(laws):
+        if id(law) not in by_object:
+            with in_slot(slot):
+                rows = _atoms(law) if isinstance(law, Samples) else _probed(law)
+                if (key := rows.tobytes()) not in by_values:
+                    by_values[key] = Group([], *_enclosed(law, rows, level, accuracy))
+            by_object[id(law)] = by_values[key]
+        by_object[id(law)].slots.append(slot)
+    logger.info("The %d risks have %d different laws.", len(laws), len(by_values))
+    return list(by_values.values())
+
+
+def _atoms(law: Samples) -> np.ndarray:
+    """The distinct rising values and their masses, `(2, P)`."""
+    values, places = np.unique(law.points[:, 0].numpy(), return_inverse=True)
+    order = places.argsort()
+    starts = places[order].searchsorted(np.arange(len(values)))
+    return np.stack([values, np.add.reduceat(law.weights.numpy()[order], starts)])
+
+
+def _quantiles(law: Marginal, sign: int, masses: np.ndarray) -> np.ndarray:
+    """Those of `sign` times the loss, at the tail masses `masses`."""
+    return sign * losses_at(law, sign, masses)
+
+
+def _probed(law: Marginal) -> np.ndarray:
+    return np.stack([_quantiles(law, sign, enclosures.PROBES) for sign in (1, -1)])
+
+
+def _enclosed(
+    law: Marginal, rows: np.ndarray, level: float, accuracy: float
+) -> tuple[Enclosure, Enclosure]:
+    """The enclosures of the law and of its negative, from its `_atoms` or its `_probed` values."""
+    if isinstance(law, Samples):
+        values, masses = rows
+        # A discrete law without a mean was cut off far out, on the side that lacks one.
+        reach = np.abs(values[[-1, 0]] - values[masses.argmax()])
+        has_mean = (law.highest_moment >= 1) | (reach < 1e-3 * reach.max())
+        top = enclosures.of_atoms(values[::-1], masses[::-1], has_mean[0])
+        return top, enclosures.of_atoms(-values, masses, has_mean[1])
+    nearer = min(level, 1 - level)
+    upper, lower = (
+        enclosures.upper_half(functools.partial(_quantiles, law, sign), probed, nearer, accuracy)
+        for sign, probed in zip((1, -1), rows, strict=True)
+    )
+    return enclosures.of_halves(upper, lower), enclosures.of_halves(lower, upper)
+
+
+def spread_of_sum(tails: Sequence[Tail]) -> float:
+    """The root of the sum of the squared interquartile ranges of all slots."""
+    quartiles = np.array([0.25, 0.75])
+    return math.hypot(*(each.count**0.5 * np.ptp(each.law.lower.at(quartiles)) for each in tails))
+
+
+def lattice_step(tails: Sequence[Tail]) -> float:
+    """The largest short decimal that divides all differences within each tail; 0 if none does."""
+    if not all(tail.law.is_discrete for tail in tails):
+        return 0.0
+    offsets = np.concatenate([tail.law.lower.firsts - tail.law.lower.firsts[-1] for tail in tails])
+    for decimals in range(_MOST_DECIMALS + 1):
+        scaled = offsets * 10**decimals
+        whole = scaled.round()
+        if whole.max() < 1e9 and (np.abs(scaled - whole) <= 1e-13 * whole).all():
+            return float(np.gcd.reduce(whole.astype(np.int64)) or 1) / 10**decimals
+    return 0.0
