@@ -12,16 +12,21 @@ from torch_mcot._support import checks
 from torch_mcot._support.autodiff import call_like, checked_output
 from torch_mcot._support.dispatch import as_array
 from torch_mcot._support.precision import Float64Buffers
-from torch_mcot.bases import Basis
+from torch_mcot.bases import Basis, Radial
+from torch_mcot.constraints.conditions.known_slots import coordinates_basis
 from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.constraints.on_arrays import MeanSquareOnArrays
 from torch_mcot.marginals import Marginal
+from torch_mcot.marginals.distributions.multivariate import Approximate
 
 CONFINEMENT = "confinement"
 
 # The bound over the mean of `theta`. A lower one may change the optimum, and a higher one
 # would let light particles go further out.
 _DEFAULT_SLACK = 10.0
+# The same for `variance_bound`. A cost that gains from spreading the points takes all of it, but
+# with less the moments may leave no room inside the bound.
+_VARIANCE_SLACK = 1.001
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,29 @@ def resolve(confinement: Confinement, marginal: Marginal, default: Basis) -> Bou
     if not (values.isfinite() & (values >= 0)).all() or not values.any():
         raise ValueError("theta must be finite, not negative and not zero on the marginal.")
     return Bound(theta, confinement.bound or _DEFAULT_SLACK * float(weights @ values))
+
+
+def default_theta(basis: Basis, norms: Tensor, marginal: Marginal) -> "MeanSquare":
+    """The default `theta`. For `Radial` it leaves out coordinates that have no variance."""
+    center, scale = marginal.center_and_scale()
+    if isinstance(basis, Radial) and marginal.highest_moment < 2:
+        scale = torch.full_like(scale, math.inf)
+    return MeanSquare(basis, norms, center, scale)
+
+
+def variance_bound(basis: Basis, marginal: Marginal) -> Bound | None:
+    """For `Radial`: the standardised coordinates keep about the marginal's own mean square.
+
+    Bounded functions do not hold the tails, so a cost that grows with distance would otherwise gain
+    from a few points far out. It is None for other bases, and if the variance is not known.
+    """
+    has_variance = marginal.highest_moment >= 2 and not isinstance(marginal, Approximate)
+    if not (isinstance(basis, Radial) and has_variance):
+        return None
+    center, scale = marginal.center_and_scale()
+    theta = MeanSquare(coordinates_basis(center, scale), torch.ones_like(scale), center, scale)
+    mean = (marginal.mean_and_std()[1] / scale).square().mean()
+    return Bound(theta, _VARIANCE_SLACK * float(mean))
 
 
 class _UsersTheta(Basis):

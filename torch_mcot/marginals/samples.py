@@ -25,6 +25,7 @@ from torch_mcot.tables.samples import read_table
 from torch_mcot.tables.table import Heading
 
 _JITTER = 1e-2  # Of a standard deviation. More parts repeated draws sooner, but blurs the start.
+_DRAWS_FOR_RANGE = 1000  # They give the range of the middle 90% to about a tenth.
 _MOST_CATEGORIES = 64  # An axis with more values serves polynomials like a continuous one.
 
 
@@ -90,7 +91,8 @@ class Samples(Marginal):
         """The same rows and weights, with columns reordered or categories renumbered."""
         other = copy.copy(self)
         vars(other).update(vars(self), points=points, headings=headings)
-        vars(other).pop("_neighbourly_order", None)
+        for cached in "_neighbourly_order", "_longest_jitter":
+            vars(other).pop(cached, None)
         return other
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
@@ -129,7 +131,14 @@ class Samples(Marginal):
             points = self.sample(count, generator)
         # Repeated draws of one point would sit on a singularity of the cost, and never part.
         noise = torch.randn(points.shape, generator=generator, dtype=torch.float64)
-        return points + _JITTER * self.length_scales(points) * noise
+        return points + _JITTER * self.length_scales(points).minimum(self._longest_jitter) * noise
+
+    @functools.cached_property
+    def _longest_jitter(self) -> Tensor:
+        """A limit `(d,)` on the length of the jitter, so that outliers cannot blur the bulk."""
+        draws = self.sample(_DRAWS_FOR_RANGE, torch.Generator().manual_seed(0))
+        ranges = draws.quantile(draws.new_tensor([0.05, 0.95]), dim=0).diff(dim=0)[0]
+        return ranges.masked_fill(ranges == 0, torch.inf)
 
     def rule(self, degree: int) -> tuple[Tensor, Tensor]:
         return self.points, self.weights

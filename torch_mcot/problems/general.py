@@ -19,7 +19,14 @@ from torch_mcot.constraints.conditions.known_slots import (
     is_point_mass,
     known_points,
 )
-from torch_mcot.constraints.confinement import Bound, Confinement, MeanSquare, resolve
+from torch_mcot.constraints.confinement import (
+    Bound,
+    Confinement,
+    MeanSquare,
+    default_theta,
+    resolve,
+    variance_bound,
+)
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.constraints.mass import TotalMass
 from torch_mcot.constraints.moments import MomentBlock
@@ -35,7 +42,7 @@ from torch_mcot.marginals.inputs import as_laws, in_slot
 from torch_mcot.problems import extremes, rules, tchakaloff
 from torch_mcot.problems.base import BaseProblem, Guess
 from torch_mcot.problems.conditions import Conditions
-from torch_mcot.problems.problem import checked_moments
+from torch_mcot.problems.problem import checked_moments, local_lengths
 from torch_mcot.problems.scaling import Scaling, SlotScaling
 
 Bases = Basis | Iterable[Basis] | Callable[[Marginal], Basis]
@@ -71,6 +78,7 @@ class GeneralProblem(BaseProblem):
     """
 
     symmetric = False
+    _bounds_variance = False  # Then the bounds hold for fixed weights too.
 
     @built_on_cpu
     def __init__(
@@ -102,6 +110,7 @@ class GeneralProblem(BaseProblem):
         advice = (f"Slot {m}: {slot.advice}" for m, slot in enumerate(slots) if slot.advice)
         self._outlier_advice = next(advice, "")
         self._bounds = [slot.bound for slot in slots if slot.bound]
+        self._bounds_variance = any(slot.bounds_variance for slot in slots)
         self._thetas = nn.ModuleList(bound.theta for bound in self._bounds)  # For `.to()`.
         self._conditions = Conditions(constraints, laws, self._moments(), self._probes)
 
@@ -145,7 +154,7 @@ class GeneralProblem(BaseProblem):
         blocks = [*self._moments(device), *self._conditions.blocks(device)]
         if adaptive:
             blocks.append(TotalMass(device))
-        if self._bounds and (adaptive or self.confinement):
+        if self._bounds and (adaptive or self.confinement or self._bounds_variance):
             blocks.append(SlotBounds(self._bounds, device))
         return blocks
 
@@ -241,8 +250,9 @@ class GeneralProblem(BaseProblem):
         return kink_scales(self.cost, self.draw(_KINK_PROBES, True, generator_for(0)))
 
     def length_scales(self, positions: Tensor) -> Tensor:
-        slots = zip(self.marginals, positions.unbind(1), strict=True)
-        lengths = torch.stack([law.length_scales(x).expand_as(x) for law, x in slots], dim=1)
+        slots = zip(self.marginals, self.bases, positions.unbind(1), strict=True)
+        each = [local_lengths(law, basis, x).expand_as(x) for law, basis, x in slots]
+        lengths = torch.stack(each, dim=1)
         if isinstance(self.cost, WithKnownPoints):
             return torch.where(self.cost.known.mask(lengths), self.scale.to(lengths), lengths)
         return lengths
@@ -293,6 +303,7 @@ class _Slot(NamedTuple):
     norms: Tensor
     advice: str
     bound: Bound | None
+    bounds_variance: bool = False
 
 
 def _as_bases(given: Bases, laws: Sequence[Marginal]) -> list[Basis | None]:
@@ -331,9 +342,10 @@ def _describe_slots(
             with in_slot(slot):
                 center, scale = law.center_and_scale()
                 means, norms, advice = checked_moments(law, basis)
-                theta = MeanSquare(basis, norms, center, scale)
-                bound = resolve(confinement or Confinement(), law, theta)
-            found[key] = _Slot(basis, center, scale, means, norms, advice, bound)
+                theta = default_theta(basis, norms, law)
+                tight = None if confinement else variance_bound(basis, law)
+                bound = tight or resolve(confinement or Confinement(), law, theta)
+            found[key] = _Slot(basis, center, scale, means, norms, advice, bound, bool(tight))
     if not found:
         raise ValueError("Every marginal is a single point, so there is nothing to couple.")
     # A known slot has no length of its own, and borrows that of another.

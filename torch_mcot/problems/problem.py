@@ -16,7 +16,13 @@ from torch_mcot._support.streams import generator_for
 from torch_mcot.bases.base import Basis, Side, require_basis
 from torch_mcot.bases.polynomial import is_polynomial
 from torch_mcot.constraints.block import Block
-from torch_mcot.constraints.confinement import Confinement, MeanSquare, resolve
+from torch_mcot.constraints.confinement import (
+    Bound,
+    Confinement,
+    default_theta,
+    resolve,
+    variance_bound,
+)
 from torch_mcot.constraints.mass import TotalMass
 from torch_mcot.constraints.moments import MOMENTS, MomentBlock
 from torch_mcot.costs import Cost
@@ -37,6 +43,7 @@ class Problem(BaseProblem):
         cost: A `Cost`, or a differentiable function from `(K, M, d)` to `(K,)`. It must not depend
             on the order of the points.
         confinement: With adaptive weights the default is `Confinement()`; with fixed ones, none.
+            With `bases.Radial` and no `target`, it keeps the variance within the marginal's.
         target: The moments `(N,)`. The default is the means of `basis` under `marginal`.
 
     Attributes:
@@ -47,6 +54,7 @@ class Problem(BaseProblem):
     """
 
     symmetric = True
+    _variance_bound: Bound | None = None
 
     @built_on_cpu
     def __init__(
@@ -75,9 +83,12 @@ class Problem(BaseProblem):
         self._outlier_advice = advice if target is None else ""
         self.register_buffer("target", means if target is None else self._checked(target))
         self.register_buffer("norms", norms)
-        default = MeanSquare(basis, self.norms, self.center, self.scale)
+        default = default_theta(basis, self.norms, marginal)
         self._bound = resolve(confinement or Confinement(), marginal, default)
         self._theta = self._bound.theta if self._bound else None  # So that `.to()` moves it.
+        if confinement is None and target is None and (bound := variance_bound(basis, marginal)):
+            self._variance_bound = bound
+            self._variance_theta = bound.theta
 
     def _checked(self, target: Any) -> Tensor:
         moments = checks.finite_tensor("target", target)
@@ -90,6 +101,7 @@ class Problem(BaseProblem):
         """The same problem, sharing its basis and cost, with other moments `(N,)`."""
         other = copy.copy(self)
         other._outlier_advice = ""
+        other._variance_bound = None  # The target may be that of a wider law.
         other._quantiles = self._quantiles
         other._buffers = self._buffers | {"target": self._checked(target).to(self.target)}
         return other
@@ -104,7 +116,9 @@ class Problem(BaseProblem):
         ]
         if adaptive:
             blocks.append(TotalMass(device))
-        if self._bound and (adaptive or self.confinement):
+        if self._variance_bound:
+            blocks.append(self._variance_bound.block(device))
+        elif self._bound and (adaptive or self.confinement):
             blocks.append(self._bound.block(device))
         return blocks
 
@@ -132,7 +146,7 @@ class Problem(BaseProblem):
         return SharedScaling(float(self.scale.mean()))
 
     def length_scales(self, positions: Tensor) -> Tensor:
-        return self.marginal.length_scales(positions)
+        return local_lengths(self.marginal, self.basis, positions)
 
     def spacing(self, positions: Tensor) -> Tensor:
         """Each point's distance `(K, M, 1)` to the nearest other point of its configuration."""
@@ -149,6 +163,11 @@ class Problem(BaseProblem):
     def result_fields(self, derivatives: Mapping[str, Tensor]) -> dict[str, Any]:
         quantiles = self._quantiles.clone()
         return {"multipliers": derivatives[MOMENTS], "quantiles": quantiles, "basis": self.basis}
+
+
+def local_lengths(marginal: Marginal, basis: Basis, points: Tensor) -> Tensor:
+    """`marginal.length_scales`, or those of a `Radial` basis, which also follow peaks and tails."""
+    return (basis if isinstance(basis, bases.Radial) else marginal).length_scales(points)
 
 
 def checked_moments(marginal: Marginal, basis: Basis) -> tuple[Tensor, Tensor, str]:

@@ -21,6 +21,7 @@ from torch_mcot.marginals.inputs import as_law
 # Of the largest mean. The means of a fine rule are those of some law near the true one, and an
 # error below this moves the cost far less than the choice of the functions does.
 _WORTH_A_WARNING = 2e-3
+_ACROSS_A_LAW = 6.0  # The standard deviations that the functions of a Gaussian are spread over.
 
 
 class Radial(Versioned, CompiledBasis):
@@ -69,6 +70,15 @@ class Radial(Versioned, CompiledBasis):
     def forward(self, points: Tensor) -> Tensor:
         """Points `(..., d)` to values `(..., N)`."""
         return self.functions.forward(points)
+
+    def length_scales(self, points: Tensor) -> Tensor:
+        """The lengths `(..., d)` over which the law changes near `points (..., d)`.
+
+        They are the widths of the functions there, scaled to be about the standard deviation where
+        the law has only one length.
+        """
+        widths = self.functions.widths_near(points.detach().reshape(-1, self.dim))
+        return widths.view(points.shape) * self.num_functions ** (1 / self.dim) / _ACROSS_A_LAW
 
     def means_with_errors(self, marginal: Marginal) -> tuple[Tensor, Tensor]:
         """The means `(N,)` under `marginal`, and differences `(E, N)` from other estimates of them.

@@ -58,6 +58,12 @@ class Multiquadrics(CompiledBasis):
         squared = sum((y[..., axis, None] - centers[:, axis]).square() for axis in range(self.dim))
         return (1 + squared / self.widths.to(points).square()).rsqrt()
 
+    def widths_near(self, points: Tensor) -> Tensor:
+        """The least length `(P, d)` along each axis over which a function changes at `points`."""
+        widths = self.widths.to(points)
+        rates = [(self.values(points[rows]) / widths).amax(1) for rows in self._pieces(points)]
+        return 1 / torch.outer(torch.cat(rates), self.transform.to(points).norm(dim=0))
+
     def gaussian_means(self, means: Tensor, covariances: Tensor, weights: Tensor) -> Tensor:
         """The means `(N,)` under C Gaussians with `means (C, d)`, `covariances` and `weights`.
 

@@ -24,9 +24,10 @@ _SIGNIFICANT_BITS = 44  # Points that agree in these differ only by rounding, an
 _LOCAL_SHARE = 0.15  # The mass within a local length. Less would serve smaller peaks at more cost.
 _LANDMARKS = 256  # The points of equal mass from which local lengths are measured.
 
-# The density of the knots is the law's to this power. Less serves tails and valleys, and more the
-# peaks.
-_KNOT_POWER = 0.6
+# Half of the knots follow the mass. The density of the others is the law's to this power: less
+# serves tails and valleys, and more the peaks.
+_KNOT_POWER = 0.15
+_CAPPING_ROUNDS = 8  # Each brings the share of an empty stretch, or an atom, nearer to one knot's.
 _OUTER_MASS = 0.6  # Beyond each outer knot, times the squared number of knots.
 
 _ACROSS = 2.5  # The centers across the thinnest direction. More would leave fewer along the others.
@@ -36,14 +37,14 @@ _BULK = (
 _NO_EXTENT = 1e-12  # Of the widest direction. A thinner one is taken to be rounding.
 # Of the widest direction, for one without extent. Less holds points closer to the law's subspace,
 # and makes a solve stiffer.
-_STAND_IN_EXTENT = 0.05
+_STAND_IN_EXTENT = 0.15
 _LLOYD_STEPS = 12  # More would even out the centers a little further.
 _MOST_TREE_AXES = 6  # In more dimensions a k-d tree is slower than comparing all pairs.
 _NEIGHBORS = 4
 # A width, over the mean distance to the `_NEIGHBORS` nearest centers, and at most over that to the
 # nearest one. Wider functions fit smooth potentials better, and are closer to being dependent.
-_OVERLAP = 1.5
-_MOST_OVERLAP = 4.0
+_OVERLAP = 1.9
+_MOST_OVERLAP = 5.0
 
 
 class _Cloud(NamedTuple):
@@ -58,12 +59,12 @@ class _Cloud(NamedTuple):
         return self.points[np.searchsorted(self.weights.cumsum(), levels)]
 
     def local_lengths(self) -> np.ndarray:
-        """At each point, `(P,)`. At a heavy atom it is the distance to the next point."""
-        rank = int(_LOCAL_SHARE * _LANDMARKS)
-        lengths = np.partition(cdist(self.points, self.landmarks()), rank, axis=1)[:, rank].copy()
-        atoms = lengths == 0
-        lengths[atoms] = np.partition(cdist(self.points[atoms], self.points), 1, axis=1)[:, 1]
-        return lengths
+        """At each point, `(P,)`. An atom counts as one landmark, since it has no inside to serve."""
+        landmarks = np.unique(self.landmarks(), axis=0)
+        if len(landmarks) == 1:
+            return np.ones(len(self.points))
+        rank = max(1, int(_LOCAL_SHARE * len(landmarks)))
+        return np.partition(cdist(self.points, landmarks), rank, axis=1)[:, rank].copy()
 
 
 def knots(law: Marginal, num_functions: int) -> Tensor:
@@ -75,7 +76,10 @@ def knots(law: Marginal, num_functions: int) -> Tensor:
     below = cloud.weights.cumsum()
     masses = cloud.weights[1:] + cloud.weights[:-1]
     gaps = np.diff(points) / (lengths[1:] + lengths[:-1])
-    shares = np.r_[0, (masses**_KNOT_POWER * gaps ** (1 - _KNOT_POWER)).cumsum()]
+    parts = np.stack([masses, masses**_KNOT_POWER * gaps ** (1 - _KNOT_POWER)])
+    for _ in range(_CAPPING_ROUNDS):  # No more than one knot can go between neighboring points.
+        parts = (parts / parts.sum(1, keepdims=True)).clip(max=1 / count)
+    shares = np.r_[0, parts.sum(0).cumsum()]
     outer = _OUTER_MASS / count**2
     ends = shares[np.searchsorted(below, [outer, 1 - outer]).clip(max=len(points) - 1)]
     wanted = np.interp(np.linspace(*ends, count), shares, np.arange(len(points))).round()
@@ -88,7 +92,9 @@ def knots(law: Marginal, num_functions: int) -> Tensor:
 def centers_and_widths(law: Marginal, num_functions: int) -> list[Tensor]:
     """The arguments of `Multiquadrics`: an origin, a transform, and centers and widths after it."""
     cloud = _cloud(law, num_functions)
-    origin = np.median(cloud.landmarks(), axis=0)
+    # A point of the law itself, so that drawing others towards it keeps them in its subspace.
+    landmarks = cloud.landmarks()
+    origin = landmarks[np.abs(landmarks - np.median(landmarks, axis=0)).sum(1).argmin()].copy()
     offsets = cloud.points - origin
     transform = _transform(_Cloud(offsets, cloud.weights), num_functions)
     cloud = _Cloud(offsets @ transform.T, cloud.weights)

@@ -72,6 +72,12 @@ class Splines(CompiledBasis):
         zeros = points.new_zeros(*points.shape[:-1], self.num_functions)
         return zeros.scatter_add(-1, functions, a + t * (b + t * (c + t * d)))
 
+    def widths_near(self, points: Tensor) -> Tensor:
+        """The length `(P, 1)` of the nearest piece between knots, plus the distance to it."""
+        knots = self.knots.to(points)
+        beyond = (points - points.clamp(knots[0], knots[-1])).abs()
+        return knots.diff()[torch.searchsorted(knots[1:-1], points.contiguous())] + beyond
+
     def gaussian_means(self, means: Tensor, covariances: Tensor, weights: Tensor) -> Tensor:
         """The means `(N,)` under C Gaussians with `means (C, 1)`, `covariances` and `weights`."""
         nodes, shares = map(torch.from_numpy, roots_legendre(_GAUSS_POINTS))
