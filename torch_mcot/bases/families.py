@@ -16,6 +16,7 @@ from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.bases.polynomial import Polynomials
 from torch_mcot.bases.terms import Terms
 from torch_mcot.marginals import Gaussian, Marginal, Samples, UniformBox
+from torch_mcot.marginals.base import constant_axes
 from torch_mcot.marginals.inputs import as_law
 
 
@@ -190,7 +191,7 @@ def _require_room(count: int, qualifier: str, matrices: bool = True) -> None:
 def _standardise(marginal: Marginal) -> tuple[Tensor, Tensor]:
     """The center and the scale `(d,)`. A single point is allowed: it can fill a slot."""
     center, scale = marginal.mean_and_std()
-    is_constant = scale <= 1e-14 * center.abs()
+    is_constant = constant_axes(center, scale)
     if is_constant.all():
         return center, torch.ones_like(scale)
     if is_constant.any():

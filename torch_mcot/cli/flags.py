@@ -82,11 +82,12 @@ def _bracket(parser: argparse.ArgumentParser) -> None:
 
 def _solve(parser: argparse.ArgumentParser) -> None:
     add = _laws_and_cost(parser)
-    add("--degree", "the highest power whose mean must match", 6, type=int)
-    text = "the polynomials: with few mixed powers, or with all"
-    add("--basis", text, "hyperbolic-cross", choices=["hyperbolic-cross", "total-degree"])
+    text = "the highest power whose mean must match, or the number of radial functions"
+    add("--degree", text, unset="6, or 60 for radial", type=int)
+    text = "polynomials with few mixed powers or with all, or bounded functions that follow the law"
+    add("--basis", text, "hyperbolic-cross", choices=["hyperbolic-cross", "total-degree", "radial"])
     text = "the bound that keeps points near, or inf"
-    add("--confinement", text, unset="chosen, for adaptive weights only", type=float, metavar="A")
+    add("--confinement", text, unset="set by --weights and --basis", type=float, metavar="A")
 
     add = _group(parser, "the solver")
     text = "tuples of M points in the plan"

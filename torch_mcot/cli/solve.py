@@ -1,14 +1,23 @@
 """Solve for preset laws, or the laws of files of samples."""
 
 import argparse
-import functools
+import sys
 
 import torch
 
 import torch_mcot as mcot
 from torch_mcot.cli import common, terminal, transport
 
-_BASES = {"hyperbolic-cross": mcot.bases.HyperbolicCross, "total-degree": mcot.bases.TotalDegree}
+# For each `--basis`: its class, and the default of `--degree`.
+_BASES = {
+    "hyperbolic-cross": (mcot.bases.HyperbolicCross, 6),
+    "total-degree": (mcot.bases.TotalDegree, 6),
+    "radial": (mcot.bases.Radial, 60),
+}
+_LOWER_VALUE = (
+    "this cost is a lower value, since the plan matches only some moments of the laws; "
+    "`torch-mcot bracket` gives the true cost"
+)
 _OPTIONS = "weights start steps tolerance time_limit search_rounds lr noise noise_decay"
 
 
@@ -17,7 +26,11 @@ def _problem(
 ) -> "mcot.Problem | mcot.GeneralProblem":
     laws, cost, is_symmetric = given
     bound = arguments.confinement
-    basis = functools.partial(_BASES[arguments.basis], degree=arguments.degree)
+    kind, default = _BASES[arguments.basis]
+
+    def basis(law: mcot.marginals.Marginal) -> mcot.bases.Basis:
+        return kind(law, default if arguments.degree is None else arguments.degree)
+
     confinement = None if bound is None else mcot.Confinement(bound=bound)
     if is_symmetric:
         return mcot.Problem(laws[0], len(laws), basis(laws[0]), cost, confinement=confinement)
@@ -37,6 +50,8 @@ def run(arguments: argparse.Namespace) -> int:
             lambda: mcot.solve(problem, arguments.num_particles, **options)
         )
         common.show(arguments, result.summary())
+        if sys.stdout.isatty() and not arguments.json:
+            terminal.tell(_LOWER_VALUE)
         if arguments.out and terminal.is_first_rank():
             result.save(arguments.out)
     as_asked = arguments.steps is not None and result.status == "step limit"

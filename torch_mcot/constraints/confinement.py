@@ -87,7 +87,7 @@ def default_theta(basis: Basis, norms: Tensor, marginal: Marginal) -> "MeanSquar
 
 
 def variance_bound(basis: Basis, marginal: Marginal) -> Bound | None:
-    """For `Radial`: the standardised coordinates keep about the marginal's own mean square.
+    """For `Radial`: the mean square distance from the marginal's mean is at most about its own.
 
     Bounded functions do not hold the tails, so a cost that grows with distance would otherwise gain
     from a few points far out. It is None for other bases, and if the variance is not known.
@@ -95,10 +95,11 @@ def variance_bound(basis: Basis, marginal: Marginal) -> Bound | None:
     has_variance = marginal.highest_moment >= 2 and not isinstance(marginal, Approximate)
     if not (isinstance(basis, Radial) and has_variance):
         return None
-    center, scale = marginal.center_and_scale()
-    theta = MeanSquare(coordinates_basis(center, scale), torch.ones_like(scale), center, scale)
-    mean = (marginal.mean_and_std()[1] / scale).square().mean()
-    return Bound(theta, _VARIANCE_SLACK * float(mean))
+    center, deviations = marginal.mean_and_std()
+    ones = torch.ones_like(center)
+    scale = ones * deviations.square().mean().sqrt()
+    theta = MeanSquare(coordinates_basis(center, scale), ones, center, scale)
+    return Bound(theta, _VARIANCE_SLACK)
 
 
 class _UsersTheta(Basis):

@@ -110,7 +110,7 @@ class Marginal(ABC):
     def center_and_scale(self) -> tuple[Tensor, Tensor]:
         """`mean_and_std`, with the largest deviation standing in along axes that have none."""
         center, scale = self.mean_and_std()
-        return center, scale.masked_fill(scale <= 1e-14 * center.abs(), float(scale.max()) or 1)
+        return center, scale.masked_fill(constant_axes(center, scale), float(scale.max()) or 1)
 
     def length_scales(self, points: Tensor) -> Tensor:
         """The lengths over which the law changes near `points (..., d)`, broadcastable to them."""
@@ -207,6 +207,11 @@ class Marginal(ABC):
 def require_marginal(marginal: Marginal) -> None:
     """Raise unless a user's `marginal` is one."""
     checks.instance("marginal", marginal, Marginal, "See torch_mcot.marginals.")
+
+
+def constant_axes(mean: Tensor, deviation: Tensor) -> Tensor:
+    """Along which axes `(d,)` a law's standard `deviation` is only the rounding of its `mean`."""
+    return deviation <= 1e-14 * mean.abs()
 
 
 def warn_if_inaccurate(error: float) -> None:

@@ -59,7 +59,7 @@ class _Cloud(NamedTuple):
         return self.points[np.searchsorted(self.weights.cumsum(), levels)]
 
     def local_lengths(self) -> np.ndarray:
-        """At each point, `(P,)`. An atom counts as one landmark, since it has no inside to serve."""
+        """At each point, `(P,)`. An atom counts as one landmark, however heavy it is."""
         landmarks = np.unique(self.landmarks(), axis=0)
         if len(landmarks) == 1:
             return np.ones(len(self.points))

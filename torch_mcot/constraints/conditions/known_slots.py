@@ -13,12 +13,12 @@ from torch_mcot._support.precision import Float64Buffers
 from torch_mcot.bases.polynomial import Polynomials
 from torch_mcot.costs import Cost
 from torch_mcot.marginals import Marginal
+from torch_mcot.marginals.base import constant_axes
 
 
 def is_point_mass(law: Marginal) -> bool:
     """Whether all of the law's mass is at one point, up to rounding."""
-    center, deviation = law.mean_and_std()
-    return bool((deviation <= 1e-14 * center.abs()).all())
+    return bool(constant_axes(*law.mean_and_std()).all())
 
 
 def coordinates_basis(center: Tensor, scale: Tensor) -> Polynomials:
