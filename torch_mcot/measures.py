@@ -16,6 +16,7 @@ from torch_mcot._support import checks, memory
 from torch_mcot._support.streams import as_seed, generator_for
 from torch_mcot.constraints.confinement import CONFINEMENT
 from torch_mcot.constraints.layout import Measure, as_measure
+from torch_mcot.couplings.conditions.chains import in_convex_order
 from torch_mcot.marginals import Samples
 from torch_mcot.marginals.base import draw_indices
 from torch_mcot.problems.base import BaseProblem
@@ -26,6 +27,7 @@ __all__ = [
     "MonotonePath",
     "barycenter",
     "compress",
+    "in_convex_order",
     "one_point_marginal",
     "pair_marginal",
     "sample",

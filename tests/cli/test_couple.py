@@ -45,6 +45,7 @@ def test_the_table_names_each_file_s_points_and_their_barycenter(capsys):
     [
         ("--shares 1,0,1", 9),
         ("--cost chain", 18),
+        ("--cost chain --maximize", 26),
         ("--cost cycle", 54),
         ("--cost coulomb --eps 1", 2 / (1 + 13**0.5) + 1 / 7),
     ],

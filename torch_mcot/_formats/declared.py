@@ -47,11 +47,18 @@ BASES = {
 """For each "basis/kind", the arrays that define it."""
 
 COUPLING = Format("coupling", (migrations.coupling_from_1,))
-"""The scalars and tensors below; "potentials/SLOT" for each slot from 0; and "history/COLUMN". A
-weighted barycenter has "shares"."""
+"""The scalars and tensors below; "potentials/SLOT" for each slot from 0;
+"constraint_multipliers/INDEX" for each constraint; and "history/COLUMN". A weighted barycenter has
+"shares"."""
 
 COUPLING_SCALARS = Fields(
-    cost=float, gap=float, gap_is_bound=bool, certified=bool, status=str, seconds=float
+    cost=float,
+    gap=float,
+    gap_is_bound=bool,
+    certified=bool,
+    status=str,
+    seconds=float,
+    maximize=bool,
 )
 COUPLING_TENSORS = Fields(indices=Tensor, rows=Tensor, weights=Tensor, positions=Tensor)
 COUPLING_HISTORY = ("step", "cost", "residual", "feasible", "gap", "gap_is_bound", "seconds")
@@ -60,9 +67,10 @@ COUPLING_OBJECT = Format("saved coupling", (migrations.coupling_from_1,))
 RISK_OBJECT = Format("saved range of a risk")
 
 COUPLING_CHECKPOINT = Format("checkpoint of a coupling")
-"""The plan's "tuples" of rows, its "masses" and its "cost"; the rows' "potentials"; "history", a
-table of the `COUPLING_HISTORY` columns; and, to tell problems apart, a digest of the "clouds" and
-the "probe_costs" of the tuples "probes"."""
+"""The plan's "tuples" of rows, its "masses" and its "cost"; the rows' "potentials"; the "columns"
+of a programme with constraints; "history", a table of the `COUPLING_HISTORY` columns; and, to tell
+problems apart, "maximize", digests of the "clouds" and the "constraints", and the "probe_costs" and
+"probe_functions" of the tuples "probes"."""
 
 BRACKET = Format("bracket")
 """The scalars and tensors below; "history/COLUMN"; and "potentials/SLOT/NAME" for each slot, or

@@ -37,8 +37,9 @@ def result_from_1(arrays: dict[str, Any]) -> dict[str, Any]:
 
 
 def coupling_from_1(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 had no history, and knew its points only by their indices."""
-    return content | {"rows": content["indices"], "history": {}}
+    """Version 1 only minimised, had no constraints or history, and knew points by their indices."""
+    new = {"rows": content["indices"], "history": {}}
+    return content | new | {"constraint_multipliers": (), "maximize": False}
 
 
 def checkpoint_from_1(content: dict[str, Any]) -> dict[str, Any]:

@@ -123,6 +123,7 @@ def _couple(parser: argparse.ArgumentParser) -> None:
     add("--cost", _COST, "barycenter", choices=COSTS)
     add("--eps", "coulomb: added to each distance", unset="0", type=float)
     add("--shares", _SHARES, unset="equal", metavar="A,B,...")
+    add("--maximize", "find the plan of the largest cost", False, action="store_true")
 
     add = _running(parser, "write the plan here, as .csv, .tsv or .npz")
     add(

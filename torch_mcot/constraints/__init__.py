@@ -1,4 +1,4 @@
-"""What a `GeneralProblem` may ask of a plan beside its marginals.
+"""What a `GeneralProblem` or `couple` may ask of a plan beside its marginals.
 
 Behind these are blocks of rows, their stack, and the layout of a plan in a flat point.
 """

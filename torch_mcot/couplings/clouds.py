@@ -135,7 +135,8 @@ def _split_among_equals(
     Each distinct point is split in units of its own mass, and each tuple keeps its mass exactly,
     however light they are.
     """
-    own, count = plan.tuples[:, slot], places.max() + 1
+    own = plan.tuples[:, slot]
+    count = places.max() + 1
     numbered = np.column_stack([own, np.arange(len(own))])
     shares = plan.masses / (count * np.bincount(own, plan.masses)[own])
     flows = weights / (count * np.bincount(places, weights)[places])
@@ -157,7 +158,8 @@ def _require_room(laws: Sequence[Samples]) -> None:
 
     A plan has a tuple for each place where the running sum of some slot's weights has a step.
     """
-    num_points, dim = sum(len(law.points) for law in laws), laws[0].dim
+    num_points = sum(len(law.points) for law in laws)
+    dim = laws[0].dim
     numbers_per_tuple = len(laws) * (2 * dim + 6)
     count = num_points
     if num_points * numbers_per_tuple > 2**22:

@@ -9,12 +9,14 @@ on infinite tuples is minimised on its own, which does not depend on the cost's 
 import contextlib
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from torch_mcot._support.errors import InfeasibleError
 from torch_mcot.couplings import method
+from torch_mcot.couplings.clouds import Clouds
 from torch_mcot.couplings.incumbent import Incumbent
 from torch_mcot.couplings.plans import SparsePlan
 from torch_mcot.couplings.pricing.evaluator import Evaluator
@@ -26,9 +28,17 @@ from torch_mcot.running import budget
 from torch_mcot.running.log import logger
 
 _FIRST_PENALTY = 1e2  # In typical costs. A higher one would resolve the finite costs less finely.
-_RISE = 1e3  # Each rise takes a solve.
+PENALTY_RISE = 1e3  # Each rise takes a solve.
 _RISES_ON_TRUST = 2  # While no finite plan is known, and none is proved impossible.
 _COARSE = 1e-8  # Of the plan's costs. A resolution above this was set by tuples that it avoids.
+
+
+def first_penalty(costs: Callable[[np.ndarray], np.ndarray], clouds: Clouds) -> float:
+    """A multiple of the larger finite `costs` of random tuples, or of 1 if those are all 0."""
+    with budget.suspended():
+        sizes = abs(costs(clouds.draw(64, np.random.default_rng(0))))
+    sizes = sizes[(sizes > 0) & (sizes < math.inf)]
+    return _FIRST_PENALTY * (float(np.quantile(sizes, 0.9)) if len(sizes) else 1.0)
 
 
 @dataclass(frozen=True)
@@ -48,34 +58,29 @@ class PenaltyMethod:
             InfeasibleError: No plan of finite cost exists, or none was found.
             BudgetSpent: The time is up, a signal has come, or a callback has asked to stop.
         """
-        evaluate, log = self.evaluate, self.log
-        evaluate.penalty = _FIRST_PENALTY * self._typical_cost()
+        evaluate = self.evaluate
+        log = self.log
+        evaluate.penalty = first_penalty(evaluate.true_costs, evaluate.clouds)
         num_rises = 0
         while True:
             incumbent, status = self._solve(plans, potentials, self.settings.tolerance)
-            plans, potentials = [incumbent.plan], None
+            plans = [incumbent.plan]
+            potentials = None
             excess = log.cost_of_last - incumbent.cost
             pays = evaluate.has_penalised and excess > 1e-10 * incumbent.magnitude
             if pays and (status != "work limit" or log.cost == math.inf):
                 if log.cost == math.inf:
                     self._seek_finite_plan(incumbent.plan, may_go_on=num_rises < _RISES_ON_TRUST)
                 num_rises += 1
-                evaluate.penalty = max(_RISE * evaluate.penalty, self._cost_of_finite_plan())
+                evaluate.penalty = max(PENALTY_RISE * evaluate.penalty, self._cost_of_finite_plan())
                 logger.info("The plan pays a penalty, which rises to %.3g.", evaluate.penalty)
                 plans = [log.plan, *plans]
             elif not pays and not evaluate.caps and (largest := self._blurred(incumbent, status)):
-                evaluate.penalty, evaluate.caps = _FIRST_PENALTY * largest, True
+                evaluate.penalty = _FIRST_PENALTY * largest
+                evaluate.caps = True
                 logger.info("Huge costs blur the rest, and are capped at %.3g.", evaluate.penalty)
             else:
                 return status
-
-    def _typical_cost(self) -> float:
-        """The size of the larger finite costs of random tuples, or 1 if those are all 0."""
-        with budget.suspended():
-            tuples = self.evaluate.clouds.draw(64, np.random.default_rng(0))
-            sizes = abs(self.evaluate.true_costs(tuples))
-        sizes = sizes[(sizes > 0) & (sizes < math.inf)]
-        return float(np.quantile(sizes, 0.9)) if len(sizes) else 1.0
 
     def _cost_of_finite_plan(self) -> float:
         """A penalty that suits the best plan so far, if that is finite, and otherwise 0."""

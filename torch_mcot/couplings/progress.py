@@ -9,6 +9,7 @@ import torch
 from torch_mcot._formats.declared import COUPLING_HISTORY
 from torch_mcot.callbacks import Monitor, Report
 from torch_mcot.couplings.checkpoint import CouplingCheckpoint
+from torch_mcot.couplings.conditions.rows import ConditionRows
 from torch_mcot.couplings.incumbent import Incumbent
 from torch_mcot.couplings.plans import SparsePlan
 from torch_mcot.couplings.pricing.evaluator import Evaluator
@@ -23,9 +24,11 @@ class CouplingLog:
 
     Args:
         monitor: Calls the callbacks, if there are any.
+        conditions: Their errors follow those of the marginals in a report's residuals.
 
     Attributes:
-        plan: The one of least true `cost` so far.
+        plan: The one of least true `cost` so far, which is infinite until one is feasible.
+        sign: Turns a cost that is minimised into the user's, which the history and reports show.
         incumbent: The last one whose bound and potentials hold for the true cost.
     """
 
@@ -33,9 +36,17 @@ class CouplingLog:
     incumbent: Incumbent
 
     def __init__(
-        self, evaluate: Evaluator, monitor: Monitor | None, checkpoint: CouplingCheckpoint | None
+        self,
+        evaluate: Evaluator,
+        monitor: Monitor | None,
+        checkpoint: CouplingCheckpoint | None,
+        conditions: ConditionRows | None = None,
     ) -> None:
-        self._evaluate, self._monitor, self._checkpoint = evaluate, monitor, checkpoint
+        self._evaluate = evaluate
+        self._monitor = monitor
+        self._checkpoint = checkpoint
+        self._conditions = conditions
+        self.sign = -1.0 if evaluate.maximize else 1.0
         self._rows: list[list[float]] = checkpoint.history.tolist() if checkpoint else []
         self._began = budget.current().began - (self._rows[-1][-1] if self._rows else 0.0)
         self._stage = ""
@@ -61,47 +72,62 @@ class CouplingLog:
     @property
     def gap(self) -> float:
         """From the incumbent's lower bound or estimate up to `cost`."""
+        if self.cost == math.inf:
+            return math.inf
         excess = self.cost - self.incumbent.cost
         is_same = abs(excess) <= 1e-12 * self.incumbent.magnitude
         return max(self.incumbent.gap + (0.0 if is_same else excess), 0.0)
 
     def observe(self, incumbent: Incumbent) -> None:
         """Find `cost_of_last`, the true cost of the incumbent's plan. Keep that if it is best."""
-        evaluate, plan = self._evaluate, incumbent.plan
+        evaluate = self._evaluate
+        plan = incumbent.plan
         if not evaluate.counts:
             self.incumbent = incumbent
         if plan is self._seen:
             return
         cost = incumbent.cost
-        if evaluate.has_penalised or evaluate.counts:
+        if cost < math.inf and (evaluate.has_penalised or evaluate.counts):
             with budget.suspended():
                 cost = float(plan.masses @ evaluate.true_costs(plan.tuples))
         if self._seen is None or cost <= self.cost + 1e-14 * incumbent.magnitude:
             clouds = evaluate.clouds
             errors = abs(plan.marginals(clouds.num_rows) - clouds.masses)
             self._errors = np.maximum.reduceat(errors, clouds.starts[:-1])
-            self.plan, self.cost = plan, cost
-        self._seen, self.cost_of_last = plan, cost
+            if self._conditions is not None:
+                with budget.suspended():
+                    self._errors = np.r_[self._errors, self._conditions.errors(plan)]
+            self.plan = plan
+            self.cost = cost
+        self._seen = plan
+        self.cost_of_last = cost
+
+    def keep_columns(self, columns: np.ndarray) -> None:
+        """Note tuples `(S, M)` from which a resumed run should start."""
+        if self._checkpoint:
+            self._checkpoint.columns = columns
 
     def step(self, incumbent: Incumbent, stage: str) -> None:
         """Record a step of `stage`, call the callbacks, and save the checkpoint if it is due."""
         self.observe(incumbent)
+        cost = self.sign * self.cost
         if stage != self._stage:
-            logger.info("The coupling begins the stage %r at a cost of %.10g.", stage, self.cost)
+            logger.info("The coupling begins the stage %r at a cost of %.10g.", stage, cost)
             self._stage = stage
-        step, is_finite = len(self._rows) + 1, self.cost < math.inf
-        row = step, self.cost, self._errors.max(), is_finite, self.gap, self.incumbent.is_bound
+        step = len(self._rows) + 1
+        is_finite = self.cost < math.inf
+        row = step, cost, self._errors.max(), is_finite, self.gap, self.incumbent.is_bound
         self._rows.append([*row, self.seconds])
         if self._checkpoint and (self._checkpoint.is_due or stage == "end"):
             potentials = self.incumbent.latest_potentials
-            self._checkpoint.save(self.plan, self.cost, potentials, np.array(self._rows, float))
+            self._checkpoint.save(self.plan, potentials, np.array(self._rows, float))
         if self._monitor and self._monitor.update(self._report(step, stage)):
             budget.current().is_stopped = True
 
     def _report(self, step: int, stage: str) -> Report:
         return Report(
             step,
-            self.cost,
+            self.sign * self.cost,
             torch.from_numpy(self._errors),
             feasible=self.cost < math.inf,
             positions=torch.from_numpy(self._evaluate.clouds.points[self.plan.tuples]),

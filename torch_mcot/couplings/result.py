@@ -21,9 +21,13 @@ from torch_mcot._support import archives
 class Coupling(Versioned):
     """A plan whose marginals are the given clouds.
 
+    The signs below are those of a minimum. With `maximize`, the optimum is at most `cost + gap`, no
+    reduced cost is positive, and the means of the potentials add up to `cost + gap`.
+
     Attributes:
-        cost: The mean cost of the plan.
-        gap: How far `cost` may be above the optimum; infinite if nothing is known yet.
+        cost: The mean cost of the plan. If the run stopped before any plan met the constraints and
+            avoided the infinite costs, it is `inf`, or `-inf` with `maximize`.
+        gap: How far `cost` may be from the optimum; infinite if nothing is known yet.
         gap_is_bound: Whether all tuples were priced, so that the optimum is at least `cost - gap`.
             Otherwise `gap` is an estimate from the tuples that a local search found.
         certified: Whether the plan is proved optimal: under `potentials`, no tuple at all has a
@@ -35,10 +39,15 @@ class Coupling(Versioned):
         weights: Shape `(S,)`, summing to 1.
         positions: Those points, shape `(S, M, d)`.
         potentials: One `(P_m,)` for each slot. A tuple's reduced cost is its cost less the
-            potentials of its points. Their means add up to `cost - gap`.
+            potentials of its points, and less each multiplier times the excess of its constraint's
+            function over the target. Their means add up to `cost - gap`.
+        constraint_multipliers: For each constraint, the derivative `(R,)` of the optimal cost by
+            its target or bound; 0 for a slack bound. A `Martingale` has one for each step, past and
+            axis, in that order, or none if those are over 2 ** 25.
+        maximize: Whether the cost was maximised.
         shares: The weights `(M,)` of the cost, if it is a `costs.Barycenter` that was given any.
         history: For each step: "step", "cost", "gap", "gap_is_bound", "seconds", the "residual" of
-            the marginals, and whether the plan is "feasible", which is to say of finite cost.
+            the marginals and constraints, and whether the plan is "feasible", so of finite cost.
     """
 
     cost: float
@@ -54,6 +63,8 @@ class Coupling(Versioned):
     shares: Tensor | None = field(default=None, repr=False)
     rows: Tensor = field(default=None, repr=False)  # type: ignore[assignment]
     history: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    constraint_multipliers: tuple[Tensor, ...] = field(default=(), repr=False)
+    maximize: bool = False
 
     symmetric: ClassVar[bool] = False  # As a plan for `measures`, it keeps its slots apart.
 
@@ -65,7 +76,7 @@ class Coupling(Versioned):
 
     @property
     def converged(self) -> bool:
-        """Whether no cheaper tuple was found, or the gap is proved within the tolerance."""
+        """Whether no better tuple was found, or the gap is proved within the tolerance."""
         return self.status == "converged"
 
     def summary(self) -> dict[str, Any]:
@@ -77,6 +88,8 @@ class Coupling(Versioned):
         """Write an `.npz` file that plain `numpy.load` opens. A failed write changes nothing."""
         tensors = COUPLING_TENSORS.of(self)
         tensors |= {f"potentials/{slot}": each for slot, each in enumerate(self.potentials)}
+        for index, multipliers in enumerate(self.constraint_multipliers):
+            tensors[f"constraint_multipliers/{index}"] = multipliers
         tensors |= {} if self.shares is None else {"shares": self.shares}
         arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
         COUPLING.save(path, self.summary() | arrays | archives.prefixed("history/", self.history))
@@ -90,13 +103,20 @@ class Coupling(Versioned):
         """
         arrays = COUPLING.load(path)
         try:
-            values = COUPLING_SCALARS.checked({n: arrays[n].item() for n in COUPLING_SCALARS.types})
+            values = COUPLING_SCALARS.checked(
+                {n: np.asarray(arrays[n]).item() for n in COUPLING_SCALARS.types}
+            )
             values |= {name: torch.from_numpy(arrays[name]) for name in COUPLING_TENSORS.types}
             values["shares"] = torch.from_numpy(arrays["shares"]) if "shares" in arrays else None
             count, size, _ = arrays["positions"].shape
             if np.shape(arrays["indices"]) != (count, size) or arrays["weights"].shape != (count,):
                 raise ValueError("its indices, positions and weights do not fit together")
             potentials = tuple(torch.from_numpy(arrays[f"potentials/{m}"]) for m in range(size))
+            own = archives.under("constraint_multipliers/", arrays)
+            multipliers = tuple(torch.from_numpy(own[str(index)]) for index in range(len(own)))
         except (KeyError, TypeError, ValueError) as error:
             raise archives.damaged(path, "coupling", error) from None
-        return cls(**values, potentials=potentials, history=archives.under("history/", arrays))
+        history = archives.under("history/", arrays)
+        return cls(
+            **values, potentials=potentials, constraint_multipliers=multipliers, history=history
+        )

@@ -15,9 +15,13 @@ from torch_mcot._support.precision import float64_home, without_autocast
 from torch_mcot._support.streams import as_seed
 from torch_mcot.callbacks import Callback, Monitor, ProgressBar
 from torch_mcot.callbacks.base import as_callbacks
+from torch_mcot.constraints.conditions.joint import Condition, named_conditions
 from torch_mcot.costs.slots import shares_of
 from torch_mcot.couplings.checkpoint import CouplingCheckpoint
 from torch_mcot.couplings.clouds import Clouds, as_samples
+from torch_mcot.couplings.conditions.incumbents import ConstrainedIncumbent
+from torch_mcot.couplings.conditions.method import ConstrainedMethod
+from torch_mcot.couplings.conditions.rows import ConditionRows
 from torch_mcot.couplings.infinite_costs import PenaltyMethod
 from torch_mcot.couplings.plans import SparsePlan
 from torch_mcot.couplings.pricing.evaluator import Evaluator
@@ -48,6 +52,8 @@ def couple(
     marginals: Sequence[Any],
     cost: Callable[[Tensor], Any],
     *,
+    constraints: Iterable[Condition] | Condition = (),
+    maximize: bool = False,
     time_limit: float | None = None,
     tolerance: float = 0.0,
     seed: int | None = 0,
@@ -62,6 +68,10 @@ def couple(
             `Samples`, or a discrete law of SciPy or PyTorch.
         cost: A `Cost`, or any function from configurations `(K, M, d)` to costs `(K,)`. It needs no
             gradient, and may be `+inf` for points that must not meet.
+        constraints: What else the plan must meet: each a `constraints.Expectation`, whose function
+            needs no gradient either, or a `constraints.Martingale`, which holds exactly.
+        maximize: Whether to find the dearest plan instead. An infinite cost of either sign then
+            marks points that must not meet.
         time_limit: In seconds; it may be `math.inf`. Without one, a problem that is too large to
             finish in about a minute stops at a limit on the work.
         tolerance: Stop once the gap is proved to be within this fraction of the cost.
@@ -71,11 +81,13 @@ def couple(
         checkpoint: A file to save the plan and its potentials to, and to go on from if it exists.
 
     Returns:
-        The best plan found. Whenever the work stops, it is feasible, and costs no more than pairing
-        the rows off in the order given.
+        The best plan found. Whenever the work stops, it has the marginals, and is no worse than
+        pairing the rows off in the order given. Its cost is finite only if it meets the
+        constraints.
 
     Raises:
-        InfeasibleError: No plan avoids the tuples of infinite cost, or none that does was found.
+        InfeasibleError: No plan meets the constraints and avoids the tuples of infinite cost, or
+            none that does was found.
         Interrupted: Ctrl-C or SIGTERM came. Its `result` is the best coupling so far.
 
     Warns:
@@ -84,7 +96,9 @@ def couple(
     watchers = tuple(as_callbacks(callbacks))
     if progress and not any(isinstance(each, ProgressBar) for each in watchers):
         watchers += (ProgressBar(),)
-    settings = CouplingSettings(cost, time_limit, tolerance, as_seed(seed), watchers, checkpoint)
+    settings = CouplingSettings(
+        cost, time_limit, tolerance, as_seed(seed), watchers, checkpoint, constraints, maximize
+    )
     given = list(marginals) if isinstance(marginals, list | tuple) else [marginals]
     device = next((each.device for each in given if isinstance(each, Tensor)), torch.device("cpu"))
     limits = budget.Budget(settings.time_limit)
@@ -100,25 +114,36 @@ def couple_laws(
 ) -> tuple[Coupling, EarlierSolution]:
     """`couple` for checked arguments. The cost is called on `device`, where the result is put."""
     clouds = Clouds(laws)
-    evaluate = Evaluator(settings.cost, clouds, device)
+    evaluate = Evaluator(settings.cost, clouds, device, settings.maximize)
     monitor = Monitor(settings.callbacks, _hyperparameters(clouds, settings))
     # Outside the stages, the work cannot be dropped, even if a caller's own budget has ended.
     with torch.no_grad(), without_autocast(device), budget.suspended():
+        named = named_conditions(settings.constraints)
+        conditions = ConditionRows.of(named, clouds, device) if named else None
         checkpoint = None
         if settings.checkpoint is not None:
-            checkpoint = CouplingCheckpoint(settings.checkpoint, evaluate)
+            checkpoint = CouplingCheckpoint(settings.checkpoint, evaluate, conditions)
         with limits.in_force(), monitor:
-            log = CouplingLog(evaluate, monitor if settings.callbacks else None, checkpoint)
+            log = CouplingLog(
+                evaluate, monitor if settings.callbacks else None, checkpoint, conditions
+            )
             try:
                 first = _first_guesses(clouds, checkpoint, earlier)
-                status = PenaltyMethod(evaluate, settings, log).run(*first)
+                if conditions is None:
+                    status = PenaltyMethod(evaluate, settings, log).run(*first)
+                else:
+                    columns = checkpoint.columns if checkpoint else None
+                    method = ConstrainedMethod(evaluate, conditions, settings, log)
+                    status = method.run(*first, columns)
             except budget.BudgetSpent:
                 status = "callback" if limits.is_stopped else "time limit"
             with budget.suspended():
                 status, advice = _verdict(log, status, limits)
                 log.step(log.incumbent, "end")
         plan = clouds.by_points(log.plan)
-        coupling = _result(log, plan, "interrupted" if limits.signals else status, evaluate)
+        coupling = _result(
+            log, plan, "interrupted" if limits.signals else status, evaluate, settings
+        )
     if limits.signals:
         raise Interrupted(coupling)
     if not coupling.converged:
@@ -128,7 +153,8 @@ def couple_laws(
 
 def _hyperparameters(clouds: Clouds, settings: CouplingSettings) -> dict[str, Any]:
     sizes = {"num_marginals": clouds.num_slots, "num_points": clouds.num_rows, "dim": clouds.dim}
-    return sizes | {"seed": settings.seed, "tolerance": settings.tolerance}
+    options = {"seed": settings.seed, "tolerance": settings.tolerance}
+    return sizes | options | {"maximize": settings.maximize}
 
 
 def _first_guesses(
@@ -168,24 +194,36 @@ def _verdict(log: CouplingLog, status: str, limits: budget.Budget) -> tuple[str,
 
 def _shortfall(coupling: Coupling) -> str:
     kind = "at most" if coupling.gap_is_bound else "an estimated"
-    gap = f", {kind} {coupling.gap:.2g} above the optimum" if coupling.gap < math.inf else ""
+    side = "below" if coupling.maximize else "above"
+    gap = f", {kind} {coupling.gap:.2g} {side} the optimum" if coupling.gap < math.inf else ""
     plan = f"a feasible plan of cost {coupling.cost:.8g}{gap}"
-    if coupling.cost == math.inf:
-        plan = "no plan of finite cost yet"
+    if math.isinf(coupling.cost):
+        wanted = (
+            "that meets the constraints" if coupling.constraint_multipliers else "of finite cost"
+        )
+        plan = f"no plan {wanted} yet"
     return f"couple stopped ({coupling.status}) with {plan}."
 
 
-def _result(log: CouplingLog, plan: SparsePlan, status: str, evaluate: Evaluator) -> Coupling:
+def _result(
+    log: CouplingLog, plan: SparsePlan, status: str, evaluate: Evaluator, settings: CouplingSettings
+) -> Coupling:
     """The `Coupling` of `plan`, which is the best in `log` by the indices of the laws' points."""
-    incumbent, clouds, device = log.incumbent, evaluate.clouds, evaluate.device
+    incumbent = log.incumbent
+    clouds = evaluate.clouds
+    device = evaluate.device
     cost = log.cost
     if incumbent.pricer.separable.any():  # Adding that part back would lose digits.
         cost = float(log.plan.masses @ evaluate.true_costs(log.plan.tuples))
-    potentials = torch.from_numpy(incumbent.potentials + incumbent.pricer.separable)
+    potentials = torch.from_numpy(log.sign * (incumbent.potentials + incumbent.pricer.separable))
+    multipliers = []
+    if isinstance(incumbent, ConstrainedIncumbent):
+        # Adding zero turns -0.0 into 0.0.
+        multipliers = [log.sign * each + 0.0 for each in incumbent.constraint_multipliers()]
     indices = torch.from_numpy(plan.tuples).long()
     slots = list(zip(clouds.laws, indices.T, strict=True))
     return Coupling(
-        cost=cost,
+        cost=log.sign * cost + 0.0,
         gap=log.gap,
         gap_is_bound=incumbent.is_bound,
         certified=incumbent.is_certified and log.gap <= incumbent.gap,
@@ -196,6 +234,8 @@ def _result(log: CouplingLog, plan: SparsePlan, status: str, evaluate: Evaluator
         weights=torch.from_numpy(plan.masses / plan.masses.sum()).to(device),
         positions=torch.stack([law.points[column] for law, column in slots], 1).to(device),
         potentials=tuple(potentials[rows].to(device) for rows in clouds.row_of_point),
-        shares=shares_of(evaluate.cost, clouds.num_slots),
+        shares=shares_of(settings.cost, clouds.num_slots),
         history=log.history,
+        constraint_multipliers=tuple(torch.from_numpy(each).to(device) for each in multipliers),
+        maximize=settings.maximize,
     )

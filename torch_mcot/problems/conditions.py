@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_mcot._support.errors import InfeasibleError
 from torch_mcot.constraints.block import Block
 from torch_mcot.constraints.conditions.expectation import Expectation
-from torch_mcot.constraints.conditions.joint import Condition, JointBlock
+from torch_mcot.constraints.conditions.joint import Condition, JointBlock, named_conditions
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.marginals import Marginal
 from torch_mcot.problems.redundancy import AGREEMENT, independent_rows, num_probes
@@ -39,18 +39,13 @@ class Conditions(nn.Module):
         draw: Callable[[int, float], Tensor],
     ) -> None:
         super().__init__()
-        listed = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
-        self._names: list[str] = []
+        named = named_conditions(given)
+        listed = list(named.values())
+        self._names = list(named)
         self._parts: list[tuple[int, JointBlock]] = []
         probes = draw(_PROBES, 0) if listed else torch.zeros(0)
-        for index, each in enumerate(listed):
-            if not isinstance(each, Condition):
-                raise TypeError(
-                    f"constraints[{index}] must be a constraints.Expectation or a "
-                    f"constraints.Martingale, not {type(each).__name__}."
-                )
-            self._names.append(f"constraints[{index}] ({each.name or type(each).__name__})")
-            self._parts += [(index, b) for b in each.blocks(self._names[-1], marginals, probes)]
+        for index, (name, each) in enumerate(named.items()):
+            self._parts += [(index, block) for block in each.blocks(name, marginals, probes)]
         self.given = nn.ModuleList(listed)
         self._kept: list[Tensor] = []
         if listed:

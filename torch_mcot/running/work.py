@@ -129,6 +129,15 @@ def user_cost(num_slots: int, dim: int) -> float:
     return 8.0 * num_slots * dim
 
 
+KEPT_COST = 5.0
+"""Looking that cost up in a table of all tuples."""
+
+
+def envelope_entry(dim: int) -> float:
+    """One point's part in a convex envelope, which takes a few passes."""
+    return 10.0 * (1 + dim)
+
+
 def barycenter_entry(dim: int) -> float:
     """The barycenter cost of a tuple in which one slot has changed."""
     return 0.6 + 0.3 * dim

@@ -21,7 +21,7 @@ _LEVELS = 4096  # Quantiles that stand for a law. Their error in a call's price 
 
 def require_convex_order(name: str, slot: int, before: Marginal, after: Marginal) -> None:
     """Raise an InfeasibleError if no martingale leads from `before` to `after`, in `slot`."""
-    if cause := _obstacle(before, after):
+    if cause := obstacle(before, after):
         raise InfeasibleError(
             f"{name} cannot hold: no martingale leads from slot {slot - 1} to slot {slot}, since "
             f"{cause}"
@@ -36,7 +36,7 @@ def joint_deviation(before: Marginal, after: Marginal) -> Tensor:
     return scales[1] if (deviation <= _ROUNDING * center.abs()).all() else torch.hypot(*scales)
 
 
-def _obstacle(before: Marginal, after: Marginal) -> str:
+def obstacle(before: Marginal, after: Marginal) -> str:
     """Why no martingale leads from `before` to `after`; empty if no reason is seen."""
     first, second = (law.mean_and_std()[0] for law in (before, after))
     scale = joint_deviation(before, after)

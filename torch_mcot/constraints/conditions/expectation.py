@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_mcot._support.autodiff import call_like, checked_output
 from torch_mcot._support.dispatch import chunks
+from torch_mcot._support.errors import InfeasibleError
 from torch_mcot.bases.base import Basis
 from torch_mcot.constraints.conditions.joint import Condition, JointBlock
 from torch_mcot.constraints.conditions.known_slots import KnownPoints, known_points
@@ -27,8 +28,9 @@ class Expectation(Condition):
     """The mean of `function` over the plan `equals` a value, or lies within bounds.
 
     Args:
-        function: A differentiable function or module from configurations `(K, M, d)` to `(K,)`, or
-            to `(K, R)` for R conditions. Each row must come from its own configuration.
+        function: A function or module from configurations `(K, M, d)` to `(K,)`, or to `(K, R)` for
+            R conditions. Each row must come from its own configuration. `solve` needs its gradient,
+            and `couple` does not.
         equals: A number, or one for each condition `(R,)`.
         at_most: Likewise, as is `at_least`. Both may be given, and an infinite bound is none.
         name: What messages call it.
@@ -56,15 +58,12 @@ class Expectation(Condition):
             self._low = _limit("at_least", at_least, -np.inf)
             self._high = _limit("at_most", at_most, np.inf)
 
-    def blocks(self, name: str, marginals: Sequence[Marginal], probes: Tensor) -> list[JointBlock]:
-        known = known_points(marginals)
-        function = _AtKnownPoints(self.function, known) if known else self.function
-        basis = _OfConfiguration(function, name, probes)
-        count = basis.num_functions
-        points = probes.flatten(1)
-        values = basis.values(points)
-        if not values.isfinite().all():
-            raise ValueError(f"The function of {name} is NaN or infinite on the marginals.")
+    def limits(self, name: str, count: int) -> tuple[Tensor, Tensor]:
+        """The least and the largest mean `(count,)` of a function that gives `count` values.
+
+        Raises:
+            ValueError: The targets are of another number, or contradict each other.
+        """
         for limit in self._low, self._high:
             if limit.shape not in ((1,), (count,)):
                 raise ValueError(
@@ -74,7 +73,21 @@ class Expectation(Condition):
         low, high = self._low.expand(count), self._high.expand(count)
         if (low > high).any():
             row = int((low - high).argmax())
-            raise ValueError(f"{name} asks for at least {low[row]:g} and at most {high[row]:g}.")
+            raise InfeasibleError(
+                f"{name} asks for at least {low[row]:g} and at most {high[row]:g}."
+            )
+        return low, high
+
+    def blocks(self, name: str, marginals: Sequence[Marginal], probes: Tensor) -> list[JointBlock]:
+        known = known_points(marginals)
+        function = _AtKnownPoints(self.function, known) if known else self.function
+        basis = _OfConfiguration(function, name, probes)
+        count = basis.num_functions
+        points = probes.flatten(1)
+        values = basis.values(points)
+        if not values.isfinite().all():
+            raise ValueError(f"The function of {name} is NaN or infinite on the marginals.")
+        low, high = self.limits(name, count)
         size = values.square().mean(0).sqrt()
         variation = _finest_variation(values, size, _bending(basis, name, points, values))
         distances = torch.minimum((low - values.mean(0)).abs(), (high - values.mean(0)).abs())

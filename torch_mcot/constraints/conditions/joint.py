@@ -1,7 +1,7 @@
 """Rows on several slots at once, and the interface of the conditions that give them."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -107,7 +107,7 @@ class JointBlock(Block):
 
 
 class Condition(nn.Module):
-    """What `GeneralProblem` takes as a constraint."""
+    """What `GeneralProblem` and `couple` take as a constraint."""
 
     name: str | None = None
 
@@ -125,3 +125,17 @@ class Condition(nn.Module):
     def rows_in_doubt(self, dim: int) -> slice:
         """The rows of each of its blocks that the marginals or its other rows might imply."""
         return slice(None)
+
+
+def named_conditions(given: Condition | Iterable[Condition] | None) -> dict[str, Condition]:
+    """A user's `constraints` in their order, by what messages call them."""
+    listed = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
+    named = {}
+    for index, each in enumerate(listed):
+        if not isinstance(each, Condition):
+            raise TypeError(
+                f"constraints[{index}] must be a constraints.Expectation or a "
+                f"constraints.Martingale, not {type(each).__name__}."
+            )
+        named[f"constraints[{index}] ({each.name or type(each).__name__})"] = each
+    return named

@@ -15,21 +15,27 @@ from torch_mcot.constraints.conditions.joint import Condition, JointBlock
 from torch_mcot.marginals import Marginal, Samples
 
 _MOST_ROWS = 5000  # Their Gram matrix is dense, and factorising it then takes seconds at each use.
+# Limits on the default degree. Higher ones would give a tighter bound, and need more particles.
+_DEFAULT_DEGREE = 8
+_DEFAULT_ROWS = 200
 
 
 class Martingale(Condition):
     """`E[x_{m+1} - x_m | x_0 .. x_m] = 0`, for each slot and the next.
 
-    Each increment is made orthogonal to all polynomials of the past up to the total `degree`.
+    `couple` imposes it exactly. For `solve`, each increment is made orthogonal to all polynomials
+    of the past up to a total degree.
 
     Args:
-        memory: How many of the last slots those depend on; by default all. With 1 the rows grow
+        degree: That degree, which `couple` does not use. The default is the highest up to 8 that
+            gives at most 200 rows, and at least 1.
+        memory: How many of the last slots count as the past; by default all. With 1 the rows grow
             linearly in M, and the optimum is the same if the cost couples only neighbouring slots.
     """
 
-    def __init__(self, degree: int, *, memory: int | None = None) -> None:
+    def __init__(self, degree: int | None = None, *, memory: int | None = None) -> None:
         super().__init__()
-        self.degree = checks.whole_number("degree", degree, 0)
+        self.degree = None if degree is None else checks.whole_number("degree", degree, 0)
         self.memory = None if memory is None else checks.whole_number("memory", memory)
 
     def extra_repr(self) -> str:
@@ -38,8 +44,9 @@ class Martingale(Condition):
     def blocks(self, name: str, marginals: Sequence[Marginal], probes: Tensor) -> list[JointBlock]:
         size, dim = probes.shape[1:]
         firsts = [max(0, slot - (self.memory or size)) for slot in range(size)]
-        pasts = ((slot - firsts[slot]) * dim for slot in range(1, size))
-        rows = sum(dim * math.comb(width + self.degree, width) for width in pasts)
+        widths = [(slot - firsts[slot]) * dim for slot in range(1, size)]
+        degree = _default_degree(widths, dim) if self.degree is None else self.degree
+        rows = _num_rows(widths, dim, degree)
         if rows > _MOST_ROWS:
             raise ValueError(
                 f"{name} would have {rows:,} rows, and at most {_MOST_ROWS:,} can be solved. Use a "
@@ -47,11 +54,11 @@ class Martingale(Condition):
             )
         for slot in range(1, size):
             require_convex_order(name, slot, marginals[slot - 1], marginals[slot])
-        axes = [_axis(law, axis, self.degree) for law in marginals[:-1] for axis in range(dim)]
+        axes = [_axis(law, axis, degree) for law in marginals[:-1] for axis in range(dim)]
         blocks: list[JointBlock] = []
         for slot in range(1, size):
             spread = joint_deviation(marginals[slot - 1], marginals[slot])
-            basis = _increments_times(axes[firsts[slot] * dim : slot * dim], spread, self.degree)
+            basis = _increments_times(axes[firsts[slot] * dim : slot * dim], spread, degree)
             block = JointBlock(
                 basis,
                 picks=torch.arange(basis.num_functions),
@@ -68,6 +75,16 @@ class Martingale(Condition):
     def rows_in_doubt(self, dim: int) -> slice:
         """The mean increments. Each other row holds a product of two slots that no other has."""
         return slice(dim)
+
+
+def _num_rows(widths: list[int], dim: int, degree: int) -> int:
+    """Those of all steps, whose pasts have `widths` coordinates."""
+    return sum(dim * math.comb(width + degree, width) for width in widths)
+
+
+def _default_degree(widths: list[int], dim: int) -> int:
+    degrees = range(1, _DEFAULT_DEGREE + 1)
+    return max((n for n in degrees if _num_rows(widths, dim, n) <= _DEFAULT_ROWS), default=1)
 
 
 def _axis(law: Marginal, axis: int, degree: int) -> Polynomials | None:

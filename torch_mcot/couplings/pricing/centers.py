@@ -59,7 +59,8 @@ class Centers(Pricer):
             block -= means[slot]
             tilt = 2 * np.einsum("pd,d->p", block, offset) + offset @ offset
             self.separable[clouds.rows[slot]] = shares[slot] * tilt
-        self._points, self._shares = points, shares
+        self._points = points
+        self._shares = shares
         self.work = work.barycenter_entry(clouds.dim)
 
     @functools.cached_property
@@ -93,7 +94,8 @@ class Centers(Pricer):
 
     def table(self, tuples: np.ndarray, slot: int, rows: np.ndarray) -> np.ndarray:
         others = np.where(np.arange(tuples.shape[1]) == slot, 0, self._shares[: tuples.shape[1]])
-        rest, share = others.sum(), self._shares[slot]
+        rest = others.sum()
+        share = self._shares[slot]
         if not rest:
             return np.zeros((len(tuples), len(rows)))
         means = np.einsum("smd,m->sd", self._points[tuples], others / rest)
@@ -107,17 +109,22 @@ class Centers(Pricer):
     def search(
         self, potentials: np.ndarray, slack: float, allowance: float
     ) -> tuple[np.ndarray, float]:
-        (count, dim), size = self._points.shape, self.clouds.num_slots
-        least, found = np.full(count, np.inf), np.empty((count, size), np.int32)
+        count, dim = self._points.shape
+        size = self.clouds.num_slots
+        least = np.full(count, np.inf)
+        found = np.empty((count, size), np.int32)
         if dim > _MOST_AXES:
             return found[:0], -math.inf
         levels = 56 * dim  # Halvings that leave a box as narrow as the rounding of its corners.
         depth = 0
         bounds = np.full(2, np.inf)
-        boxes, waiting = np.empty((levels, 2, 2, dim)), np.zeros(levels, bool)
-        candidates, ends = np.empty((levels, count + 1), np.int32), np.empty((levels, size), int)
+        boxes = np.empty((levels, 2, 2, dim))
+        waiting = np.zeros(levels, bool)
+        candidates = np.empty((levels, count + 1), np.int32)
+        ends = np.empty((levels, size), int)
         boxes[0, 0] = self._points.min(0), self._points.max(0)
-        candidates[0, :count], ends[0] = np.arange(count), self.clouds.starts[1:]
+        candidates[0, :count] = np.arange(count)
+        ends[0] = self.clouds.starts[1:]
         own = (
             (0,) * dim if dim <= MOST_UNROLLED_AXES else (),
             self._points,

@@ -32,7 +32,8 @@ class PairTerms:
 
     def table(self, edge: Edge) -> np.ndarray:
         """All costs `(P_a, P_b)` of `edge`."""
-        lines, width = self.clouds.rows[edge[0]], self.clouds.sizes[edge[1]]
+        lines = self.clouds.rows[edge[0]]
+        width = self.clouds.sizes[edge[1]]
         table = np.empty((len(lines), width))
         for part in chunks(len(lines), width):
             budget.current().check()
@@ -60,7 +61,9 @@ def forest(edges: Iterable[Edge], sizes: list[int]) -> tuple[list[int], list[int
     for a, b in edges:
         neighbours[a].add(b)
         neighbours[b].add(a)
-    cut, peeled, parents = [], [], np.full(len(sizes), -1)
+    cut = []
+    peeled = []
+    parents = np.full(len(sizes), -1)
     while neighbours:
         slot = min(neighbours, key=lambda each: len(neighbours[each]))
         if len(neighbours[slot]) > 1:
@@ -80,32 +83,39 @@ class Pairs(Pricer):
 
     def __init__(self, terms: PairTerms) -> None:
         super().__init__(terms.clouds)
-        self.separable, self._edges = terms.separable, list(terms.edges)
+        self.separable = terms.separable
+        self._edges = list(terms.edges)
         size = self.clouds.num_slots
-        self._entries, self._places = np.empty(2 * terms.num_entries()), np.full((size, size), -1)
+        self._entries = np.empty(2 * terms.num_entries())
+        self._places = np.full((size, size), -1)
         known: dict[Hashable, int] = {}
         end = 0
         for (a, b), key in terms.edges.items():
             budget.current().check()
-            place, area = known.setdefault(key, end), terms.area((a, b))
+            place = known.setdefault(key, end)
+            area = terms.area((a, b))
             self._places[a, b], self._places[b, a] = place, place + area
             if place == end:
-                table, end = terms.table((a, b)), end + 2 * area
+                table = terms.table((a, b))
+                end = end + 2 * area
                 self._view(a, b)[:], self._view(b, a)[:] = table, table.T
         self.work = work.tabulated_entry(len(self._edges), size)
         sizes = self.clouds.sizes
         cut, order, self._parents = forest(self._edges, sizes)
-        self._cut, self._order = np.array(cut, int), np.array(order, int)
+        self._cut = np.array(cut, int)
+        self._order = np.array(order, int)
         self._num_choices = math.prod(sizes[slot] for slot in cut)
         messages = sum(sizes[m] * sizes[self._parents[m]] for m in order if self._parents[m] >= 0)
         self._choice_work = work.forest_pass(messages, self.clouds.num_rows, size, len(cut))
 
     def _view(self, a: int, b: int) -> np.ndarray:
-        shape, place = (self.clouds.sizes[a], self.clouds.sizes[b]), self._places[a, b]
+        shape = (self.clouds.sizes[a], self.clouds.sizes[b])
+        place = self._places[a, b]
         return self._entries[place : place + shape[0] * shape[1]].reshape(shape)
 
     def values(self, tuples: np.ndarray) -> np.ndarray:
-        places, total = (tuples - self.clouds.starts[:-1]).T.copy(), np.zeros(len(tuples))
+        places = (tuples - self.clouds.starts[:-1]).T.copy()
+        total = np.zeros(len(tuples))
         for index, (a, b) in enumerate(self._edges, 1):
             if index % 256 == 0:
                 budget.current().check(grace=True)
@@ -115,7 +125,8 @@ class Pairs(Pricer):
         return total
 
     def table(self, tuples: np.ndarray, slot: int, rows: np.ndarray) -> np.ndarray:
-        starts, total = self.clouds.starts, np.zeros((len(tuples), self.clouds.sizes[slot]))
+        starts = self.clouds.starts
+        total = np.zeros((len(tuples), self.clouds.sizes[slot]))
         for other in np.flatnonzero(self._places[: tuples.shape[1], slot] >= 0).tolist():
             total += self._view(other, slot)[tuples[:, other] - starts[other]]
         return total.take(rows - starts[slot], 1)
@@ -128,7 +139,8 @@ class Pairs(Pricer):
         self, potentials: np.ndarray, slack: float, allowance: float
     ) -> tuple[np.ndarray, float]:
         count, size = self.clouds.num_rows, self.clouds.num_slots
-        least, found = np.full(count, np.inf), np.empty((count, size), np.int32)
+        least = np.full(count, np.inf)
+        found = np.empty((count, size), np.int32)
         if self._num_choices > allowance / self._choice_work:
             return found[:0], -math.inf
         own = self._entries, self._places, self.clouds.starts, potentials

@@ -34,7 +34,8 @@ def has_kernels() -> bool:
 
 def structure(evaluate: Evaluator) -> tuple[Pricer, PairTerms | None]:
     """A pricer that needs no tables, and the cost as a sum over pairs if it is one."""
-    cost, size = evaluate.cost, evaluate.clouds.num_slots
+    cost = evaluate.cost
+    size = evaluate.clouds.num_slots
     original = cost.original if is_plain(cost, Negated) else cost
     sign = 1.0 if original is cost else -1.0
     if is_plain(original, Barycenter) and has_kernels():
@@ -59,7 +60,8 @@ def structure(evaluate: Evaluator) -> tuple[Pricer, PairTerms | None]:
 
 def _terms(function: Callable[[Tensor], Any], edges: Any, evaluate: Evaluator) -> PairTerms:
     """The sum of `weight * function((x_i, x_j))` over `edges`, which are `((i, j), weight)`."""
-    clouds, separable = evaluate.clouds, np.zeros(evaluate.clouds.num_rows)
+    clouds = evaluate.clouds
+    separable = np.zeros(evaluate.clouds.num_rows)
     parts: dict[Edge, list[tuple[bool, float]]] = {}
     for (i, j), weight in edges:
         if weight and i == j:

@@ -6,6 +6,7 @@ import numpy as np
 
 from torch_mcot.couplings.incumbent import Incumbent
 from torch_mcot.couplings.plans import best_through, distinct
+from torch_mcot.couplings.pricing.base import Pricer
 from torch_mcot.running import budget, work
 
 _FEWEST_DESCENTS = 64  # In a round, however dear they are. Fewer would add too few columns.
@@ -14,13 +15,20 @@ _FEWEST_DESCENTS = 64  # In a round, however dear they are. Fewer would add too 
 class ColumnSearch:
     """Finds tuples of low reduced cost, and offers the bounds that they show to the `incumbent`.
 
+    Args:
+        pricer: Gives the reduced costs; by default the incumbent's.
+
     Attributes:
         can_prove: False once a search of all tuples has failed with the largest allowance.
     """
 
-    def __init__(self, incumbent: Incumbent, random: np.random.Generator) -> None:
-        self.incumbent, self.random = incumbent, random
-        self._clouds, self._pricer = incumbent.clouds, incumbent.pricer
+    def __init__(
+        self, incumbent: Incumbent, random: np.random.Generator, pricer: Pricer | None = None
+    ) -> None:
+        self.incumbent = incumbent
+        self.random = random
+        self._clouds = incumbent.clouds
+        self._pricer = pricer or incumbent.pricer
         self.can_prove = True
         # After a quick proof has failed, the next rounds skip it, for ever longer pauses.
         self._pause = self._rounds_to_skip = 0
@@ -50,7 +58,9 @@ class ColumnSearch:
 
         If the cost may be flat, the pricer's outliers and the best of some corners are starts too.
         """
-        clouds, pricer, random = self._clouds, self._pricer, self.random
+        clouds = self._clouds
+        pricer = self._pricer
+        random = self.random
         count = min(2 * clouds.num_rows, self._num_descents)
         tuples = known[random.integers(len(known), size=count)]
         is_new = random.random(tuples.shape) < random.random((count, 1)) * 1.5

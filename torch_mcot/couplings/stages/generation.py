@@ -29,12 +29,14 @@ def generate(
         and "stalled" if rounding keeps the programme from its optimum.
     """
     incumbent = search.incumbent
-    pricer, clouds = incumbent.pricer, incumbent.clouds
+    pricer = incumbent.pricer
+    clouds = incumbent.clouds
     master = RestrictedMaster(clouds, allowance)
     values = pricer.values(pool)
     first = (values - potentials[pool].sum(1)).argsort()[: _FIRST_COLUMNS * clouds.num_rows]
     master.add(pool[first], values[first])
-    center, radii = potentials, np.full(clouds.num_rows, radius)
+    center = potentials
+    radii = np.full(clouds.num_rows, radius)
     unit = radius
     num_idle = 0
     while not incumbent.is_done:
@@ -47,7 +49,8 @@ def generate(
         if is_feasible:
             incumbent.offer(repaired(plan, incumbent))
 
-        reduced, resolution = master.reduced(potentials), incumbent.resolution(potentials)
+        reduced = master.reduced(potentials)
+        resolution = incumbent.resolution(potentials)
         threshold = -_UNPROVED * resolution if is_feasible else np.inf
         found, costs = search.price(master.tuples, reduced, potentials, threshold)
         least = float(min(costs.min(), reduced.min()))
@@ -70,7 +73,8 @@ def generate(
             unit = min(radius, max(-least, 1e4 * resolution))
         else:
             radii *= np.where(trades > _NO_TRADE, 4, 1.3 if len(found) else 4)
-            center, radius = potentials, float(np.median(radii))
+            center = potentials
+            radius = float(np.median(radii))
             unit = max(radius, 1e-4 * radii.max())
         master.allowance -= search.round_work
     return "converged"

@@ -5,6 +5,7 @@ from typing import Any
 
 import highspy
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torch_mcot.couplings.clouds import Clouds
 from torch_mcot.couplings.plans import SparsePlan, keys
@@ -19,6 +20,7 @@ _OPTIONS: dict[str, Any] = {
     "simplex_scale_strategy": 0,
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-8,
+    "small_matrix_value": 1e-12,  # The least that HiGHS allows. It drops smaller entries.
 }
 _WIDEST = 1e6  # In units, the most that a potential moves in one solve. More would cost digits.
 _MANY_ROWS = 300  # From here on, a cold solve is quicker by interior points, and can take long.
@@ -29,14 +31,19 @@ class RestrictedMaster:
 
     Without the box, the potentials of these degenerate programmes swing far between solves.
 
+    Args:
+        targets: Those of further rows after the clouds' own, whose entries a subclass gives.
+
     Attributes:
         tuples: The columns `(S, M)`, with their costs `values (S,)`.
         allowance: The estimated nanoseconds of work that are left. Each iteration uses some.
     """
 
-    def __init__(self, clouds: Clouds, allowance: float) -> None:
-        self._clouds, self.allowance = clouds, allowance
-        self.tuples, self.values = np.zeros((0, clouds.num_slots), np.int32), np.zeros(0)
+    def __init__(self, clouds: Clouds, allowance: float, targets: ArrayLike = ()) -> None:
+        self._clouds = clouds
+        self.allowance = allowance
+        self.tuples = np.zeros((0, clouds.num_slots), np.int32)
+        self.values = np.zeros(0)
         self._model = highspy.Highs()
         self._is_cold = True
         self._iteration_work = {
@@ -45,10 +52,10 @@ class RestrictedMaster:
         }
         for option in _OPTIONS.items():
             self._model.setOptionValue(*option)
-        count = clouds.num_rows
-        self._total = 10 * count / clouds.num_slots  # The tolerances are absolute.
-        masses, nothing = self._total * clouds.masses, np.zeros(0, np.int32)
-        self._model.addRows(count, masses, masses, 0, nothing, nothing, np.zeros(0))
+        self._total = 10 * clouds.num_rows / clouds.num_slots  # The tolerances are absolute.
+        targets = np.r_[clouds.masses, targets]
+        self._num_boxed = count = len(targets)
+        self._add_rows(targets)
         for sign in 1.0, -1.0:
             self._add_columns(np.arange(count, dtype=np.int32)[:, None], sign)
         self._abandoned = abandoned = threading.Event()
@@ -88,9 +95,15 @@ class RestrictedMaster:
             logger.info("HiGHS's %s ended as %r.", solver, model.modelStatusToString(status))
         return status == highspy.HighsModelStatus.kOptimal
 
+    def _add_rows(self, targets: np.ndarray) -> None:
+        scaled = self._total * targets
+        nothing = np.zeros(0, np.int32)
+        self._model.addRows(len(scaled), scaled, scaled, 0, nothing, nothing, np.zeros(0))
+
     def _add_columns(self, rows: np.ndarray, entry: float) -> None:
         count, size = rows.shape
-        zeros, highest = np.zeros(count), np.full(count, np.inf)
+        zeros = np.zeros(count)
+        highest = np.full(count, np.inf)
         starts = np.arange(count, dtype=np.int32) * size
         entries = np.full(rows.size, entry)
         self._model.addCols(count, zeros, zeros, highest, rows.size, starts, rows.ravel(), entries)
@@ -103,13 +116,15 @@ class RestrictedMaster:
     def add(self, tuples: np.ndarray, values: np.ndarray) -> None:
         """Add columns that are new and distinct."""
         self._add_columns(tuples, 1.0)
-        self.tuples, self.values = np.concatenate([self.tuples, tuples]), np.r_[self.values, values]
+        self.tuples = np.concatenate([self.tuples, tuples])
+        self.values = np.r_[self.values, values]
 
     def drop(self, is_dropped: np.ndarray) -> None:
         """Remove columns, which should not be in the basis."""
-        places = (2 * self._clouds.num_rows + np.flatnonzero(is_dropped)).astype(np.int32)
+        places = (2 * self._num_boxed + np.flatnonzero(is_dropped)).astype(np.int32)
         self._model.deleteCols(len(places), places)
-        self.tuples, self.values = self.tuples[~is_dropped], self.values[~is_dropped]
+        self.tuples = self.tuples[~is_dropped]
+        self.values = self.values[~is_dropped]
 
     def reduced(self, potentials: np.ndarray) -> np.ndarray:
         """The reduced costs of the columns."""
@@ -124,8 +139,10 @@ class RestrictedMaster:
         `1e-8 * unit`, however large the costs are. The answer is None if both of its
         methods fail, or the allowance runs out.
         """
-        model, count = self._model, self._clouds.num_rows
-        up, down = np.minimum(np.array([high - origin, origin - low]).clip(0) / unit, _WIDEST)
+        model = self._model
+        count = self._num_boxed
+        room = np.array([high - origin[:count], origin[:count] - low])
+        up, down = np.minimum(room.clip(0) / unit, _WIDEST)
         size = self._clouds.num_slots
         costs = np.minimum(self.reduced(origin) / unit, 2 * _WIDEST * size)
         # The box must hold potentials that all columns allow, or the programme is unbounded.

@@ -1,0 +1,1 @@
+"""Couplings whose plan must also meet `Expectation`s, or be a `Martingale`."""

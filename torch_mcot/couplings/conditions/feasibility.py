@@ -1,0 +1,102 @@
+"""Finding a plan that meets the constraints, or the constraints that contradict each other."""
+
+import contextlib
+
+import numpy as np
+from scipy.optimize import linprog
+
+from torch_mcot._support.errors import InfeasibleError
+from torch_mcot.couplings.conditions.generation import Generation
+from torch_mcot.couplings.conditions.incumbents import ConstrainedIncumbent, Costs, NearestPlan
+from torch_mcot.couplings.plans import SLIVER, SparsePlan
+from torch_mcot.running import budget
+
+_INFINITE_COSTS = "the tuples of infinite cost"
+
+
+def best_mixture(best: ConstrainedIncumbent, plans: list[SparsePlan]) -> SparsePlan | None:
+    """The cheapest mixture of `plans` that has the right means, if any has.
+
+    That is a tiny programme, however large the clouds are.
+    """
+    means = best.rows.means
+    costs = np.array([plan.masses @ best.costs(plan.tuples) for plan in plans])
+    plans = [plan for plan, cost in zip(plans, costs, strict=True) if cost < np.inf]
+    if not plans:
+        return None
+    costs = costs[costs < np.inf]
+    excesses = np.array(
+        [plan.masses @ means.entries(plan.tuples) - means.targets for plan in plans]
+    ).T
+    is_bound = means.senses != 0
+    programme = {
+        "c": (costs - costs.min()) / (np.ptp(costs) or 1.0),
+        "A_ub": (means.senses[:, None] * excesses)[is_bound],
+        "b_ub": np.zeros(is_bound.sum()),
+        "A_eq": np.vstack([excesses[~is_bound], np.ones(len(plans))]),
+        "b_eq": np.r_[np.zeros((~is_bound).sum()), 1.0],
+    }
+    found = budget.in_own_thread(lambda: linprog(**programme))
+    if not found.success:
+        return None
+    parts = [(plan, share) for plan, share in zip(plans, found.x, strict=True) if share > SLIVER]
+    tuples = np.concatenate([plan.tuples for plan, _ in parts])
+    return SparsePlan(
+        tuples, np.concatenate([share * plan.masses for plan, share in parts])
+    ).merged()
+
+
+def approach(nearest: NearestPlan, random: np.random.Generator) -> str:
+    """Bring its plan as near to feasible as any. Returns the status."""
+    if nearest.is_done:
+        return "converged"
+    generation = Generation(nearest, random)
+    return generation.run(np.zeros(nearest.clouds.num_rows), "feasibility")
+
+
+def contradiction(
+    costs: Costs, nearest: NearestPlan, random: np.random.Generator
+) -> InfeasibleError:
+    """The error for a `nearest` plan that is not feasible.
+
+    Where that is proved, the infinite costs and each constraint are left out in turn, and stay out
+    if the rest still contradict each other. So the error names only those that take part.
+    """
+
+    def has_no_plan(fewer: NearestPlan) -> bool:
+        fewer.columns = nearest.columns
+        approach(fewer, random)
+        return fewer.proves_infeasibility
+
+    if nearest.proves_infeasibility:
+        with contextlib.suppress(budget.BudgetSpent):
+            if nearest.has_met_infinity and has_no_plan(
+                fewer := NearestPlan(None, nearest.rows, nearest.plan)
+            ):
+                nearest = fewer
+            needed = costs if nearest.has_met_infinity else None
+            for name in nearest.rows.given:
+                if has_no_plan(
+                    fewer := NearestPlan(needed, nearest.rows.without(name), nearest.plan)
+                ):
+                    nearest = fewer
+    return InfeasibleError(_message(nearest), nearest.value)
+
+
+def _message(nearest: NearestPlan) -> str:
+    is_proved = nearest.proves_infeasibility
+    rows = nearest.rows
+    demands = [f"meets {' together with '.join(rows.given)}"] if rows.given else []
+    demands += [f"avoids {_INFINITE_COSTS}"] if nearest.has_met_infinity else []
+    wanted = f"plan with these marginals {'' if is_proved else 'that '}{' and '.join(demands)}"
+    sentences = [
+        f"No {wanted}." if is_proved else f"The search found no {wanted}, though one may exist."
+    ]
+    with budget.suspended():
+        excesses = rows.means.excesses(nearest.plan)
+    if (abs(excesses) > rows.means.allowances).any():
+        row = int(abs(excesses).argmax())
+        sentences.append(rows.means.describe(row, excesses[row]))
+    if nearest.forbidden_mass:
+        sentences.append(f"A mass of {nearest.forbidden_mass:.3g} stays on {_INFINITE_COSTS}.")
+    return " ".join(sentences)
