@@ -6,6 +6,7 @@ import torch
 
 from torch_mcot import bases, marginals
 
+LINE = marginals.Gaussian(0.3, 0.8)
 PLANE = marginals.Gaussian([0.3, -0.2], [[1.0, 0.3], [0.3, 0.6]])
 SPACE = marginals.preset("gaussian-3d")
 
@@ -28,6 +29,7 @@ BUILDERS = {
     "MeanCovariance": lambda: (bases.MeanCovariance(PLANE), PLANE),
     "Multipoles": lambda: (bases.Multipoles([[0, 0, 0]] * 2, [1.5, 2], [0, 1], [1, 0]), SPACE),
     "Radial": lambda: (bases.Radial(PLANE, 6), PLANE),
+    "Radial-1d": lambda: (bases.Radial(LINE, 4), LINE),
     "TotalDegree": lambda: (bases.TotalDegree(PLANE, 3), PLANE),
 }
 

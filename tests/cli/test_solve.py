@@ -104,3 +104,18 @@ def test_a_killed_or_terminated_process_resumes_to_the_unbroken_cost(capsys, tmp
         assert main(arguments) == 0
         costs.append(json.loads(capsys.readouterr().out)["cost"])
     assert costs[0] == costs[1]
+
+
+def test_radial_functions_are_counted_by_the_degree(capsys):
+    for flags, count in ([], 60), (["--degree", "8"], 8):
+        assert main(["solve", "cosine-1d", "-M", "3", "--basis", "radial", "--json", *flags]) == 0
+        assert json.loads(capsys.readouterr().out)["num_constraints"] == count
+
+
+def test_only_a_terminal_is_told_that_the_cost_is_a_lower_value(capsys, monkeypatch):
+    for is_terminal, flags in (True, []), (True, ["--json"]), (False, []):
+        monkeypatch.setattr(sys.stdout, "isatty", lambda answer=is_terminal: answer)
+        assert main([*SMALL, *flags]) == 0
+        printed = capsys.readouterr()
+        assert "lower value" not in printed.out
+        assert ("torch-mcot bracket" in printed.err) == (is_terminal and not flags)

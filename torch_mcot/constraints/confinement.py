@@ -17,7 +17,6 @@ from torch_mcot.constraints.conditions.known_slots import coordinates_basis
 from torch_mcot.constraints.moments import MomentBlock
 from torch_mcot.constraints.on_arrays import MeanSquareOnArrays
 from torch_mcot.marginals import Marginal
-from torch_mcot.marginals.distributions.multivariate import Approximate
 
 CONFINEMENT = "confinement"
 
@@ -92,7 +91,7 @@ def variance_bound(basis: Basis, marginal: Marginal) -> Bound | None:
     Bounded functions do not hold the tails, so a cost that grows with distance would otherwise gain
     from a few points far out. It is None for other bases, and if the variance is not known.
     """
-    has_variance = marginal.highest_moment >= 2 and not isinstance(marginal, Approximate)
+    has_variance = marginal.highest_moment >= 2 and marginal.has_exact_rules
     if not (isinstance(basis, Radial) and has_variance):
         return None
     center, deviations = marginal.mean_and_std()

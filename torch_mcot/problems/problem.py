@@ -183,15 +183,20 @@ def checked_moments(marginal: Marginal, basis: Basis) -> tuple[Tensor, Tensor, s
     advice = "" if basis.is_bounded else outlier_advice(marginal, basis)
     # Distinct polynomials are independent under any law that has a density.
     is_independent = is_polynomial(basis) and not isinstance(marginal, Samples)
-    # Radial functions are placed so that they are independent under their own law.
-    is_independent |= isinstance(basis, bases.Radial) and basis.marginal is marginal
-    if not is_independent:
+    if not (is_independent or _is_placed_for(basis, marginal)):
         try:
             _require_independent(basis, marginal)
         except ValueError as error:
             raise ValueError(f"{error} {advice}".strip()) from None
     # A function can vanish on a law without a density while its gradient does not.
     return means, norms.masked_fill(norms == 0, 1), advice
+
+
+def _is_placed_for(basis: Basis, marginal: Marginal) -> bool:
+    """Whether `basis` is a `Radial` of this law or of a copy, and so is independent on it."""
+    if not (isinstance(basis, bases.Radial) and basis.has_kernels and basis.marginal):
+        return False
+    return all(map(torch.equal, basis.marginal.mean_and_std(), marginal.mean_and_std()))
 
 
 def _gradient_gram(basis: Basis, marginal: Marginal, points: Tensor, weights: Tensor) -> Tensor:

@@ -18,9 +18,9 @@ from torch_mcot.bases.radial.splines import Splines
 from torch_mcot.marginals.base import Marginal, warn_if_inaccurate
 from torch_mcot.marginals.inputs import as_law
 
-# Of the largest mean. The means of a fine rule are those of some law near the true one, and an
-# error below this moves the cost far less than the choice of the functions does.
-_WORTH_A_WARNING = 2e-3
+# Of the largest mean, for an allowance that is many times the likely error. Less would warn of
+# every law that has only draws, whose noise moves a cost less than the choice of functions does.
+_WORTH_A_WARNING = 1e-2
 _ACROSS_A_LAW = 6.0  # The standard deviations that the functions of a Gaussian are spread over.
 
 

@@ -12,7 +12,7 @@ from torch_mcot._support.streams import generator_for
 from torch_mcot.bases.radial.multiquadrics import Multiquadrics
 from torch_mcot.bases.radial.splines import Splines
 from torch_mcot.marginals import Density, GaussianMixture, Marginal, Samples
-from torch_mcot.marginals.distributions.multivariate import Mixture, ScaleMixture
+from torch_mcot.marginals.distributions.multivariate import Mixture, Product, ScaleMixture
 
 Functions = Splines | Multiquadrics
 
@@ -20,6 +20,7 @@ _SETTLED = 1e-10  # A relative error that leaves nothing for a finer rule to gai
 _BEYOND_DRAWS = 1e-6  # A relative error that draws would not improve on.
 _LARGEST_RULE = 2**20  # Points. More are nearer, and cost time.
 _MOST_NODES = 1000  # Along one axis. Finding more would take longer than using them.
+_LEAST_NODES = 6  # Along one axis. Where a rule has no room for so many, draws do better.
 _GROWTH = 1.3  # Of the nodes along an axis, from one rule to the next.
 # Times the difference between rules. It covers an error that falls only like 1 / nodes.
 _RULE_MARGIN = 2.0
@@ -78,15 +79,20 @@ def _estimate(functions: Functions, law: Marginal) -> Estimate:
         # The errors of the parts may add up.
         errors = torch.cat([len(parts) * share * each.errors for share, each in parts])
         return Estimate(torch.stack([share * each.means for share, each in parts]).sum(0), errors)
+    if isinstance(law, Density) and law.dim > 1:
+        return _from_cells(functions, law)
     found = []
-    is_on_cells = isinstance(law, Density) and law.dim > 1
-    for estimate in (_from_cells if is_on_cells else _from_rules)(functions, law):
+    for estimate in _from_rules(functions, law):
         if estimate.relative_error <= _SETTLED:
             return estimate
         found.append(estimate)
-    if not any(each.relative_error <= _BEYOND_DRAWS for each in found) and not is_on_cells:
+    if not any(each.relative_error <= _BEYOND_DRAWS for each in found):
         found.append(_from_draws(functions, law))
-    return min(found, key=lambda each: each.relative_error)
+    return _best(found)
+
+
+def _best(estimates: list[Estimate]) -> Estimate:
+    return min(estimates, key=lambda each: each.relative_error)
 
 
 def _exact(means: Tensor) -> Estimate:
@@ -101,8 +107,11 @@ def _compared(means: Tensor, *others: Tensor) -> Estimate:
 def _from_rules(functions: Functions, law: Marginal) -> Iterator[Estimate]:
     """Estimates from ever finer rules of the law, each compared with the two before it."""
     most = min(_MOST_NODES, _LARGEST_RULE ** (1 / law.dim))
+    has_fixed_rule = not law.has_exact_rules or (isinstance(law, Product) and law.is_discrete)
+    if most < _LEAST_NODES or has_fixed_rule:
+        return
     # Coarser rules could agree by missing the same function.
-    least = max(6.0, 2 * functions.num_functions ** (1 / law.dim))
+    least = max(_LEAST_NODES, 2 * functions.num_functions ** (1 / law.dim))
     count = max(3, 1 + int(math.log(most / least, _GROWTH)))
     sums: list[Tensor] = []
     size = 0
@@ -118,15 +127,11 @@ def _from_rules(functions: Functions, law: Marginal) -> Iterator[Estimate]:
             return
 
 
-def _from_cells(functions: Functions, law: Marginal) -> Iterator[Estimate]:
-    """The estimates of Gauss rules on the cells of a `Density`, and then that of its own rule.
-
-    The former are better for narrow functions, and the latter where the density has edges.
-    """
-    assert isinstance(law, Density)
+def _from_cells(functions: Functions, law: Density) -> Estimate:
+    """Gauss rules on the law's cells suit narrow functions, and its own rule suits its edges."""
     fine, coarse = (functions.moments(*rule) for rule in law.gauss_rules(2 * _LARGEST_RULE))
-    yield _compared(fine, coarse)
-    yield _compared(law.integrate(functions.moments), fine, coarse)
+    own = law.integrate(functions.moments)
+    return _best([_compared(fine, coarse), _compared(own, fine, coarse)])
 
 
 def _from_draws(functions: Functions, law: Marginal) -> Estimate:

@@ -19,7 +19,9 @@ from torch_mcot.marginals import Marginal, Samples
 
 # The points that stand for the law. More would place the functions more evenly, and more slowly.
 _POINTS_PER_FUNCTION = 40
-_LEAST_POINTS = 4096
+_LEAST_POINTS = 2**12
+_MOST_POINTS = 2**15  # Unless that would leave a function fewer than the next number.
+_FEWEST_PER_FUNCTION = 4
 _SIGNIFICANT_BITS = 44  # Points that agree in these differ only by rounding, and count as one.
 _LOCAL_SHARE = 0.15  # The mass within a local length. Less would serve smaller peaks at more cost.
 _LANDMARKS = 256  # The points of equal mass from which local lengths are measured.
@@ -108,7 +110,8 @@ def centers_and_widths(law: Marginal, num_functions: int) -> list[Tensor]:
 
 def _cloud(law: Marginal, num_functions: int) -> _Cloud:
     """Points that stand for `law`, more of them than `num_functions`."""
-    wanted = max(_LEAST_POINTS, _POINTS_PER_FUNCTION * num_functions)
+    wanted = min(_POINTS_PER_FUNCTION * num_functions, _MOST_POINTS)
+    wanted = max(wanted, _LEAST_POINTS, _FEWEST_PER_FUNCTION * num_functions)
     count = 1 << (wanted - 1).bit_length()  # Sobol points are most even in powers of two.
     if isinstance(law, Samples):
         points, weights = _distinct(law.points.numpy(), law.weights.numpy())

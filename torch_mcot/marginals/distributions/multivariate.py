@@ -63,6 +63,11 @@ class Product(Marginal):
     def highest_moment(self) -> float:  # type: ignore[override]
         return min(each.highest_moment for each in self._factors)
 
+    @property
+    def is_discrete(self) -> bool:
+        """Whether every factor is. `rule_for_functions` then lists all atoms, however many."""
+        return all(isinstance(each, Samples) for each in self._factors)
+
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         return torch.cat([each.sample(num_samples, generator) for each in self._factors], dim=1)
 
