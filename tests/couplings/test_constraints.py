@@ -88,6 +88,14 @@ def test_a_chain_is_proved_step_by_step_for_more_tuples_than_could_be_tried(memo
     check_plan(coupling, laws, cost, constraints)
 
 
+def test_a_martingale_on_the_line_is_feasible_before_any_programme_is_solved(monkeypatch):
+    monkeypatch.setattr(work, "COLUMN_GENERATION", 0)
+    laws = in_convex_order(np.random.default_rng(2), [40, 70, 300], 1)
+    with pytest.warns(mcot.ConvergenceWarning, match="work limit.*a feasible plan"):
+        coupling = mcot.couple(laws, asian, constraints=Martingale())
+    check_plan(coupling, laws, asian, [Martingale()])
+
+
 def test_a_martingale_with_too_many_paths_is_refused(monkeypatch):
     monkeypatch.setattr(chains, "_MOST_ENTRIES", 30)
     with pytest.raises(ValueError, match=r"too many to hold. Use Martingale\(memory=1\)"):
@@ -216,6 +224,12 @@ def test_mending_moves_raw_samples_little_and_ordered_clouds_not_at_all():
     mended = mcot.measures.in_convex_order(raw)
     assert abs(mended[0].points.numpy() - raw[0]).mean() < 0.1
     assert mcot.couple(mended, asian, constraints=Martingale()).certified
+
+
+def test_the_only_plan_counts_once_its_target_is_rounded():
+    mean = Expectation(squared_sum, equals=2.5 + 1e-8)
+    coupling = mcot.couple([[1.0, 2.0]], squared_sum, constraints=mean)
+    assert coupling.certified and coupling.cost == 2.5
 
 
 def test_the_rounding_of_float32_is_no_contradiction():

@@ -51,6 +51,7 @@ class CouplingLog:
         self._began = budget.current().began - (self._rows[-1][-1] if self._rows else 0.0)
         self._stage = ""
         self._seen: SparsePlan | None = None
+        self._seen_value = math.inf
         self._errors = np.zeros(0)
         self.cost = self.cost_of_last = math.inf
         if self._rows and monitor:
@@ -84,7 +85,7 @@ class CouplingLog:
         plan = incumbent.plan
         if not evaluate.counts:
             self.incumbent = incumbent
-        if plan is self._seen:
+        if plan is self._seen and incumbent.value == self._seen_value:
             return
         cost = incumbent.cost
         if cost < math.inf and (evaluate.has_penalised or evaluate.counts):
@@ -100,6 +101,7 @@ class CouplingLog:
             self.plan = plan
             self.cost = cost
         self._seen = plan
+        self._seen_value = incumbent.value
         self.cost_of_last = cost
 
     def keep_columns(self, columns: np.ndarray) -> None:

@@ -128,13 +128,13 @@ def couple_laws(
                 evaluate, monitor if settings.callbacks else None, checkpoint, conditions
             )
             try:
-                first = _first_guesses(clouds, checkpoint, earlier)
+                plans, potentials = _first_guesses(clouds, checkpoint, earlier)
                 if conditions is None:
-                    status = PenaltyMethod(evaluate, settings, log).run(*first)
+                    status = PenaltyMethod(evaluate, settings, log).run(plans, potentials)
                 else:
                     columns = checkpoint.columns if checkpoint else None
-                    method = ConstrainedMethod(evaluate, conditions, settings, log)
-                    status = method.run(*first, columns)
+                    method = ConstrainedMethod(evaluate, conditions, settings, log, plans)
+                    status = method.run(potentials, columns)
             except budget.BudgetSpent:
                 status = "callback" if limits.is_stopped else "time limit"
             with budget.suspended():

@@ -16,6 +16,7 @@ from torch_mcot.constraints import Martingale
 from torch_mcot.constraints.conditions.convex_order import obstacle
 from torch_mcot.couplings.clouds import Clouds, as_samples
 from torch_mcot.couplings.conditions.feasibility import approach
+from torch_mcot.couplings.conditions.generation import tidied
 from torch_mcot.couplings.conditions.incumbents import MET, NearestPlan
 from torch_mcot.couplings.conditions.rows import ConditionRows
 from torch_mcot.couplings.conditions.steps import Step
@@ -37,13 +38,44 @@ def _rows_of_pair(laws: Sequence[Samples]) -> ConditionRows:
     return ConditionRows.of({"Martingale": Martingale()}, Clouds(laws), torch.device("cpu"))
 
 
+def _left_curtain(clouds: Clouds, step: Step) -> SparsePlan:
+    """Beiglböck and Juillet's plan for two clouds on the line, a martingale if there is any.
+
+    From left to right, each point takes the run of the remaining later points that has its mass
+    and its mean, or the nearest mean.
+    """
+    ends = step.ends[:, 0]
+    remaining = clouds.masses[clouds.rows[1]]
+    tuples, masses = [], []
+    for row in clouds.rows[0]:
+        budget.current().check()
+        mass = clouds.masses[row]
+        levels = np.r_[0, remaining.cumsum()]
+        moments = np.r_[0, (remaining * (ends - step.origins[row, 0])).cumsum()]
+        # A run's moment rises with its start, and linearly between these.
+        starts = np.sort(np.r_[levels, levels - mass], kind="stable")
+        starts = starts.clip(0, max(levels[-1] - mass, 0))
+        of_runs = np.interp(starts + mass, levels, moments) - np.interp(starts, levels, moments)
+        start = np.interp(0, np.maximum.accumulate(of_runs), starts)
+        taken = np.minimum(np.diff(levels.clip(start, start + mass)), remaining)
+        remaining -= taken
+        (places,) = np.nonzero(taken)
+        tuples.append(np.column_stack([np.full(len(places), row), clouds.rows[1][places]]))
+        masses.append(taken[places])
+    return SparsePlan(np.concatenate(tuples, dtype=np.int32), np.concatenate(masses))
+
+
 def _nearest_martingale(
     pair: ConditionRows,
     random: np.random.Generator,
     on_step: Callable[[Incumbent, str], None] | None = None,
 ) -> tuple[NearestPlan, str]:
-    plan = orders.in_order(pair.clouds, pair.clouds.masses)
-    nearest = NearestPlan(None, pair, plan, on_step, may_drift=True)
+    clouds = pair.clouds
+    nearest = NearestPlan(
+        None, pair, orders.in_order(clouds, clouds.masses), on_step, may_drift=True
+    )
+    if clouds.dim == 1:
+        nearest.offer(tidied(_left_curtain(clouds, pair.steps[0]), nearest))
     return nearest, approach(nearest, random)
 
 

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 from torch_mcot._support.errors import InfeasibleError
 from torch_mcot.couplings.conditions.generation import Generation
 from torch_mcot.couplings.conditions.incumbents import ConstrainedIncumbent, Costs, NearestPlan
+from torch_mcot.couplings.conditions.rows import ConditionRows
 from torch_mcot.couplings.plans import SLIVER, SparsePlan
 from torch_mcot.running import budget
 
@@ -25,9 +26,8 @@ def best_mixture(best: ConstrainedIncumbent, plans: list[SparsePlan]) -> SparseP
     if not plans:
         return None
     costs = costs[costs < np.inf]
-    excesses = np.array(
-        [plan.masses @ means.entries(plan.tuples) - means.targets for plan in plans]
-    ).T
+    reached = np.array([plan.masses @ means.entries(plan.tuples) for plan in plans])
+    excesses = (reached - means.targets).T
     is_bound = means.senses != 0
     programme = {
         "c": (costs - costs.min()) / (np.ptp(costs) or 1.0),
@@ -41,9 +41,8 @@ def best_mixture(best: ConstrainedIncumbent, plans: list[SparsePlan]) -> SparseP
         return None
     parts = [(plan, share) for plan, share in zip(plans, found.x, strict=True) if share > SLIVER]
     tuples = np.concatenate([plan.tuples for plan, _ in parts])
-    return SparsePlan(
-        tuples, np.concatenate([share * plan.masses for plan, share in parts])
-    ).merged()
+    masses = np.concatenate([share * plan.masses for plan, share in parts])
+    return SparsePlan(tuples, masses).merged()
 
 
 def approach(nearest: NearestPlan, random: np.random.Generator) -> str:
@@ -63,35 +62,31 @@ def contradiction(
     if the rest still contradict each other. So the error names only those that take part.
     """
 
-    def has_no_plan(fewer: NearestPlan) -> bool:
+    def if_still_infeasible(own: Costs | None, rows: ConditionRows) -> NearestPlan:
+        fewer = NearestPlan(own, rows, nearest.plan)
         fewer.columns = nearest.columns
         approach(fewer, random)
-        return fewer.proves_infeasibility
+        return fewer if fewer.proves_infeasibility else nearest
 
     if nearest.proves_infeasibility:
         with contextlib.suppress(budget.BudgetSpent):
-            if nearest.has_met_infinity and has_no_plan(
-                fewer := NearestPlan(None, nearest.rows, nearest.plan)
-            ):
-                nearest = fewer
+            if nearest.has_met_infinity:
+                nearest = if_still_infeasible(None, nearest.rows)
             needed = costs if nearest.has_met_infinity else None
             for name in nearest.rows.given:
-                if has_no_plan(
-                    fewer := NearestPlan(needed, nearest.rows.without(name), nearest.plan)
-                ):
-                    nearest = fewer
+                nearest = if_still_infeasible(needed, nearest.rows.without(name))
     return InfeasibleError(_message(nearest), nearest.value)
 
 
 def _message(nearest: NearestPlan) -> str:
-    is_proved = nearest.proves_infeasibility
     rows = nearest.rows
     demands = [f"meets {' together with '.join(rows.given)}"] if rows.given else []
     demands += [f"avoids {_INFINITE_COSTS}"] if nearest.has_met_infinity else []
-    wanted = f"plan with these marginals {'' if is_proved else 'that '}{' and '.join(demands)}"
-    sentences = [
-        f"No {wanted}." if is_proved else f"The search found no {wanted}, though one may exist."
-    ]
+    wanted = " and ".join(demands)
+    if nearest.proves_infeasibility:
+        sentences = [f"No plan with these marginals {wanted}."]
+    else:
+        sentences = [f"The search found no plan that {wanted}, though one may exist."]
     with budget.suspended():
         excesses = rows.means.excesses(nearest.plan)
     if (abs(excesses) > rows.means.allowances).any():

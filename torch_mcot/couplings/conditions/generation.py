@@ -7,10 +7,12 @@ so that the plan is not feasible. The box then moves there and widens.
 import numpy as np
 
 from torch_mcot.couplings.conditions.incumbents import ConstrainedIncumbent
-from torch_mcot.couplings.conditions.induction import TreeSearch
+from torch_mcot.couplings.conditions.induction import BackwardInduction
 from torch_mcot.couplings.conditions.master import ConstrainedMaster
+from torch_mcot.couplings.incumbent import Incumbent
 from torch_mcot.couplings.plans import SparsePlan, distinct
 from torch_mcot.couplings.stages.column_search import ColumnSearch
+from torch_mcot.couplings.stages.generation import MOST_IDLE, NO_TRADE, UNPROVED
 from torch_mcot.couplings.stages.starts import repaired
 from torch_mcot.running import budget, work
 
@@ -19,10 +21,7 @@ _MOST_COLUMNS = 16  # For each row with a box. Beyond them the dearest half goes
 # longer, and more would let the duals swing.
 _GROWTH = 4.0
 _SLOW_GROWTH = 1.3
-_NO_TRADE = 1e-11  # A mass within HiGHS's tolerance.
 _AT_LIMIT = 1e-7  # In the master's units, ten times its tolerance on a dual.
-_UNPROVED = 1e4  # In resolutions, the estimated gap that will do where there can be no proof.
-_MOST_IDLE = 4  # Rounds in which a gap stays and no column enters. Each resolves costs more finely.
 _MASS_ERROR = 1e-12  # A plan that misses a point's mass by more is mended.
 _DUST = 1e-11  # Of the mass of its lightest row. A tuple with less is in a plan by rounding.
 
@@ -53,9 +52,9 @@ class Generation:
         incumbent = self._incumbent
         master = self._master
         lagrangian = incumbent.lagrangian
-        search: TreeSearch | ColumnSearch
-        if incumbent.rows.is_a_tree:
-            search = TreeSearch(incumbent, self._random)
+        search: BackwardInduction | ColumnSearch
+        if incumbent.rows.needs_induction:
+            search = BackwardInduction(incumbent, self._random)
         else:
             search = ColumnSearch(incumbent, self._random, lagrangian)
         num_boxed = len(master.floor)
@@ -68,12 +67,13 @@ class Generation:
             incumbent.report(stage)
             origin = master.join(potentials, lagrangian.multipliers)
             solution = _solve(master, origin, center, radii, unit)
-            if solution is None or num_idle > _MOST_IDLE:
+            if solution is None or num_idle > MOST_IDLE:
                 return "work limit" if master.allowance <= 0 else "stalled"
             plan, duals, is_pressed = solution
             is_feasible = not is_pressed.any()
             if is_feasible:
-                self._offer(plan)
+                self.last_plan = tidied(plan, incumbent)
+                incumbent.offer(self.last_plan)
                 if incumbent.is_done:
                     break
 
@@ -81,11 +81,13 @@ class Generation:
             lagrangian.use(multipliers)
             reduced = master.reduced(duals)
             resolution = incumbent.resolution(potentials)
-            threshold = -_UNPROVED * resolution if is_feasible else np.inf
+            threshold = -UNPROVED * resolution if is_feasible else np.inf
             found, costs = search.price(master.tuples, reduced, potentials, threshold)
             least = float(min(costs.min(), reduced.min()))
-            if is_feasible and not search.can_prove and -least <= _UNPROVED * resolution:
-                if isinstance(search, TreeSearch):  # Its small grids say nothing of the optimum.
+            if is_feasible and not search.can_prove and -least <= UNPROVED * resolution:
+                if isinstance(
+                    search, BackwardInduction
+                ):  # Its small grids say nothing of the optimum.
                     return "work limit"
                 incumbent.is_bound = False  # An earlier, looser bound says less than this estimate.
                 incumbent.offer_potentials(potentials, least, is_proved=False)
@@ -108,15 +110,14 @@ class Generation:
             master.allowance -= search.round_work
         return "converged"
 
-    def _offer(self, plan: SparsePlan) -> None:
-        """Offer a plan of the programme, once the traces of HiGHS's tolerances are removed."""
-        incumbent = self._incumbent
-        masses = incumbent.clouds.masses
-        is_kept = plan.masses > _DUST * masses[plan.tuples].min(1)
-        self.last_plan = plan = SparsePlan(plan.tuples[is_kept], plan.masses[is_kept])
-        if abs(plan.marginals(len(masses)) - masses).max() > _MASS_ERROR:
-            plan = repaired(plan, incumbent)
-        incumbent.offer(plan)
+
+def tidied(plan: SparsePlan, incumbent: Incumbent) -> SparsePlan:
+    """`plan` without the tuples that rounding has put there, and with its marginals mended."""
+    masses = incumbent.clouds.masses
+    is_kept = plan.masses > _DUST * masses[plan.tuples].min(1)
+    plan = SparsePlan(plan.tuples[is_kept], plan.masses[is_kept])
+    is_exact = abs(plan.marginals(len(masses)) - masses).max() <= _MASS_ERROR
+    return plan if is_exact else repaired(plan, incumbent)
 
 
 def _solve(
@@ -135,7 +136,7 @@ def _solve(
     plan, duals, trades = solution
     boxed = duals[: len(center)]
     # At the limit of its dual, a row's trade is the slack of a bound, or an error that is paid for.
-    is_pressed = trades > _NO_TRADE
+    is_pressed = trades > NO_TRADE
     for limit, sign in (master.floor, 1), (master.ceiling, -1):
         is_there = sign * (boxed - limit) <= _AT_LIMIT * unit
         boxed[is_there] = limit[is_there]

@@ -60,7 +60,7 @@ class ConstrainedIncumbent(Incumbent):
         return np.where(values < np.inf, values, self.penalty)
 
     def raise_penalty(self, factor: float) -> None:
-        """Bounds stay true, since the penalised cost is below the true one at any penalty."""
+        """Multiply the penalty. The bound stays, since no penalty is above the true cost."""
         self.penalty *= factor
         self.lagrangian = Lagrangian(self._penalised, self.rows)
 

@@ -18,13 +18,14 @@ from torch_mcot.couplings.conditions.steps import Holdings
 from torch_mcot.couplings.plans import best_through, distinct
 from torch_mcot.running import budget, work
 
-_MOST_PASTS = 2**23  # Of the last step. A search holds about ten numbers for each.
-_STEEPEST = 100  # Typical differences of cost. More would lose digits, and less give lame trees.
+_MOST_ENVELOPES = 2**23  # Of the last step. A search holds about ten numbers for each.
+_STEEPEST = 100  # Typical differences of cost. More would lose digits, and fewer unbalance trees.
 _NO_WEIGHT = 1e-12  # A lighter branch is rounding.
+_USUAL_ROUNDS = 30  # If the time allows fewer searches of all tuples, small grids gain more.
 _GRIDS_PER_ROUND = 100  # More of them would be smaller, and each takes some milliseconds to set up.
 
 
-class TreeSearch:
+class BackwardInduction:
     """Finds tuples that form cheap trees, and offers the bounds that they show to the `incumbent`.
 
     It changes the multipliers of the incumbent's Lagrangian to the envelopes' slopes.
@@ -40,12 +41,16 @@ class TreeSearch:
         self._clouds = clouds = incumbent.clouds
         self._bases: dict[int, np.ndarray] = {}  # For each slot, those of the last full search.
         self._entry_work = work.envelope_entry(clouds.dim)
-        is_timed = budget.current().has_time_limit
-        allowance = work.LAST_PROOF_WITH_TIME_LIMIT if is_timed else work.LAST_PROOF
+        allowance = work.LAST_PROOF
+        if budget.current().has_time_limit:
+            share = budget.current().seconds_left() * work.SECOND / _USUAL_ROUNDS
+            allowance = float(np.clip(share, allowance, work.LAST_PROOF_WITH_TIME_LIMIT))
         if not self._lagrangian.tabulate(allowance):
             self._entry_work += self._lagrangian.work
         total = math.prod(clouds.sizes)
-        self.can_prove = total <= min(allowance / self._entry_work, _MOST_PASTS * clouds.sizes[-1])
+        self.can_prove = total <= min(
+            allowance / self._entry_work, _MOST_ENVELOPES * clouds.sizes[-1]
+        )
         self.round_work = total * self._entry_work if self.can_prove else work.LOCAL_SEARCH
 
     def price(

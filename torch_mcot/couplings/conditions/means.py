@@ -79,6 +79,7 @@ class MeanRows:
     Attributes:
         targets: Shape `(R,)`, in those units, like the `allowances` for rounding.
         senses: For each row: 0 for an equality, 1 for an upper bound and -1 for a lower one.
+        limits: The targets as the user gave them.
         owners: For each row, the name of its constraint.
     """
 
@@ -141,10 +142,10 @@ class MeanRows:
         """What a row asks for, and the mean of a plan that has this `excess`."""
         pick = self._picks[row]
         (own,) = np.nonzero(self._names == self.owners[row])
-        which = f" for its function {pick - own[0]}" if len(own) > 1 else ""
+        which = f" of function {pick - own[0]}" if len(own) > 1 else ""
         asked = {0: "", 1: "at most ", -1: "at least "}[self.senses[row]]
         reached = self._centers[row] + self.units[row] * (self.targets[row] + excess)
         return (
-            f"{self.owners[row]} asks for a mean of {asked}{self.limits[row]:.8g}{which}, and the "
+            f"The mean{which} in {self.owners[row]} must be {asked}{self.limits[row]:.8g}, and the "
             f"nearest plan found has {reached:.8g}."
         )

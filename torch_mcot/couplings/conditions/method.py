@@ -9,6 +9,7 @@
 3. *Column generation* on the whole programme. Its pricing calls the cost.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -39,56 +40,64 @@ _MOST_PASTS = 2**62  # Their numbers must fit in 64 bits.
 
 
 class ConstrainedMethod:
-    """Solves for the cost of `evaluate` under `rows`, and leaves the best plan in `log`."""
+    """Solves for the cost of `evaluate` under `rows`, and leaves the best plan in `log`.
+
+    Args:
+        plans: Starts that have the marginals. They are evaluated whatever the budget.
+    """
 
     def __init__(
-        self, evaluate: Evaluator, rows: ConditionRows, settings: CouplingSettings, log: CouplingLog
+        self,
+        evaluate: Evaluator,
+        rows: ConditionRows,
+        settings: CouplingSettings,
+        log: CouplingLog,
+        plans: list[SparsePlan],
     ) -> None:
         self._evaluate = evaluate
         self._rows = rows
         self._tolerance = settings.tolerance
         self._log = log
+        self._plans = plans
         self._random = np.random.default_rng(settings.seed)
+        with budget.suspended():
+            self._best = ConstrainedIncumbent(
+                evaluate.true_costs, rows, plans[0], self._tolerance, self._report
+            )
+            for plan in plans[1:]:
+                self._best.offer(plan)
+            log.observe(self._best)
 
-    def run(
-        self, plans: list[SparsePlan], potentials: np.ndarray | None, columns: np.ndarray | None
-    ) -> str:
-        """Start from `plans`, and any earlier `potentials` and `columns`. Returns the status.
+    def run(self, potentials: np.ndarray | None, columns: np.ndarray | None) -> str:
+        """Go on from any earlier `potentials` and `columns`. Returns the status.
 
         Raises:
             InfeasibleError: No plan is feasible, or none that is was found.
             BudgetSpent: The time is up, a signal has come, or a callback has asked to stop.
         """
-        rows = self._rows
-        with budget.suspended():
-            self._best = best = ConstrainedIncumbent(
-                self._evaluate.true_costs, rows, plans[0], self._tolerance, self._report
-            )
-            for plan in plans[1:]:
-                best.offer(plan)
-            self._log.observe(best)
-            chains.require_no_plain_obstacle(rows)
+        best = self._best
+        chains.require_no_plain_obstacle(self._rows)
         if columns is not None:
             best.columns = distinct(best.columns, columns)
         try:
-            return self._run_stages(plans, potentials)
+            return self._run_stages(potentials)
         finally:
             self._log.keep_columns(best.columns)
             self._log.observe(best)
 
-    def _run_stages(self, plans: list[SparsePlan], potentials: np.ndarray | None) -> str:
+    def _run_stages(self, potentials: np.ndarray | None) -> str:
         rows = self._rows
         best = self._best
         best.report("start")
-        status = self._start_martingale(plans) if rows.steps else self._relax(plans)
+        status = self._start_martingale() if rows.steps else self._relax()
         if best.is_done or status:
             return "converged" if best.is_done else status
         if any(step.num_pasts > _MOST_PASTS for step in rows.steps):
             return "work limit"
-        if rows.is_a_tree and len(best.plan.masses) > _MOST_PATHS:
+        if rows.needs_induction and len(best.plan.masses) > _MOST_PATHS:
             return "work limit"
         if best.value == math.inf:
-            status = self._find_feasible_plan(plans)
+            status = self._find_feasible_plan()
             if best.value == math.inf:
                 return "stalled" if status == "converged" else status
         if potentials is None or not potentials.any():
@@ -100,14 +109,14 @@ class ConstrainedMethod:
         self._log.keep_columns(self._best.columns)
         self._log.step(self._best, stage)
 
-    def _relax(self, plans: list[SparsePlan]) -> str:
-        """Solve the problem without constraints, and offer mixtures of its plan with `plans`.
+    def _relax(self) -> str:
+        """Solve the problem without constraints, and offer mixtures of its plan with the starts.
 
         Returns the status if that settles the whole problem, and otherwise an empty string.
         """
         best = self._best
         clouds = best.clouds
-        plans = [*plans, orders.shuffled(clouds.rows, clouds.masses, self._random)]
+        plans = [*self._plans, orders.shuffled(clouds.rows, clouds.masses, self._random)]
         mixed: SparsePlan | None = None
 
         def offer_mixture(free: Incumbent) -> None:
@@ -139,7 +148,7 @@ class ConstrainedMethod:
             best.offer_potentials(best.latest_potentials, 0.0, free.is_bound)
         return status if is_settled else ""
 
-    def _start_martingale(self, plans: list[SparsePlan]) -> str:
+    def _start_martingale(self) -> str:
         """Make the best plan a martingale. Returns a status if that fails, else an empty string."""
         rows = self._rows
         best = self._best
@@ -153,7 +162,7 @@ class ConstrainedMethod:
                 return status
             pairs.append(pair)
         chain = chains.chained(rows, [pair.plan for pair in pairs])
-        for plan in chain, *plans:  # Those may hold now, if a step's origins have moved.
+        for plan in chain, *self._plans:  # A start may hold now, if a step's origins have moved.
             best.offer(plan)
         if best.value == math.inf:
             best.plan = chain
@@ -161,7 +170,7 @@ class ConstrainedMethod:
             self._solve_steps(terms, pairs)
         return ""
 
-    def _find_feasible_plan(self, plans: list[SparsePlan]) -> str:
+    def _find_feasible_plan(self) -> str:
         """Offer one, unless the work ends first. Returns the status."""
         best = self._best
         means = self._rows.means
@@ -180,9 +189,9 @@ class ConstrainedMethod:
                 raise
             status = "time limit"
         if nearest.is_within_rounding:
-            means.targets += means.excesses(nearest.plan)
+            means.targets += means.excesses(nearest.plan)  # So that the programme is feasible.
             best.columns = nearest.columns
-            for plan in nearest.plan, *plans:
+            for plan in nearest.plan, *self._plans:
                 best.offer(plan)
         elif status == "converged" or nearest.proves_infeasibility:
             raise feasibility.contradiction(best.costs, nearest, self._random)
@@ -212,10 +221,7 @@ class ConstrainedMethod:
             edge = step.slot - 1, step.slot
             sizes = pair.clouds.sizes
             table = terms.table(edge) if edge in terms.edges else np.zeros(sizes)
-
-            def costs(tuples: np.ndarray, table: np.ndarray = table) -> np.ndarray:
-                return table[tuples[:, 0], tuples[:, 1] - len(table)]
-
+            costs = functools.partial(_looked_up, table)
             own = ConstrainedIncumbent(costs, pair.rows, pair.plan, on_step=self._report)
             own.columns = pair.columns
             with budget.current().at_most(_STEP_SHARE / (len(pairs) - len(plans))):
@@ -230,11 +236,15 @@ class ConstrainedMethod:
         best.offer_potentials(potentials, 0.0, is_proved)
 
 
+def _looked_up(table: np.ndarray, tuples: np.ndarray) -> np.ndarray:
+    """The costs of `tuples (S, 2)` of rows, from the `table (P_0, P_1)` of their two clouds."""
+    return table[tuples[:, 0], tuples[:, 1] - len(table)]
+
+
 def _minimise(
     best: ConstrainedIncumbent, potentials: np.ndarray, random: np.random.Generator
 ) -> str:
     """Column generation from `potentials`, until its plan pays no penalty. Returns the status."""
-    status = "converged"
     for _ in range(_MOST_RISES):
         if best.is_done:
             return "converged"

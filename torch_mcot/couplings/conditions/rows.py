@@ -73,8 +73,8 @@ class ConditionRows:
         return hashlib.sha256((np.concatenate(parts) + 0.0).tobytes()).hexdigest()
 
     @property
-    def is_a_tree(self) -> bool:
-        """Whether some step has a long past, and all pasts reach back to the first slot."""
+    def needs_induction(self) -> bool:
+        """Whether there are several steps, and each remembers the whole past."""
         return len(self.steps) > 1 and self.steps[-1].first == 0
 
     def zeros(self) -> Multipliers:

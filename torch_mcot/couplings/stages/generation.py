@@ -14,9 +14,9 @@ from torch_mcot.couplings.stages.starts import repaired
 
 _FIRST_COLUMNS = 4  # For each row. More would slow the first solve, and fewer add rounds.
 _MOST_COLUMNS = 12  # For each row. Beyond them, the dearest half is dropped.
-_NO_TRADE = 1e-11  # A mass within HiGHS's tolerance.
-_UNPROVED = 1e4  # In resolutions, the estimated gap that will do where there can be no proof.
-_MOST_IDLE = 4  # Rounds in which a gap stays and no column enters. Each resolves costs more finely.
+NO_TRADE = 1e-11  # A mass within HiGHS's tolerance.
+UNPROVED = 1e4  # In resolutions, the estimated gap that will do where there can be no proof.
+MOST_IDLE = 4  # Rounds in which a gap stays and no column enters. Each resolves costs more finely.
 
 
 def generate(
@@ -42,21 +42,21 @@ def generate(
     while not incumbent.is_done:
         incumbent.report("columns")
         solution = master.solve(potentials, center - radii, center + radii, unit)
-        if solution is None or num_idle > _MOST_IDLE:
+        if solution is None or num_idle > MOST_IDLE:
             return "work limit" if master.allowance <= 0 else "stalled"
         plan, potentials, trades = solution
-        is_feasible = trades.max() <= _NO_TRADE
+        is_feasible = trades.max() <= NO_TRADE
         if is_feasible:
             incumbent.offer(repaired(plan, incumbent))
 
         reduced = master.reduced(potentials)
         resolution = incumbent.resolution(potentials)
-        threshold = -_UNPROVED * resolution if is_feasible else np.inf
+        threshold = -UNPROVED * resolution if is_feasible else np.inf
         found, costs = search.price(master.tuples, reduced, potentials, threshold)
         least = float(min(costs.min(), reduced.min()))
         # The programme's optimum may be above the incumbent, which is then no sign of the end.
         gap = max(incumbent.value - clouds.masses @ potentials, 0) - least
-        if is_feasible and gap <= resolution * (1 if search.can_prove else _UNPROVED):
+        if is_feasible and gap <= resolution * (1 if search.can_prove else UNPROVED):
             if not incumbent.is_certified:  # An earlier, looser bound says less than this estimate.
                 incumbent.is_bound = False
                 incumbent.offer_potentials(potentials, least, is_proved=False)
@@ -72,7 +72,7 @@ def generate(
         if is_feasible:
             unit = min(radius, max(-least, 1e4 * resolution))
         else:
-            radii *= np.where(trades > _NO_TRADE, 4, 1.3 if len(found) else 4)
+            radii *= np.where(trades > NO_TRADE, 4, 1.3 if len(found) else 4)
             center = potentials
             radius = float(np.median(radii))
             unit = max(radius, 1e-4 * radii.max())
