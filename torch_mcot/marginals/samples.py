@@ -135,10 +135,10 @@ class Samples(Marginal):
 
     @functools.cached_property
     def _longest_jitter(self) -> Tensor:
-        """A limit `(d,)` on the length of the jitter, so that outliers cannot blur the bulk."""
+        """A limit `(d,)` on the jitter's unit: the bulk's range, if outliers set the deviation."""
         draws = self.sample(_DRAWS_FOR_RANGE, torch.Generator().manual_seed(0))
         ranges = draws.quantile(draws.new_tensor([0.05, 0.95]), dim=0).diff(dim=0)[0]
-        return ranges.masked_fill(ranges == 0, torch.inf)
+        return ranges.where((ranges > 0) & (ranges < self.mean_and_std()[1]), torch.inf)
 
     def rule(self, degree: int) -> tuple[Tensor, Tensor]:
         return self.points, self.weights

@@ -22,8 +22,9 @@ _LARGEST_RULE = 2**20  # Points. More are nearer, and cost time.
 _MOST_NODES = 1000  # Along one axis. Finding more would take longer than using them.
 _LEAST_NODES = 6  # Along one axis. Where a rule has no room for so many, draws do better.
 _GROWTH = 1.3  # Of the nodes along an axis, from one rule to the next.
-# Times the difference between rules. It covers an error that falls only like 1 / nodes.
-_RULE_MARGIN = 2.0
+# Times the difference between rules. It covers an error that falls only like 1 / nodes, and most
+# of the chance that three rules err alike.
+_RULE_MARGIN = 4.0
 _NODES_OF_SCALE = (200, 150, 120)  # For the random variance of a Student's t and its like.
 _REPLICATES = 16  # Independent sets of draws. Fewer would be more even, and show less of the noise.
 _DRAWS = 2**15  # In each set. More have less noise, and cost time.

@@ -74,17 +74,18 @@ def knots(law: Marginal, num_functions: int) -> Tensor:
     count = num_functions + 1
     cloud = _cloud(law, num_functions)
     points = cloud.points[:, 0]
-    lengths = cloud._replace(points=cloud.points / np.ptp(points)).local_lengths() * np.ptp(points)
+    scaled = (cloud.points - points[len(points) // 2]) / np.ptp(points)
+    lengths = _Cloud(scaled, cloud.weights).local_lengths()
     below = cloud.weights.cumsum()
     masses = cloud.weights[1:] + cloud.weights[:-1]
-    gaps = np.diff(points) / (lengths[1:] + lengths[:-1])
+    gaps = np.diff(points) / np.ptp(points) / (lengths[1:] + lengths[:-1])
     parts = np.stack([masses, masses**_KNOT_POWER * gaps ** (1 - _KNOT_POWER)])
     for _ in range(_CAPPING_ROUNDS):  # No more than one knot can go between neighboring points.
         parts = (parts / parts.sum(1, keepdims=True)).clip(max=1 / count)
     shares = np.r_[0, parts.sum(0).cumsum()]
     outer = _OUTER_MASS / count**2
-    ends = shares[np.searchsorted(below, [outer, 1 - outer]).clip(max=len(points) - 1)]
-    wanted = np.interp(np.linspace(*ends, count), shares, np.arange(len(points))).round()
+    first, last = shares[np.searchsorted(below, [outer, 1 - outer]).clip(max=len(points) - 1)]
+    wanted = np.interp(np.linspace(first, last, count), shares, np.arange(len(points))).round()
     # Knots that fall on one atom move on to the next ones.
     steps = np.arange(count)
     places = steps + np.maximum.accumulate(wanted.astype(int) - steps).clip(max=len(points) - count)
@@ -119,12 +120,10 @@ def _cloud(law: Marginal, num_functions: int) -> _Cloud:
         draws = law.spread_sample(count, generator_for(0)).numpy()
         points, weights = _distinct(draws, np.ones(count))
     if len(points) <= num_functions:
-        advice = (
-            f"Use at most {len(points) - 1}, or more points" if len(points) > 1 else "Spread it"
-        )
+        advice = f"Use at most {len(points) - 1}" if len(points) > 1 else "Give it more"
         raise ValueError(
             f"The marginal has only {len(points)} distinct point(s), too few for {num_functions} "
-            f"radial function(s). {advice}; or use couple, which keeps the points as they are."
+            f"radial function(s). {advice}, or use couple, which keeps the points as they are."
         )
     if len(points) > count:
         # Priority sampling, of Duffield, Lund and Thorup, takes no point twice and has no bias.

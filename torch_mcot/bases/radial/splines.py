@@ -58,7 +58,8 @@ class Splines(CompiledBasis):
         return cls(knots, lengths, torch.from_numpy(cubics))
 
     def _tables(self) -> tuple:
-        return splines.Tables(*self._arrays("knots", "lengths", "cubics"), self._functions)
+        knots, lengths, cubics = self._arrays("knots", "lengths", "cubics")
+        return splines.Tables(knots, lengths, cubics, self._functions)
 
     def forward(self, points: Tensor) -> Tensor:
         """Points `(..., 1)` to values `(..., N)`."""
