@@ -94,6 +94,9 @@ def test_huge_clouds_are_matched_well_in_small_blocks(monkeypatch, check):
     ):
         monkeypatch.setattr(work, name, limit)
     monkeypatch.setattr(starts, "_FEWEST_ENTRIES", 2**10)
+    # The Gaussian bound would prove the first plan optimal, and swaps would do without blocks.
+    monkeypatch.setattr(work, "GAUSSIAN_BOUND", 0)
+    monkeypatch.setattr(method, "_FEW_AXES", 0)
     stretches = torch.tensor([[[1, 0], [0, 1]], [[2, 1], [1, 2]], [[2, -1], [-1, 2]]])
     images = randn(300, 2) @ stretches.double()
     with pytest.warns(mcot.ConvergenceWarning, match="work limit"):

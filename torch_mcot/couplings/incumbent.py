@@ -41,7 +41,7 @@ class Incumbent:
         mend: Callable[[SparsePlan, float], SparsePlan] | None = None,
     ) -> None:
         self.clouds = pricer.clouds
-        self._tolerance = tolerance
+        self.tolerance = tolerance
         self._on_step = on_step
         self._mend = mend
         self._begin(pricer, plan)
@@ -122,7 +122,7 @@ class Incumbent:
     @property
     def is_done(self) -> bool:
         """Whether the plan is proved to be as good as the user asks."""
-        is_near = self.is_bound and self.gap < self._tolerance * abs(self.cost)
+        is_near = self.is_bound and self.gap < self.tolerance * abs(self.cost)
         return self.is_certified or is_near
 
     @property

@@ -11,6 +11,8 @@ These are the stages:
 - *Direct solutions*, always tried first. A cost that is flat on most tuples gets plans that reach
   the extremes. On the line, sorting may be optimal. A sum over the edges of a forest needs only
   one two-marginal transport on each edge.
+- *Swaps* cut the clouds into cells of equal mass, and anneal an arrangement of those in tuples. For
+  a cost of squared distances, the clouds' means and covariances guide them, and give a lower bound.
 - *Gluing* adds the slots one by one, each by a two-marginal transport. A *sweep* solves such a
   transport for each slot in turn, with the others held.
 - *Cooling* runs Sinkhorn's iteration on a *pool* of promising tuples, while the weight of the
@@ -23,8 +25,8 @@ The number of rows decides which follow the direct solutions:
 
 - Few: column generation.
 - Some thousands: gluing, sweeps, cooling, column generation; and bounding if that does not end.
-- More: gluing, sweeps, cooling, bounding.
-- So many that no pool fits in memory: sweeps alone, and no attempt at sorting.
+- More: swaps, gluing, sweeps, cooling, bounding.
+- So many that no pool fits in memory: swaps and sweeps alone, and no attempt at sorting.
 
 *Work* is an estimate of time in nanoseconds, which does not read the clock. Without a time limit,
 each stage is held to a fixed amount of it. With one, cooling and column generation take shares of
@@ -41,7 +43,9 @@ from torch_mcot.couplings.pricing.pairs import PairTerms
 from torch_mcot.couplings.pricing.structure import tabulated
 from torch_mcot.couplings.stages import extremes, orders, starts, trees
 from torch_mcot.couplings.stages.column_search import ColumnSearch
+from torch_mcot.couplings.stages.gaussian import GaussianModel
 from torch_mcot.couplings.stages.generation import generate
+from torch_mcot.couplings.stages.local_swaps import LocalSwaps
 from torch_mcot.couplings.stages.sinkhorn import PoolSinkhorn
 from torch_mcot.running import budget, work
 from torch_mcot.running.log import logger
@@ -49,6 +53,7 @@ from torch_mcot.running.log import logger
 _FEW_ROWS = 150  # Up to here, column generation is quickest with no sweeps and no cooling.
 _MANY_ROWS = 6000  # From here on it would take many minutes, and runs only under a time limit.
 _MANY_POINTS = 6000  # In each of two clouds. Gluing would split these at random, and do poorly.
+_FEW_AXES = 3  # Up to here, transports in small blocks find next to nothing that swaps have missed.
 _MANY_SLOTS = 30  # From here on, a large problem is cooled only if a time limit gives it the time.
 _MOST_POOL_ENTRIES = 2**25  # Rows times slots. A pool holds ten times that: gigabytes, and seconds.
 # Earlier potentials spare the sweeps if they let cooling begin below this share of the typical
@@ -93,17 +98,27 @@ def improve(
 
     if terms is None and incumbent.pricer.may_be_flat:
         best_orders = extremes.offer_monotone_plans(incumbent, evaluate, random)
-    if clouds.num_rows * clouds.num_slots > _MOST_POOL_ENTRIES:
-        return _by_sweeps_alone(incumbent, terms, random)
-    is_sorted = clouds.dim == 1 and _is_sorting_optimal(incumbent, best_orders, random)
-    if not incumbent.is_done and terms is not None and trees.is_tractable(terms):
-        _solve_forest(incumbent, terms, random)
+    has_pool = clouds.num_rows * clouds.num_slots <= _MOST_POOL_ENTRIES
+    is_sorted = has_pool and clouds.dim == 1 and _is_sorting_optimal(incumbent, best_orders, random)
     # A sorted plan that is not proved ends here only if no later stage could prove it either.
     if incumbent.is_done or (is_sorted and terms is None):
         return "converged"
 
+    model = _gaussian_model(incumbent, evaluate)
+    _offer_bound(incumbent, model)
+    swaps = LocalSwaps(incumbent, evaluate, model)
+    if terms is not None and trees.is_tractable(terms):
+        _solve_forest(incumbent, terms, swaps, random)
+    elif clouds.num_rows >= _MANY_ROWS:
+        swaps.run(random)
+    if incumbent.is_done:
+        return "converged"
+    if not has_pool:
+        return _by_sweeps_alone(incumbent, swaps, random)
+
     incumbent.use(tabulated(incumbent.pricer, terms))  # Tables of pair costs, where they help.
-    sinkhorn = _prepare_cooling(ColumnSearch(incumbent, random), earlier_potentials)
+    _offer_bound(incumbent, model)
+    sinkhorn = _prepare_cooling(ColumnSearch(incumbent, random), swaps, earlier_potentials)
     if clouds.num_rows <= _FEW_ROWS:
         status = _generate_columns(sinkhorn, _RADIUS_WHEN_HOT)
     elif clouds.num_rows < _MANY_ROWS:
@@ -149,30 +164,58 @@ def _is_sorting_optimal(
     return incumbent.is_done or incumbent.gap <= resolution
 
 
-def _solve_forest(incumbent: Incumbent, terms: PairTerms, random: np.random.Generator) -> None:
+def _gaussian_model(incumbent: Incumbent, evaluate: Evaluator) -> GaussianModel | None:
+    """The model of the clouds, if the cost has one and its bound is of use.
+
+    Smaller problems get sharper bounds or estimates soon, but a tolerance may need none of those.
+    """
+    is_wanted = incumbent.clouds.num_rows >= _MANY_ROWS or incumbent.tolerance > 0
+    is_true_cost = not (evaluate.counts or evaluate.caps)
+    return GaussianModel.of(evaluate.cost, incumbent.clouds) if is_wanted and is_true_cost else None
+
+
+def _offer_bound(incumbent: Incumbent, model: GaussianModel | None) -> None:
+    if model is not None:
+        incumbent.offer_potentials(model.potentials - incumbent.pricer.separable, 0, is_proved=True)
+
+
+def _solve_forest(
+    incumbent: Incumbent, terms: PairTerms, swaps: LocalSwaps, random: np.random.Generator
+) -> None:
     """Solve each edge exactly, after finding a plan that would do if that were cut short."""
     nanoseconds = trees.forest_work(terms)
     if _may_not_finish(nanoseconds):
-        starts.sweep_in_growing_blocks(incumbent, work.SWEEPS_IN_BLOCKS, random)
-    elif nanoseconds > work.SECOND / 2:  # Long enough for a signal to come meanwhile.
-        incumbent.offer(orders.by_bisection(incumbent.clouds))
-    trees.solve_forest(terms, incumbent)
+        _improve_locally(incumbent, swaps, work.SWEEPS_IN_BLOCKS, random)
+    elif nanoseconds > max(work.SECOND / 2, 10 * swaps.work(max(terms.clouds.sizes))):
+        swaps.run(random)  # A signal may come meanwhile, or a tolerance may be met.
+    if not incumbent.is_done:
+        trees.solve_forest(terms, incumbent)
 
 
-def _by_sweeps_alone(
-    incumbent: Incumbent, terms: PairTerms | None, random: np.random.Generator
-) -> str:
-    """For a problem whose programme does not fit in memory. Only a forest then gets a bound."""
+def _improve_locally(
+    incumbent: Incumbent, swaps: LocalSwaps, allowance: float, random: np.random.Generator
+) -> None:
+    """Swaps, and where those may have missed much, sweeps in blocks for `allowance` nanoseconds."""
+    swaps.run(random)
+    # A user's cost need not be alike at points that are near each other.
+    are_swaps_enough = swaps.is_compiled and incumbent.clouds.dim <= _FEW_AXES
+    if not (incumbent.is_done or are_swaps_enough):
+        starts.sweep_in_growing_blocks(incumbent, allowance, random)
+
+
+def _by_sweeps_alone(incumbent: Incumbent, swaps: LocalSwaps, random: np.random.Generator) -> str:
+    """For a problem whose programme does not fit in memory."""
     logger.info("A pool of tuples would not fit in memory, so column generation is left out.")
-    if terms is not None and trees.is_tractable(terms):
-        _solve_forest(incumbent, terms, random)
-    else:
-        starts.sweep_in_growing_blocks(incumbent, _unless_timed(work.SWEEPS_IN_BLOCKS), random)
+    _improve_locally(incumbent, swaps, _unless_timed(work.SWEEPS_IN_BLOCKS), random)
+    one_sweep = starts.sweep_work(len(incumbent.plan.masses), incumbent)
+    if one_sweep < _unless_timed(work.LONGEST_STEP) and not incumbent.is_done:
         starts.sweep(incumbent.plan, incumbent, _unless_timed(work.SWEEPS), random)
     return "converged" if incumbent.is_done else "work limit"
 
 
-def _prepare_cooling(search: ColumnSearch, earlier_potentials: np.ndarray | None) -> PoolSinkhorn:
+def _prepare_cooling(
+    search: ColumnSearch, swaps: LocalSwaps, earlier_potentials: np.ndarray | None
+) -> PoolSinkhorn:
     """Find a good plan, and set up Sinkhorn's iteration at the best guess at the potentials."""
     incumbent, random = search.incumbent, search.random
     clouds = incumbent.clouds
@@ -183,12 +226,14 @@ def _prepare_cooling(search: ColumnSearch, earlier_potentials: np.ndarray | None
             return sinkhorn
     guesses = [np.zeros(clouds.num_rows)]
     if clouds.num_rows > _FEW_ROWS:
-        guesses += _glue_and_sweep(incumbent, random)
+        guesses += _glue_and_sweep(incumbent, swaps, random)
     guesses.append(starts.first_potentials(incumbent, random))
     return PoolSinkhorn(search, guesses)
 
 
-def _glue_and_sweep(incumbent: Incumbent, random: np.random.Generator) -> list[np.ndarray]:
+def _glue_and_sweep(
+    incumbent: Incumbent, swaps: LocalSwaps, random: np.random.Generator
+) -> list[np.ndarray]:
     """Improve the plan. Returns the sweeps' potentials in a list, which is empty if none ended."""
     clouds = incumbent.clouds
     one_sweep = starts.sweep_work(len(incumbent.plan.masses), incumbent)
@@ -196,7 +241,7 @@ def _glue_and_sweep(incumbent: Incumbent, random: np.random.Generator) -> list[n
     # Gluing shrinks its blocks when time is short, down to about a quarter of a sweep's work.
     can_glue_in_time = incumbent.pricer.can_glue and not _may_not_finish(one_sweep / 4)
     if is_huge or (_may_not_finish(one_sweep) and not can_glue_in_time):
-        starts.sweep_in_growing_blocks(incumbent, work.SWEEPS_IN_BLOCKS, random)
+        _improve_locally(incumbent, swaps, work.SWEEPS_IN_BLOCKS, random)
     if one_sweep < _unless_timed(work.LONGEST_STEP):
         with budget.current().at_most(_SWEEPS_SHARE):
             if not is_huge:

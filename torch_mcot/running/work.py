@@ -23,6 +23,8 @@ CANDIDATES = 7e6
 # to a minute or two.
 SWEEPS = 6 * SECOND
 SWEEPS_IN_BLOCKS = 15 * SECOND
+GAUSSIAN_BOUND = 3 * SECOND
+SWAPS = 20 * SECOND
 SINKHORN = 15 * SECOND
 COLUMN_GENERATION = 60 * SECOND
 LONGEST_STEP = 60 * SECOND  # Of any stage, if it has nothing to show before it ends.
@@ -156,6 +158,11 @@ def branch_visit(dim: int) -> float:
 def forest_pass(table_entries: int, num_rows: int, num_slots: int, num_fixed: int) -> float:
     """Dynamic programming over a forest of tables, with `num_fixed` other slots held."""
     return table_entries / 3 + (num_rows + 8 * num_slots) * (2 + num_fixed) / 2
+
+
+def gaussian_map(num_points: int, dim: int) -> float:
+    """One cloud's covariance, its map onto a Gaussian barycenter, and its potentials."""
+    return 50_000 + 40 * dim**3 + num_points * dim * (5 + dim / 8)
 
 
 def network_simplex(num_entries: float) -> float:

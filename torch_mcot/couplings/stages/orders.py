@@ -34,24 +34,6 @@ def staggered(clouds: Clouds) -> SparsePlan:
     return corner(orders, clouds.masses)
 
 
-def by_bisection(clouds: Clouds) -> SparsePlan:
-    """The plan that halves the mass of each cloud again and again, along one axis after another."""
-    spans = np.ptp(clouds.points[clouds.rows[int(np.argmax(clouds.sizes))]], axis=0)
-    axes = []
-    for _ in range(max(clouds.sizes).bit_length()):
-        axes.append(int(spans.argmax()))
-        spans[axes[-1]] /= 2
-    orders = []
-    for rows in clouds.rows:
-        cells = np.zeros(len(rows))
-        for level, axis in enumerate(axes, 1):
-            budget.current().check()
-            rows = rows[np.lexsort((clouds.points[rows, axis], cells))]
-            cells = np.floor((clouds.masses[rows].cumsum() - clouds.masses[rows] / 2) * 2**level)
-        orders.append(rows)
-    return corner(orders, clouds.masses)
-
-
 def potentials_of_pairing(pricer: Pricer, orders: list[np.ndarray]) -> np.ndarray:
     """Potentials that prove `corner(orders)` optimal, if the cost is submodular in those orders.
 

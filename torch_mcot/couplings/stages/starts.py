@@ -7,7 +7,7 @@ import numpy as np
 from torch_mcot.couplings.clouds import Clouds
 from torch_mcot.couplings.incumbent import Incumbent
 from torch_mcot.couplings.plans import SLIVER, SparsePlan, corner, graft
-from torch_mcot.couplings.stages.orders import by_bisection, in_order, shuffled
+from torch_mcot.couplings.stages.orders import in_order, shuffled
 from torch_mcot.couplings.stages.transport import transport
 from torch_mcot.running import budget, work
 
@@ -114,7 +114,6 @@ def sweep_in_growing_blocks(
 
     It stops once the blocks are of full size, or after about `allowance` nanoseconds.
     """
-    incumbent.offer(by_bisection(incumbent.clouds))
     entries = _FEWEST_ENTRIES
     unused = np.empty(incumbent.clouds.num_rows)
     while entries < _MOST_ENTRIES and allowance > 0:

@@ -18,6 +18,7 @@ import numpy as np
 from torch_mcot.couplings.swaps.batched import BatchCost, BatchSweeper, batched_swap_work
 from torch_mcot.couplings.swaps.compiled import KernelSweeper, has_kernel, kernel_swap_work
 from torch_mcot.couplings.swaps.levels import Level
+from torch_mcot.couplings.swaps.neighbours import leading_axes
 from torch_mcot.kernels.swaps.metropolis import Placement
 from torch_mcot.running import budget, work
 
@@ -55,13 +56,17 @@ class Annealing:
     on_level: Callable[[], None] | None = None
 
 
-def annealed(points: np.ndarray, cost: object, settings: Annealing) -> np.ndarray:
+def annealed(
+    points: np.ndarray, cost: object, settings: Annealing, features: np.ndarray | None = None
+) -> np.ndarray:
     """A cheap arrangement of `points (R, K, M, d)`, as their places `(R, K, M)` as given.
 
     Once the budget is spent, the remaining levels are split without annealing.
 
     Args:
         cost: A `BatchCost`, or else one that `has_kernel`, and then R must be 1.
+        features: `(R, K, M, f)`: coordinates in which swaps of neighbours change the cost least, if
+            those are not the points' own.
 
     Raises:
         BudgetSpent: The budget ended before the levels were built.
@@ -69,9 +74,12 @@ def annealed(points: np.ndarray, cost: object, settings: Annealing) -> np.ndarra
     num_replicates, count, size, dim = points.shape
     given = np.arange(num_replicates * count * size).reshape(points.shape[:3])
     pools = given.reshape(num_replicates, 1, -1) if settings.is_pooled else given.swapaxes(1, 2)
-    levels = [Level.of(points.reshape(-1, dim)[pools], size)]
+    pooled = points.reshape(-1, dim)[pools]
+    features = pooled if features is None else features.reshape(given.size, -1)[pools]
+    features = np.array([[leading_axes(pool) for pool in replicate] for replicate in features])
+    levels = [Level.of(pooled, features, size)]
     for _ in range(_num_levels(count, settings.is_warm) - 1):
-        levels.append(Level.of(levels[-1].merged(), size))
+        levels.append(levels[-1].coarser(size))
     given_numbers = pools.ravel()[levels[0].sources.ravel()]
     if isinstance(cost, BatchCost):
         cost = cost._replace(items=cost.items[given_numbers])
@@ -91,7 +99,7 @@ def annealed(points: np.ndarray, cost: object, settings: Annealing) -> np.ndarra
             sweeper = _sweeper(cost, level, levels[0], occupants, seed)
             _cool(sweeper, level.sources.shape, _tries(depth, settings.effort), hottest)
         if depth:
-            occupants = levels[depth - 1].refined(level.sources.ravel()[occupants], random)
+            occupants = levels[depth - 1].refined(level, occupants, random)
     return given_numbers[occupants]
 
 

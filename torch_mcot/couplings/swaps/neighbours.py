@@ -12,15 +12,11 @@ _MOST_AXES = 8  # Beyond these, a k-d tree is no quicker than comparing all pair
 _SAMPLE = 512  # Points whose principal axes stand for those of a cloud. More take longer.
 
 
-def leading_axes(points: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
-    """`points (n, d)` or, in many dimensions, their parts along the first principal axes.
-
-    The axes are those of the cloud `like`, if one is given.
-    """
+def leading_axes(points: np.ndarray) -> np.ndarray:
+    """`points (n, d)` or, in many dimensions, their parts along their first principal axes."""
     if points.shape[1] <= _MOST_AXES:
         return points
-    like = points if like is None else like
-    sample = like[:: 1 + len(like) // _SAMPLE]
+    sample = points[:: 1 + len(points) // _SAMPLE]
     return points @ np.linalg.svd(sample - sample.mean(0), full_matrices=False)[2][:_MOST_AXES].T
 
 
