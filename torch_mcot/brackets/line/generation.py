@@ -17,6 +17,7 @@ _CENTRING = 0.1  # A solve's duality gap, over the last round's gap. Less makes 
 _RADIUS_GROWTH = 3.0  # After a round that gave what it promised. More overshoots.
 _TAIL_FREEDOM = 0.75  # A potential's radius rises with this power of the rarity of its cell.
 _PROBES_IN_CELL = 3  # At which a potential's slack is measured. More place knots a little better.
+_STATE = ("coefficients", "positions", "costs", "weights", "gap", "radius", "is_converged")
 
 
 class ColumnGeneration:
@@ -26,6 +27,8 @@ class ColumnGeneration:
         coefficients: Those of the best potentials so far.
         positions: The configurations `(K, M)`, with their `costs` and the last plan's `weights`.
         gap: How far those potentials may be below the best with these knots, as last seen.
+        radius: About how far a proximal term lets the potentials move in one round.
+        is_converged: Whether the last `run` reached its tolerance.
         is_unbounded: Whether the cost was `-inf` somewhere.
     """
 
@@ -33,19 +36,20 @@ class ColumnGeneration:
         self,
         cost: Cost,
         space: SplineSpace,
-        boxes: Boxes,
         coefficients: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
         self.cost = cost
         self.space = space
-        self.boxes = boxes
+        self.boxes = Boxes([spline.grid for spline in space.of_slot])
         self.coefficients = coefficients
         self.rng = rng
         self.positions = np.zeros((0, len(space.of_slot)))
         self.costs = np.zeros(0)
         self.weights = np.zeros(0)
         self.gap = math.inf
+        self.radius = 0.0
+        self.is_converged = False
         self.is_unbounded = False
         # How many times less mass each function has than if all had the same.
         self._rarities = space.masses.mean() / space.masses.clip(min=1e-100)
@@ -65,6 +69,15 @@ class ColumnGeneration:
         self.costs = np.r_[self.costs, costs[is_finite]]
         self.weights = np.r_[self.weights, np.zeros(is_finite.sum())]
 
+    def state(self) -> dict[str, np.ndarray]:
+        """All that changes as it runs, but for the random stream."""
+        return {name: np.array(getattr(self, name)) for name in _STATE}
+
+    def load_state(self, state: dict[str, np.ndarray]) -> None:
+        """Take over a `state` that has the same splines."""
+        for name in _STATE:
+            setattr(self, name, state[name] if state[name].ndim else state[name].item())
+
     def reduced(self, coefficients: np.ndarray) -> np.ndarray:
         """The reduced costs of the configurations."""
         return self.costs - self.space.evaluate(coefficients, self.positions)
@@ -75,35 +88,46 @@ class ColumnGeneration:
         return float(self.space.masses @ coefficients - charges.sum())
 
     def run(self, tolerance: float, least_radius: float, most_rounds: int) -> None:
-        """Improve the potentials until the `gap` is below `tolerance`.
-
-        A proximal term holds each round's change to about a radius, of at least `least_radius`.
-        """
-        radius = least_radius
+        """Improve the potentials until the `gap` is below `tolerance`."""
+        self.radius = max(least_radius, self.radius / 10)
         for _ in range(most_rounds):
             if self.is_unbounded:
                 return
             aim = _CENTRING * max(self.gap, tolerance)
             self._prune()
-            trial = self._solve(aim, radius)
+            trial = self._solve(aim)
             self._price(trial)
             best = self.estimate(self.coefficients)
             promised = self.space.masses @ trial - best
             gained = self.estimate(trial) - best
-            if gained > 0:
+            # Potentials that beat the programme do so by violations in the tails, and lead nowhere.
+            if gained > 0 or promised < -3 * aim:
                 self.coefficients = trial
             self.gap = aim + max(promised - max(gained, 0), 0)
             if gained > promised / 3 or promised < aim:
-                radius *= _RADIUS_GROWTH
+                self.radius *= _RADIUS_GROWTH
             elif gained < -promised:
-                radius = max(radius / 2, least_radius)
-            if self.gap < tolerance and gained < 10 * tolerance:
+                self.radius = max(self.radius / 2, least_radius)
+            self.is_converged = self.gap < tolerance and gained < 10 * tolerance
+            if self.is_converged:
                 return
 
     def random_starts(self, count: int) -> np.ndarray:
-        """Configurations that visit all cells evenly, in independent orders."""
-        slots = [scattered(spline, (1, count), self.rng)[0] for spline in self.space.of_slot]
-        return self.rng.permuted(np.stack(slots, axis=1), axis=0)
+        """Configurations that visit all cells evenly, most of them in independent orders.
+
+        A quarter have equal ranks, equal or opposite ranks, or equal points in all slots. A cost
+        may be low only there, and with many slots independent orders would never show that.
+        """
+        space, rng = self.space, self.rng
+        slots = [scattered(spline, (1, count), rng)[0] for spline in space.of_slot]
+        starts = rng.permuted(np.stack(slots, axis=1), axis=0)
+        share = count // 12
+        levels = rng.random((2 * share, 1))
+        is_opposite = rng.random((2 * share, len(slots))) < np.repeat([0, 0.5], share)[:, None]
+        ranked = zip(space.of_slot, np.where(is_opposite, 1 - levels, levels).T, strict=True)
+        starts[: 2 * share] = np.stack([each.grid.at_levels(own) for each, own in ranked], axis=1)
+        starts[2 * share : 3 * share] = rng.choice(starts.ravel(), (share, 1))
+        return starts.clip(space.low, space.high)
 
     def promising(self, coefficients: np.ndarray, count: int) -> np.ndarray:
         """`count` of the configurations, drawn mostly from those of low reduced cost."""
@@ -155,15 +179,15 @@ class ColumnGeneration:
         """For each configuration, in proportion to the shares that it carries of its functions."""
         return self.weights * (self.space.matrix(self.positions) @ self._rarities)
 
-    def _solve(self, gap: float, radius: float) -> np.ndarray:
+    def _solve(self, gap: float) -> np.ndarray:
         masses = self.space.masses
-        radii = radius * self._rarities.clip(min=1) ** _TAIL_FREEDOM
+        radii = self.radius * self._rarities.clip(min=1) ** _TAIL_FREEDOM
         programme = Programme(
             matrix=self.space.matrix(self.positions),
             costs=self.costs,
             masses=masses,
             center=self.coefficients,
-            stiffness=np.where(masses > 0, masses / radii, 1 / radius),
+            stiffness=np.where(masses > 0, masses / radii, 1 / self.radius),
             shares=self._shares(),
         )
         trial, self.weights = programme.solve(gap)

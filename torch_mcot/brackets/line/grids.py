@@ -8,13 +8,12 @@ import torch
 from torch_mcot.marginals import Marginal, Samples
 from torch_mcot.marginals.distributions.multivariate import Approximate
 
-LEAST_TAIL = 1e-40
-"""The mass that a grid leaves out at each end. Less would overflow more costs."""
+_LEAST_TAIL = 1e-40  # The mass that a grid leaves out at each end. Less would overflow more costs.
 
-# The masses below the points of half a grid. More points place a potential's jump more exactly,
-# and each costs four quantiles.
+# The masses below the points of half a grid. More points make the means more exact, and each costs
+# five quantiles.
 _LEVELS = np.r_[
-    np.geomspace(LEAST_TAIL, 1e-6, 272, endpoint=False),
+    np.geomspace(_LEAST_TAIL, 1e-6, 272, endpoint=False),
     np.geomspace(1e-6, 1 / 32, 640, endpoint=False),
     np.linspace(1 / 32, 1 / 2, 1281),
 ]
@@ -37,6 +36,8 @@ class Grid:
         nodes: The rising nodes `(Q,)` of a rule, with its `weights (Q,)`.
         errors: The difference `(Q,)` of those weights from a coarser rule's.
         is_discrete: Whether the nodes are the law's atoms, and it has no other points.
+        extra_levels: The tail masses at which it was given points, beside those of every grid.
+            None if it does not come from quantiles, and so can take no more.
     """
 
     points: np.ndarray
@@ -46,6 +47,7 @@ class Grid:
     weights: np.ndarray
     errors: np.ndarray
     is_discrete: bool = False
+    extra_levels: np.ndarray | None = None
 
     def inner_range(self, mass: float) -> tuple[int, int]:
         """The indices of two points, beyond each of which lies at most `mass`."""
@@ -56,6 +58,10 @@ class Grid:
         first = np.searchsorted(self.below, mass, side="right") - 1
         last = np.searchsorted(-self.above, -mass)
         return max(int(first), 0), min(int(last), len(self.points) - 1)
+
+    def indices_of(self, points: np.ndarray) -> np.ndarray:
+        """The distinct indices of the first grid points from `points` on."""
+        return np.unique(np.searchsorted(self.points, points).clip(max=len(self.points) - 1))
 
     def at_levels(self, levels: np.ndarray) -> np.ndarray:
         """Points of the support that are near the quantiles at `levels`."""
@@ -73,13 +79,13 @@ class Grid:
         return np.where(points - lower < upper - points, lower, upper)
 
 
-def grid_of(law: Marginal) -> Grid:
+def grid_of(law: Marginal, extra_levels: np.ndarray | None = None) -> Grid:
     """The grid of a `law` on the line: from its atoms, its quantiles, or else its quadrature."""
     if isinstance(law, Samples):
         rule = law.points, law.weights
         return _from_rules(rule, rule, is_discrete=True)
     try:
-        return _from_quantiles(law)
+        return _from_quantiles(law, np.zeros(0) if extra_levels is None else extra_levels)
     except NotImplementedError:
         fine, coarse = (law.rule_for_functions(degree) for degree in _DEGREES)
         if isinstance(law, Approximate):  # Its rule is the same at every degree.
@@ -105,9 +111,10 @@ def _from_rules(
     return Grid(nodes[kept], below[kept], above[kept], nodes, weights, errors, is_discrete)
 
 
-def _from_quantiles(law: Marginal) -> Grid:
-    lower_levels, lower = _panels(law, is_upper=False)
-    upper_levels, upper = _panels(law, is_upper=True)
+def _from_quantiles(law: Marginal, extra_levels: np.ndarray) -> Grid:
+    levels = np.union1d(_LEVELS, extra_levels)
+    lower_levels, lower = _panels(law, levels, is_upper=False)
+    upper_levels, upper = _panels(law, levels, is_upper=True)
     table = np.concatenate([lower, upper[::-1, ::-1]])
     masses = np.r_[np.ptp(lower_levels, axis=1), np.ptp(upper_levels, axis=1)[::-1]]
     nodes = np.maximum.accumulate(table.ravel())
@@ -117,17 +124,18 @@ def _from_quantiles(law: Marginal) -> Grid:
     below = lower_levels[0, 0] + np.r_[0, masses.cumsum()]
     above = upper_levels[0, 0] + np.r_[masses[::-1].cumsum()[::-1], 0]
     points, first, counts = np.unique(edges, return_index=True, return_counts=True)
-    return Grid(points, below[first + counts - 1], above[first], nodes, weights, errors)
+    last = first + counts - 1
+    return Grid(points, below[last], above[first], nodes, weights, errors, False, extra_levels)
 
 
-def _panels(law: Marginal, is_upper: bool) -> tuple[np.ndarray, np.ndarray]:
+def _panels(law: Marginal, edges: np.ndarray, is_upper: bool) -> tuple[np.ndarray, np.ndarray]:
     """Tail masses `(P, 5)` at the quarters of panels from one end to the median, and their points.
 
     Panels are split where the quantile function jumps or turns sharply, as at a gap in the support.
     """
     quantile = law.upper_quantile if is_upper else law.quantile
-    starts = _LEVELS[:-1]
-    widths = np.diff(_LEVELS)
+    starts = edges[:-1]
+    widths = np.diff(edges)
     all_levels, all_points = [], []
     for splits_left in reversed(range(_MOST_SPLITS + 1)):
         levels = starts[:, None] + widths[:, None] * _QUARTERS

@@ -1,13 +1,24 @@
 """Where the knots of a potential are at first, and where more are put."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from torch_mcot.brackets.line.grids import Grid
 from torch_mcot.brackets.line.splines import Spline, SplineSpace
+from torch_mcot.brackets.line.tails import Boxes
 
 _FEW_ATOMS = 12  # A law with no more has a knot at each from the start. More make rung 1 slower.
 _TAIL_RATIO = 4.0  # Of the distances of successive knots from the median. Less makes more cells.
-_MOST_PARTS = 6  # Into which a rung cuts one cell. More close in on a jump sooner, but waste knots.
+# A cost is steep if its size rises by the first factor from one box to the next, or by the second
+# times as much as the box. Less gives more costs knots in their tails that they do not need.
+_STEEP_RISE = 6.0
+_POLE_RISE = 30.0
+_FINER_GRID = 64  # Steps of the grid in a cell with a jump. More would be cut less often.
+_LEAST_GAIN = 1e-3  # Of the best cut's. Less adds more idle knots where the loss is in few cells.
+_MOST_PARTS = (
+    12  # Into which a rung cuts one cell. More close in on a jump sooner, but waste knots.
+)
 # How much the bends of a potential and the masses of its cells count, beside the slack that was
 # measured. They matter where the slack is zero though the potential is not the best.
 _BEND_SHARE = 0.5
@@ -15,13 +26,28 @@ _MASS_SHARE = 0.1
 
 
 def first_knots(grid: Grid, num_cells: int) -> np.ndarray:
-    """The indices of the inner knots of `num_cells` cells of equal mass."""
+    """The inner knots of `num_cells` cells of equal mass."""
     if len(grid.points) <= _FEW_ATOMS:
-        return np.arange(len(grid.points))
-    return np.unique(np.searchsorted(grid.below, np.arange(1, num_cells) / num_cells))
+        return grid.points
+    return grid.at_levels(np.arange(1, num_cells) / num_cells)
 
 
-def extended(grid: Grid, indices: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def space_with(
+    grids: Sequence[Grid], inner: Sequence[np.ndarray], sizes: np.ndarray
+) -> SplineSpace:
+    """The splines with `inner` knots and more in the tails, for the `grids` of all slots.
+
+    They reach as many boxes as the cost has `sizes`. One array of knots makes a pooled space.
+    """
+    all_ends = Boxes(grids).ends[: len(sizes)].transpose(1, 0, 2)
+    splines = []
+    for grid, knots, ends in zip(grids, inner, all_ends, strict=False):
+        indices = _extended(grid, grid.indices_of(knots), ends[-1])
+        splines.append(Spline(grid, np.union1d(indices, _steep_tails(grid, ends, sizes))))
+    return SplineSpace(splines, len(grids))
+
+
+def _extended(grid: Grid, indices: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Knots `indices`, and more at growing distances from the median, out to the two `ends`."""
     median = grid.points[np.searchsorted(grid.below, 0.5)]
     found = set(indices.tolist())
@@ -34,6 +60,32 @@ def extended(grid: Grid, indices: np.ndarray, ends: np.ndarray) -> np.ndarray:
                 index = end
             found.add(int(index))
     return np.array(sorted(found))
+
+
+def _steep_tails(grid: Grid, ends: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Knots for a cost that quadratics cannot follow into a tail, among the `ends (B, 2)` of boxes.
+
+    The cost has `sizes (B,)` in those boxes. It is steep where that rises much from box to box, as
+    for an exponential, or still rises though the ends hardly move, as near a pole at an edge.
+    The first two boxes are not yet in the tails.
+    """
+    rises = (sizes[2:] / sizes[1:-1])[:, None]
+    corners = grid.points[ends]
+    moves = np.abs(corners[2:] - corners[1:-1]) / np.ptp(corners[0])
+    is_at_pole = rises > 1.01 + _POLE_RISE * moves
+    return ends[2:][is_at_pole | (rises > _STEEP_RISE)]
+
+
+def levels_at_jumps(spline: Spline, coefficients: np.ndarray, allowed: float) -> np.ndarray:
+    """Tail masses that cut the cells with few grid points, where more than `allowed` is lost.
+
+    A potential that should jump within such a cell loses about its rise times the cell's mass.
+    """
+    grid = spline.grid
+    losses = spline.masses[1::2] * np.abs(np.diff(coefficients[::2]))
+    is_cut = (np.diff(spline.indices) < _MOST_PARTS / 2) & (losses > allowed)
+    tails = np.minimum(grid.below, grid.above)[spline.indices]
+    return np.linspace(tails[:-1][is_cut], tails[1:][is_cut], _FINER_GRID + 1)[1:-1].ravel()
 
 
 def cell_masses(space: SplineSpace) -> np.ndarray:
@@ -59,7 +111,7 @@ def _cut_points(spline: Spline, cell: int, parts: int) -> np.ndarray:
 def refined(
     space: SplineSpace, coefficients: np.ndarray, slacks: np.ndarray, count: int
 ) -> list[np.ndarray]:
-    """The indices of each spline's knots, with about `count` new ones where most is lost.
+    """The knots of each spline, with about `count` new ones where most is lost.
 
     `slacks` hold, for each cell, how far the potential alone could rise there on average.
     """
@@ -74,12 +126,14 @@ def refined(
     # The gain of each further cut, if a cell's loss falls like the square of its number of parts.
     parts = np.arange(1, _MOST_PARTS)
     gains = scores[:, None] * (1 / parts**2 - 1 / (parts + 1) ** 2) * (parts < room[:, None])
-    chosen = np.argsort(-gains.ravel(), kind="stable")[: min(count, np.count_nonzero(gains))]
+    chosen = np.argsort(-gains.ravel(), kind="stable")[
+        : min(count, (gains > _LEAST_GAIN * gains.max()).sum())
+    ]
     indices = [spline.indices for spline in splines]
     for place, cuts in zip(*np.unique(chosen // len(parts), return_counts=True), strict=True):
         own, cell = cells[place]
         indices[own] = np.union1d(indices[own], _cut_points(splines[own], cell, cuts + 1))
-    return indices
+    return [spline.grid.points[own] for spline, own in zip(splines, indices, strict=True)]
 
 
 def _bends(spline: Spline, coefficients: np.ndarray) -> np.ndarray:

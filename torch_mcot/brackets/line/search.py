@@ -14,6 +14,7 @@ _STEPS = np.array([-4, -1, -0.25, 0.25, 1, 4])  # Tried along a slot, in units o
 _ZOOM = np.array([-0.75, -0.5, -0.25, 0.25, 0.5, 0.75])
 _SCANNED = 12  # Points in a scan of a whole slot. More find narrow dips sooner, at more cost.
 _TRIALS = 8  # In a move of several slots, likewise.
+_SHAKES = 32  # Trials with random steps in a few slots, likewise.
 
 
 def costs_at(cost: Cost, positions: np.ndarray) -> np.ndarray:
@@ -70,6 +71,8 @@ class Population:
         for pair in zip(order[::2], np.roll(order, -1)[::2], strict=True):
             self._move_pair(*pair)
         self._move_all(before)
+        if scans:
+            self._shake()
 
     def hop(self) -> None:
         """Displace one slot and let another follow, to move along a kink or a jump of any shape."""
@@ -124,6 +127,20 @@ class Population:
         shifts = np.broadcast_to(shift[:, None], (*here.shape, 2))
         trials = here[..., None] + np.concatenate([onwards, towards, shifts], axis=2)
         self._try(self._slots, trials.transpose(1, 0, 2))
+
+    def _shake(self) -> None:
+        """Move a few slots at once by unrelated steps, for costs that no other move fits."""
+        shape = (len(self._rows), _SHAKES)
+        shares = self._rng.uniform(2, 5, shape) / len(self._slots)
+        sizes = self._random_factors(_SHAKES, 0.01, 1)
+        trials = np.repeat(self.positions.T[..., None], _SHAKES, axis=2)
+        for spline, here, points in zip(self._splines, self.positions.T, trials, strict=True):
+            rows, _ = moved = np.nonzero(self._rng.random(shape) < shares)
+            cells, within = spline.locate(here)
+            steps = sizes[moved] * len(spline.widths) * self._rng.uniform(-1, 1, len(rows))
+            places = (cells + within)[rows] + steps
+            points[moved] = np.interp(places, np.arange(len(spline.knots)), spline.knots)
+        self._try(self._slots, trials)
 
     def _try(
         self, slots: Sequence[int], trials: Sequence[np.ndarray] | np.ndarray, always: bool = False

@@ -111,7 +111,8 @@ class SplineSpace:
     def mean_error(self, coefficients: np.ndarray) -> float:
         """An allowance for quadrature and rounding in the sum of the potentials' means."""
         rounding = 1e-12 * self.masses @ np.abs(coefficients)
-        return float(np.abs(self._mass_errors * coefficients).sum() + rounding)
+        errors = np.add.reduceat(self._mass_errors * coefficients, np.unique(self._offsets))
+        return float(2 * np.abs(errors).sum() + rounding)
 
     def fitted(self, other: "SplineSpace", coefficients: np.ndarray) -> np.ndarray:
         """The coefficients here of the potentials that have `coefficients` in a coarser space."""

@@ -14,7 +14,9 @@ from torch_mcot.brackets.line.grids import Grid
 
 # The probability outside each box. Finer steps would charge less, and need more searches.
 _OUTSIDE = np.r_[10.0 ** -np.arange(1, 38), 0]
-_DEEPEST_BOX = 22  # That knots reach. Further out, rounding swamps the linear programme.
+REACH = np.r_[1, _OUTSIDE[:-1]]
+"""For each box, a bound on the probability of a configuration that is in no smaller one."""
+
 _DECAY_BOXES = 6  # The last ones, over which charges must fall. Fewer would be misled by noise.
 
 
@@ -23,7 +25,6 @@ class Boxes:
 
     Attributes:
         ends: The indices `(B, M, 2)` on each slot's grid of the corners `low` and `high (B, M)`.
-        reach: A bound `(B,)` on the probability of a configuration that is in no smaller box.
     """
 
     def __init__(self, grids: Sequence[Grid]) -> None:
@@ -31,7 +32,6 @@ class Boxes:
         self.ends = np.array([[grid.inner_range(mass) for grid in grids] for mass in tails])
         corners = [grid.points[self.ends[:, slot]] for slot, grid in enumerate(grids)]
         self.low, self.high = np.stack(corners).transpose(2, 1, 0)
-        self.reach = np.r_[1, _OUTSIDE[:-1]]
 
     def smallest_around(self, positions: np.ndarray) -> np.ndarray:
         """The index of the first box that holds each of `positions (K, M)`."""
@@ -39,7 +39,7 @@ class Boxes:
         for points, low, high in zip(positions.T, self.low.T, self.high.T, strict=True):
             needed = np.maximum(np.searchsorted(-low, -points), np.searchsorted(high, points))
             found = np.maximum(found, needed)
-        return found.clip(max=len(self.reach) - 1)
+        return found.clip(max=len(REACH) - 1)
 
     def around(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The low and the high corners `(K, M)` of those boxes."""
@@ -51,20 +51,20 @@ class Boxes:
 
         That holds if the least `reduced` cost in each box is among those of `positions`.
         """
-        worst = np.full(len(self.reach), -math.inf)
+        worst = np.full(len(REACH), -math.inf)
         np.maximum.at(worst, self.smallest_around(positions), -reduced)
         if (worst == math.inf).any():
             return np.full(len(worst), math.inf)
         if worst[0] == -math.inf:
             worst[0] = 0.0
-        return self.reach * np.diff(np.maximum.accumulate(worst), prepend=0)
+        return REACH * np.diff(np.maximum.accumulate(worst), prepend=0)
 
     def corners(self, usual: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """For each box, the configurations `usual (n, M)` with some slots at its ends: `(B, n, M)`.
+        """For each box, `usual (B or 1, n, M)` with random slots at the box's ends: `(B, n, M)`.
 
-        The first two are the lowest and the highest corner.
+        The first two of the n are the lowest and the highest corner.
         """
-        shape = (len(self.reach), *usual.shape)
+        shape = usual.shape
         is_moved = rng.random(shape) < rng.choice([0, 0.5, 1], (*shape[:2], 1))
         is_moved |= np.arange(shape[2]) == rng.integers(shape[2], size=(*shape[:2], 1))
         is_high = rng.random(shape) < rng.choice([0, 0.5, 0.5, 1], (*shape[:2], 1))
@@ -72,11 +72,6 @@ class Boxes:
         is_high[:, :2] = [[False], [True]]
         low, high = self.low[:, None], self.high[:, None]
         return np.where(is_moved, np.where(is_high, high, low), usual.clip(low, high))
-
-    def depth(self, sizes: np.ndarray, allowed: float) -> int:
-        """The first box outside which a cost of `sizes (B,)` has a mean of at most `allowed`."""
-        beyond = (self.reach * sizes)[::-1].cumsum()[::-1]
-        return min(int(np.count_nonzero(beyond[1:] > allowed)), _DEEPEST_BOX)
 
 
 def with_remainder(terms: np.ndarray) -> float:

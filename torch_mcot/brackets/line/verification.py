@@ -1,39 +1,59 @@
 """The last and longest search, which decides what must be taken off the potentials' means."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from torch_mcot.brackets.line.generation import ColumnGeneration
-from torch_mcot.brackets.line.grids import Grid
 from torch_mcot.brackets.line.search import costs_at
-from torch_mcot.brackets.line.tails import Boxes, with_remainder
+from torch_mcot.brackets.line.splines import Spline, SplineSpace
+from torch_mcot.brackets.line.tails import REACH, Boxes, with_remainder
 
-_MOST_ENUMERATED = 2**22  # Points in all configurations. More would prove more bounds, slowly.
+_MOST_ENUMERATED = 2**25  # Points in all configurations. More would prove more bounds, slowly.
+_AT_ONCE = 2**15  # Configurations of those. More take more memory.
 _STARTS = 600  # At least, in the first stage. More miss fewer violations, and take longer.
 _STARTS_IN_BOX = 12  # Likewise, in each of the larger boxes.
-_SWEEPS = (4, 8, 12)  # In each stage, likewise.
+_SWEEPS = (4, 6, 10)  # In each stage, likewise.
 _THINNING = 4  # One start in so many goes on to the next stage. More is quicker, and misses more.
-_CAUTION = 2.0  # Times what the later stages found, for what they may have left.
+# Times what each stage found, for what all have left. More is safer, and less sharp.
+_CAUTION = np.array([0.5, 2, 3])
 
 
-def is_enumerable(grids: Sequence[Grid]) -> bool:
+def is_enumerable(space: SplineSpace) -> bool:
     """Whether the laws have few enough configurations to try them all."""
+    grids = [spline.grid for spline in space.of_slot]
     size = len(grids) * math.prod(len(grid.nodes) for grid in grids)
     return all(grid.is_discrete for grid in grids) and size <= _MOST_ENUMERATED
 
 
 def enumerated_charge(columns: ColumnGeneration) -> float:
     """The mean violation that no coupling exceeds. The worst configurations join the `columns`."""
-    atoms = [spline.grid.nodes for spline in columns.space.of_slot]
-    positions = np.empty((math.prod(map(len, atoms)), len(atoms)))
-    rest = np.arange(len(positions))
-    for slot, points in enumerate(atoms):
-        rest, places = np.divmod(rest, len(points))
-        positions[:, slot] = points[places]
-    reduced = _reduced_at(columns, positions)
-    columns.add(positions[reduced.argsort()[: 2 * columns.space.size]])
+    space = columns.space
+    atoms = [spline.grid.nodes for spline in space.of_slot]
+    shape = [len(points) for points in atoms]
+    potentials = list(map(Spline.evaluate, space.of_slot, space.split(columns.coefficients), atoms))
+    total = math.prod(shape)
+    all_positions, all_reduced = [], []
+    for first in range(0, total, _AT_ONCE):
+        rest = np.arange(first, min(first + _AT_ONCE, total))
+        positions = np.empty((len(rest), len(shape)))
+        reduced = np.zeros(len(rest))
+        for slot, size in enumerate(shape):
+            rest, places = np.divmod(rest, size)
+            positions[:, slot] = atoms[slot][places]
+            reduced -= potentials[slot][places]
+        reduced += costs_at(columns.cost, positions)
+        # Of the rest, the lowest in the first box alone can change the charge.
+        is_kept = reduced < 0
+        is_inner = ((positions >= columns.boxes.low[0]) & (positions <= columns.boxes.high[0])).all(
+            1
+        )
+        is_kept[np.where(is_inner, reduced, np.inf).argmin()] = True
+        all_positions.append(positions[is_kept])
+        all_reduced.append(reduced[is_kept])
+    positions = np.concatenate(all_positions)
+    reduced = np.concatenate(all_reduced)
+    columns.add(positions[reduced.argsort()[: 2 * space.size]])
     return float(columns.boxes.charges(positions, reduced).sum())
 
 
@@ -47,20 +67,19 @@ def searched_charge(columns: ColumnGeneration, hints: np.ndarray) -> float:
     usual = columns.promising(columns.coefficients, count)
     starts = [
         usual,
-        columns.random_starts(count // 2),
-        *boxes.corners(usual[:_STARTS_IN_BOX], columns.rng),
-        boxes.corners(usual[: count // 4], columns.rng)[0],
+        columns.random_starts(count),
+        *boxes.corners(columns.rng.choice(usual, (len(REACH), _STARTS_IN_BOX)), columns.rng),
+        boxes.corners(usual[None, : count // 4], columns.rng)[0],
         _lowest_in_boxes(boxes, seen[0], reduced[0], 16),
         _lowest_in_boxes(boxes, hints, reduced[1], 1 + 4 * len(hints) // count),
     ]
     positions = np.concatenate(starts)
-    totals = []
+    totals = [float(boxes.charges(seen[0], reduced[0]).sum())]
     for sweeps in _SWEEPS:
         population = columns.population(columns.coefficients, positions, boxes.around(positions))
         for sweep in range(sweeps):
             population.sweep(scans=sweep % 2 == 0)
-            if sweep % 2:
-                population.hop()
+            population.hop()
         seen.append(population.positions)
         reduced.append(population.reduced)
         totals.append(with_remainder(boxes.charges(np.concatenate(seen), np.concatenate(reduced))))
@@ -68,7 +87,7 @@ def searched_charge(columns: ColumnGeneration, hints: np.ndarray) -> float:
             return math.inf
         positions = _lowest_in_boxes(boxes, seen[-1], reduced[-1], _THINNING)
     columns.add(np.concatenate(seen[2:]))
-    return totals[-1] + _CAUTION * (totals[-1] - totals[0])
+    return totals[-1] + float(_CAUTION @ np.diff(totals))
 
 
 def _reduced_at(columns: ColumnGeneration, positions: np.ndarray) -> np.ndarray:
@@ -79,7 +98,12 @@ def _reduced_at(columns: ColumnGeneration, positions: np.ndarray) -> np.ndarray:
 def _lowest_in_boxes(
     boxes: Boxes, positions: np.ndarray, reduced: np.ndarray, thinning: int
 ) -> np.ndarray:
-    """Of the configurations that first fit each box, the lowest one in `thinning`, rounded up."""
+    """Of the configurations that first fit each box, the lowest one in `thinning`, rounded up.
+
+    Those with equal reduced costs count once, since most are copies or mirror images.
+    """
+    reduced, distinct = np.unique(reduced, return_index=True)
+    positions = positions[distinct]
     own = boxes.smallest_around(positions)
     order = np.lexsort((reduced, own))
     own = own[order]
