@@ -45,6 +45,15 @@ def test_uneven_shards_match_one_process_and_one_rank_writes(port, tmp_path):
     assert len(list((tmp_path / "log").iterdir())) == 1
 
 
+def test_ranks_share_a_bracket(port, tmp_path):
+    job = ["bracket", "gaussian-3d", "-M", "2", "--tolerance", "0.02", "--json"]
+    summary = torchrun(2, port, tmp_path, *job, "--checkpoint", "state.npz", "--out", "ends.npz")
+    alone = mcot.bracket([PROBLEM.marginal] * 2, PROBLEM.cost, tolerance=0.02)
+    assert summary["converged"] and summary["num_draws"] == len(alone.weights)
+    assert (summary["lower"], summary["upper"]) == pytest.approx((alone.lower, alone.upper), 1e-3)
+    assert mcot.Bracket.load(tmp_path / "ends.npz").positions.equal(alone.positions)
+
+
 @pytest.mark.parametrize("method", ["auto", "langevin"])
 def test_a_checkpoint_resumes_on_another_number_of_ranks(method, port, tmp_path):
     options = {"method": method, "checkpoint": tmp_path / "state.npz"}
