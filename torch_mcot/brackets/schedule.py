@@ -18,6 +18,9 @@ _SECOND_GROWTH = 2.3  # From a first rung to the second, which has no estimate t
 # Each end is taken to hold at least this share of the width. An end whose error is underestimated
 # then still gets a step, once that is far cheaper than the other's.
 _LEAST_SHARE = 0.05
+# If the ends' own estimates add up to less than this share of the width, they have come to rest
+# apart, and no forecast from their rates can be trusted.
+_LEAST_EXPLAINED = 0.4
 _FEW_POINTS = 2000  # In all clouds together. `couple` mostly proves its optimum then, in seconds.
 
 
@@ -72,6 +75,8 @@ class Schedule:
     def work_limit(self, width: float, wanted: float) -> float:
         """The most work for the whole bracket: more if the `wanted` width seems within reach."""
         if not 0 < wanted < width < math.inf:
+            return work.BRACKET
+        if _error(self.upper) + _error(self._lower()) < _LEAST_EXPLAINED * width:
             return work.BRACKET
         errors = self._errors(width)
         growing = self._growing()

@@ -1,7 +1,6 @@
 """The mean cost of independent replicates of sorted draws, with an allowance for their noise."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 from torch_mcot._support.shards import Shards
 from torch_mcot._support.streams import generator_for
 from torch_mcot.brackets.ends import Ends, LowerEnd, Rung, Source, UpperEnd
-from torch_mcot.brackets.potentials import Arrays, total_potential
+from torch_mcot.brackets.potentials import total_potential
 from torch_mcot.brackets.transport import Transport
 from torch_mcot.brackets.upper import draws, tails
 from torch_mcot.couplings.swaps.arrange import arrange, arrangement_work
@@ -21,8 +20,9 @@ from torch_mcot.running.log import logger
 # The chance, by Student's t, that the noise of one step exceeds its allowance. A larger one would
 # narrow the bracket by little, since the draws' own excess is on the safe side and mostly larger.
 _MISS = 1e-4
-_FEWEST_REPLICATES, _MOST_REPLICATES = 4, 32  # With fewer, the quantile of t is in the hundreds.
-_NOISY = 1 / 3  # Of the width. With a larger allowance, more replicates gain more than larger ones.
+# More replicates have a smaller allowance, and for the same work larger ones have less excess. On
+# the line the excess is tiny. With fewer than four, the quantile of t is above 70.
+_REPLICATES, _REPLICATES_ON_THE_LINE = 4, 8
 # Points in a replicate of the first step, which should take a moment. They cost less on the line.
 _FIRST_POINTS, _FIRST_POINTS_ON_THE_LINE = 1024, 2048
 _FEWEST_CONFIGURATIONS = 32
@@ -44,7 +44,7 @@ class Draws(Source):
         self._seed = seed
         self._shards = shards
         self._is_on_the_line = all(map(draws.has_quantiles, transport.distinct_laws))
-        self._num_replicates = _FEWEST_REPLICATES * (2 if self._is_on_the_line else 1)
+        self._num_replicates = _REPLICATES_ON_THE_LINE if self._is_on_the_line else _REPLICATES
         # A point misses its best place by the spacing of the draws, and that costs its square.
         # On the line, tails and kinks make the excess fall more slowly than that.
         self.rate = min(1.0, 2 / transport.dim)
@@ -80,15 +80,7 @@ class Draws(Source):
             allowance,
         )
         self.rungs.append(Rung(count, end.value, allowance))
-        if lower.potentials and allowance > _NOISY * max(end.value - lower.value, accuracy):
-            self._num_replicates = min(2 * self._num_replicates, _MOST_REPLICATES)
         return Ends(upper=end)
-
-    def state(self) -> dict[str, Any]:
-        return {"num_replicates": self._num_replicates}
-
-    def load_state(self, arrays: Arrays) -> None:
-        self._num_replicates = int(arrays["num_replicates"])
 
     def _draw(self, count: int, is_pooled: bool, replicate: int) -> Tensor:
         """Fair draws `(K, M, d)`. Unless `is_pooled`, slots with one law get the same ones."""
