@@ -109,6 +109,13 @@ def test_a_numpy_cost_in_the_plane_gets_gradients_by_differences():
     holds(mcot.bracket(laws, cost, tolerance=0.05), 10.0, 0.05)
 
 
+def test_particles_are_held_to_the_atoms_of_a_small_cloud():
+    # Each half of the plane goes to the point that lies in it. Free particles would cost less.
+    laws = [np.array([[-1.0, 0.0], [1.0, 0.0]]), PLANE]
+    optimum = 3 - 2 * math.sqrt(2 / math.pi)
+    holds(mcot.bracket(laws, Barycenter(), tolerance=0.15), optimum / 4, 0.15)
+
+
 def test_equal_laws_are_one_law_and_may_share_their_points():
     found = mcot.bracket([Gaussian([0.0, 0.0]) for _ in range(3)], Barycenter())
     assert found.symmetric and found.converged

@@ -154,6 +154,10 @@ class Basis(nn.Module):
             blocks.append(torch.stack([pullback(pick.expand_as(value)) for pick in picks], dim=1))
         return torch.cat(blocks)
 
+    def length_scales(self, points: Tensor) -> Tensor | None:
+        """The lengths over which its law changes near `points (..., d)`, if it follows one."""
+        return None
+
     def means(self, marginal: Marginal) -> Tensor:
         """The mean `(N,)` of each function under `marginal`."""
         return self.statistics(marginal)[0]

@@ -15,6 +15,9 @@ from torch_mcot.brackets.potentials import (
     potentials_to_arrays,
 )
 
+ROUNDING = 1e-12
+"""Of the cost. Each unproved end allows for it, and ends that cross by less agree."""
+
 
 @dataclass(frozen=True, eq=False)
 class LowerEnd:
@@ -27,7 +30,7 @@ class LowerEnd:
     """
 
     value: float = -math.inf
-    is_proved: bool = True
+    is_proved: bool = False
     potentials: tuple[Potential, ...] = ()
     mean_error: float = 0.0
     num_functions: int = 0

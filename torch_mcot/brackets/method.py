@@ -11,9 +11,9 @@ from torch_mcot._formats.declared import BRACKET_HISTORY
 from torch_mcot._support import archives
 from torch_mcot._support.shards import Shards
 from torch_mcot.brackets.clouds import Clouds
-from torch_mcot.brackets.ends import Ends, LowerEnd, Rung, Source, UpperEnd
+from torch_mcot.brackets.ends import ROUNDING, Ends, LowerEnd, Rung, Source, UpperEnd
 from torch_mcot.brackets.knots import Knots
-from torch_mcot.brackets.moments import Moments
+from torch_mcot.brackets.moments.ladder import Moments
 from torch_mcot.brackets.potentials import Arrays
 from torch_mcot.brackets.schedule import Schedule, Step
 from torch_mcot.brackets.transport import Transport
@@ -28,7 +28,6 @@ End = TypeVar("End", LowerEnd, UpperEnd)
 # A cost nearer to zero than this share of its spread among independent draws is held to the
 # tolerance of that share. Otherwise a cost of exactly zero could never be bracketed.
 _NEAR_ZERO = 1e-3
-_ROUNDING = 1e-12  # Of the cost. Ends that cross by less agree.
 _TIME_SHARE = 0.8  # Of the time that is left, for a step. The estimates of work are rough.
 
 
@@ -133,7 +132,7 @@ class Narrowing:
         """Take the `found` ends where they are better, unless the ends would then cross."""
         lower = _better(self.lower, found.lower, sign=1)
         upper = _better(self.upper, found.upper, sign=-1)
-        if lower.value - upper.value > _ROUNDING * max(abs(upper.value), self._least_scale):
+        if lower.value - upper.value > ROUNDING * max(abs(upper.value), self._least_scale):
             logger.info("The ends %.8g and %.8g have crossed.", lower.value, upper.value)
             # Sampling seldom errs by more than its allowance, but a search may well miss something.
             if not lower.is_proved:

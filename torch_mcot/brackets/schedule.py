@@ -60,6 +60,10 @@ class Schedule:
                 growth := _affordable(source, _SECOND_GROWTH, affordable)
             ):
                 return Step(source.name, growth)
+        if width == math.inf and not _can_grow(self._lower()):
+            width = _error(self.upper)  # With no lower end to be had, the upper is refined alone.
+            if not wanted < width < math.inf:
+                growing = []
         errors = self._errors(width)
         is_hopeless = sum(errors[each] for each in growing) < min(width - wanted, width / 5)
         for source in (

@@ -166,8 +166,9 @@ class Problem(BaseProblem):
 
 
 def local_lengths(marginal: Marginal, basis: Basis, points: Tensor) -> Tensor:
-    """`marginal.length_scales`, or those of a `Radial` basis, which also follow peaks and tails."""
-    return (basis if isinstance(basis, bases.Radial) else marginal).length_scales(points)
+    """The `length_scales` of a basis that follows peaks and tails, or else the marginal's."""
+    own = basis.length_scales(points)
+    return marginal.length_scales(points) if own is None else own
 
 
 def checked_moments(marginal: Marginal, basis: Basis) -> tuple[Tensor, Tensor, str]:

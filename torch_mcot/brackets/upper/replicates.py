@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_mcot._support.shards import Shards
 from torch_mcot._support.streams import generator_for
-from torch_mcot.brackets.ends import Ends, LowerEnd, Rung, Source, UpperEnd
+from torch_mcot.brackets.ends import ROUNDING, Ends, LowerEnd, Rung, Source, UpperEnd
 from torch_mcot.brackets.potentials import total_potential
 from torch_mcot.brackets.transport import Transport
 from torch_mcot.brackets.upper import draws, tails
@@ -141,7 +141,7 @@ class Draws(Source):
         # Choosing by the mean too would favour the estimate whose noise happens to be negative.
         mean, allowance = min(estimates, key=lambda each: each[1])
         positions = points.flatten(0, 1)
-        transport.costs(positions)
+        allowance += ROUNDING * float(transport.costs(positions).abs().mean())
         if not self._is_on_the_line and tails.may_have_no_mean(
             transport.cost, positions, transport.laws
         ):

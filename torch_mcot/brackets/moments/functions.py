@@ -81,6 +81,9 @@ class Joined(Basis):
         pieces = zip(self.parts, coefficients.split(self.sizes), strict=True)
         return torch.stack([part.hessians(points, c) for part, c in pieces]).sum(0)
 
+    def length_scales(self, points: Tensor) -> Tensor | None:
+        return self.parts[0].length_scales(points)
+
     def statistics(self, marginal: Marginal) -> tuple[Tensor, Tensor]:
         means, norms = zip(*(part.statistics(marginal) for part in self.parts), strict=True)
         return torch.cat(means), torch.cat(norms)

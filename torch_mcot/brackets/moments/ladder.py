@@ -1,4 +1,4 @@
-"""The lower end for smooth costs, in any dimension: `solve`, in ever more test functions.
+"""Lower ends from solves, with allowances for their searches and their moments.
 
 Every coupling of the laws has their moments, so the least cost under those moments alone is a lower
 bound. A solve finds only a local minimum of that problem. The end therefore allows for what a
@@ -6,6 +6,7 @@ search says may still be gained, and for the error of the moments.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,13 +16,22 @@ from torch import Tensor
 from torch_mcot._support.errors import ProjectionError
 from torch_mcot._support.shards import Shards
 from torch_mcot.bases import Basis, Radial
-from torch_mcot.brackets.ends import Ends, LowerEnd, Rung, Source, UpperEnd, with_total_mean
-from torch_mcot.brackets.functions import Joined, tail_polynomials
+from torch_mcot.brackets.ends import (
+    ROUNDING,
+    Ends,
+    LowerEnd,
+    Rung,
+    Source,
+    UpperEnd,
+    with_total_mean,
+)
+from torch_mcot.brackets.moments.atoms import HeldToAtoms, num_atoms
+from torch_mcot.brackets.moments.functions import Joined, tail_polynomials
 from torch_mcot.brackets.potentials import Arrays, Expansion, Potential
 from torch_mcot.brackets.transport import Transport
-from torch_mcot.constraints.confinement import Confinement
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.constraints.weights import Squared
+from torch_mcot.costs import Cost
 from torch_mcot.marginals import Marginal, Samples
 from torch_mcot.problems.general import GeneralProblem
 from torch_mcot.problems.problem import Problem
@@ -46,8 +56,6 @@ _STATIONARITY = 1e-3
 _MOST_STEPS = 3000  # Of a solve. One that needs more has stalled, and is judged as it stands.
 _GAP_FACTOR = 3.0  # The gap of a solve is an estimate, which was within this factor on the presets.
 _NUM_STARTS = 256  # Sorted draws from which the reduced cost is descended. More find rarer faults.
-# The bound on a function whose mean under the laws is 1. It leaves room for that mean's error.
-_TIGHT_CONFINEMENT = 1.05
 
 
 class Moments(Source):
@@ -70,7 +78,7 @@ class Moments(Source):
             shards=shards,
         )
         self._solver = WarmStartedSolver(settings)
-        self._capacities = {id(law): _capacity(law) for law in transport.distinct_laws}
+        self._num_atoms = {id(law): num_atoms(law) for law in transport.distinct_laws}
         # The error is about the square of that in the potential's slope, which falls like the
         # square of the spacing of the functions. The tails keep it from falling any faster.
         self.rate = min(2.0, 4 / transport.dim)
@@ -78,7 +86,7 @@ class Moments(Source):
     def _size(self, growth: float) -> int:
         first = _FIRST_FUNCTIONS * min(self._transport.dim, 4)
         wanted = round(growth * self.rungs[-1].size) if self.rungs else first
-        return min(wanted, max(self._capacities.values()))
+        return max(self._size_for(law, wanted) for law in self._transport.distinct_laws)
 
     def _num_particles(self, size: int) -> int:
         transport = self._transport
@@ -108,12 +116,14 @@ class Moments(Source):
             self.is_spent = True
             return Ends()
         potentials, mean, mean_error = _potentials(problem, radials, result)
-        allowance = search_error + mean_error
+        allowance = search_error + mean_error + ROUNDING * abs(result.cost)
         value = result.cost - allowance
         logger.info("%d test functions give %.8g, less %.2g.", size, result.cost, allowance)
         self.rungs.append(Rung(size, value, allowance))
         if not math.isfinite(value):
-            self.failure = "The cost is flat wherever the particles went, or falls without end."
+            self.failure = (
+                "The cost is flat wherever the particles went, or falls without end near the laws."
+            )
             self.is_spent = True
             return Ends()
         shifted = with_total_mean(potentials, problem.num_marginals, mean - mean_error, value)
@@ -141,19 +151,37 @@ class Moments(Source):
     def _problem(self, size: int) -> tuple[Problem | GeneralProblem, dict[int, Radial]]:
         """The problem in `size` radial functions for each law, and those by the law's `id`."""
         transport = self._transport
-        laws = [law for law in transport.distinct_laws if self._capacities[id(law)]]
-        radials = {id(law): Radial(law, min(size, self._capacities[id(law)])) for law in laws}
+        sizes = ((law, self._size_for(law, size)) for law in transport.distinct_laws)
+        radials = {id(law): Radial(law, own) for law, own in sizes if own}  # A point needs none.
+        held = {
+            slot: law
+            for slot, law in enumerate(transport.laws)
+            if isinstance(law, Samples) and id(law) in radials and self._resolves(law, size)
+        }
+        cost = HeldToAtoms(transport.cost, held, transport.spread()) if held else transport.cost
 
         def joined(law: Marginal) -> Basis:
-            # Splines hold all polynomials of low degree already.
-            polynomials = tail_polynomials(law) if law.dim > 1 else None
+            # Beside splines, or functions that fix every atom's mass, they would add nothing.
+            is_needless = law.dim == 1 or self._resolves(law, size)
+            polynomials = None if is_needless else tail_polynomials(law)
             return Joined([radials[id(law)], polynomials]) if polynomials else radials[id(law)]
 
         try:
-            return _moment_problem(transport, joined), radials
+            return _moment_problem(transport, cost, joined), radials
         except ValueError as error:  # Such as for samples that lie on a circle or in a plane.
             logger.info("The polynomials are left out: %s", error)
-            return _moment_problem(transport, lambda law: radials[id(law)]), radials
+            return _moment_problem(transport, cost, lambda law: radials[id(law)]), radials
+
+    def _resolves(self, law: Marginal, size: int) -> bool:
+        """Whether `size` functions are enough to fix the mass of each atom of `law`."""
+        count = self._num_atoms[id(law)]
+        return count is not None and count <= size + 1 and not self._transport.is_pooled
+
+    def _size_for(self, law: Marginal, size: int) -> int:
+        """As near to `size` as `law` allows. Nearly as many as it has atoms would be dependent."""
+        if (count := self._num_atoms[id(law)]) is None:
+            return size
+        return count - 1 if self._resolves(law, size) else min(size, count // 2)
 
     def _search_error(
         self, problem: Problem | GeneralProblem, result: Result, sorted_draws: Tensor
@@ -182,30 +210,13 @@ class Moments(Source):
         return self._shards.on_first(lambda: error)
 
 
-def _capacity(law: Marginal) -> int:
-    """The most radial functions for `law`. With more, a few samples would make them dependent."""
-    if not isinstance(law, Samples):
-        return _MOST_FUNCTIONS + 1
-    return len(law.points.unique(dim=0)) // 2
-
-
-def _moment_problem(transport: Transport, basis_for: Any) -> Problem | GeneralProblem:
-    """The problem in the functions `basis_for(law)`, with a confinement that the laws meet."""
+def _moment_problem(
+    transport: Transport, cost: Cost, basis_for: Callable[[Marginal], Basis]
+) -> Problem | GeneralProblem:
     laws = transport.laws
-    order = min(law.highest_moment for law in laws)
-    confinement = None
-    if order < 2:
-        confinement = Confinement(bound=math.inf)
-    elif (order < 4 or transport.dim == 1) and all(law.has_exact_rules for law in laws):
-        # No test function is a square, so the confinement has to hold the variance.
-        confinement = Confinement(bound=_TIGHT_CONFINEMENT)
-    problem: Problem | GeneralProblem
     if transport.is_pooled:
-        basis = basis_for(laws[0])
-        problem = Problem(laws[0], len(laws), basis, transport.cost, confinement=confinement)
-    else:
-        problem = GeneralProblem(laws, basis_for, transport.cost, confinement=confinement)
-    return problem.to(transport.device)
+        return Problem(laws[0], len(laws), basis_for(laws[0]), cost).to(transport.device)
+    return GeneralProblem(laws, basis_for, cost).to(transport.device)
 
 
 def _potentials(
