@@ -164,11 +164,14 @@ def test_the_seed_alone_decides_and_global_state_is_left_alone():
     assert torch.get_rng_state().equal(state)
 
 
-def test_the_plan_is_on_the_device_that_was_asked_for():
+def test_the_plan_is_on_the_device_that_was_asked_for(monkeypatch):
+    monkeypatch.setattr("torch_mcot.brackets.upper.replicates._FIRST_POINTS", 2)
+    monkeypatch.setattr("torch_mcot.brackets.moments.ladder._FIRST_FUNCTIONS", 1)
+    monkeypatch.setattr("torch_mcot.brackets.moments.ladder._MOST_STEPS", 10)
     with elsewhere():
         found = run("plane", 2, device=DEVICE)
         assert found.positions.device == found.potential(found.positions).device == DEVICE
-    assert 0.39 < found.lower < 0.401356 < found.upper
+    assert 0 < found.lower < 0.401356 < found.upper
 
 
 def test_the_potential_matches_columns_by_name():

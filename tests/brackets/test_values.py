@@ -140,7 +140,7 @@ def test_few_samples_get_the_proved_optimum_of_the_full_programme(seed, maximize
 
     tuples = torch.tensor(list(itertools.product(range(size), repeat=3)))
     costs = cost(clouds[torch.arange(3), tuples]).numpy() * (-1 if maximize else 1)
-    rows = (tuples.T[:, None] == torch.arange(size)[:, None]).flatten(0, 1).double()
+    rows = (tuples.T[:, None] == torch.arange(size)[:, None]).flatten(0, 1).double().numpy()
     least = optimize.linprog(costs, A_eq=rows, b_eq=np.full(3 * size, 1 / size)).fun
     optimum = -least if maximize else least
     found = mcot.bracket(list(clouds), cost, maximize=maximize, tolerance=1e-7)
