@@ -77,6 +77,13 @@ CASES = {
     ),
     "one atom": ([Samples([0.0]), UNIT], lambda x: total(x) ** 2, False, 1 / 3, 1e-3),
     "forbidden pairs": ([UNIT] * 2, apart, True, 0.25, 1e-2),
+    "a long tail of atoms": (
+        [stats.zipf(4), Samples([-1.0])],
+        product,
+        False,
+        -stats.zipf(4).mean(),
+        1e-2,
+    ),
     "numpy": (
         [UNIT] * 2,
         lambda x: torch.from_numpy(-np.ptp(x.numpy(), axis=(1, 2))),

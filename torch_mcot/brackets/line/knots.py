@@ -103,7 +103,10 @@ def _cut_points(spline: Spline, cell: int, parts: int) -> np.ndarray:
     grid = spline.grid
     inside = slice(spline.indices[cell], spline.indices[cell + 1] + 1)
     mass = grid.below[inside] if grid.below[inside.start] < 0.5 else -grid.above[inside]
-    measure = sum((each - each[0]) / (np.ptp(each) or 1) for each in (mass, grid.points[inside]))
+    coordinates = np.stack([mass, grid.points[inside]])
+    measure = (1 / np.ptp(coordinates, axis=1).clip(min=1e-300)) @ (
+        coordinates - coordinates[:, :1]
+    )
     cuts = np.searchsorted(measure, measure[-1] * np.arange(1, parts) / parts)
     return inside.start + cuts.clip(1, len(mass) - 2)
 

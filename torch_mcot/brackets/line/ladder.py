@@ -15,7 +15,7 @@ from torch_mcot.brackets.line import knots, verification
 from torch_mcot.brackets.line.bound import LineBound, bound_of
 from torch_mcot.brackets.line.generation import ColumnGeneration
 from torch_mcot.brackets.line.grids import Grid, grid_of
-from torch_mcot.brackets.line.scales import CostScales, scales_of
+from torch_mcot.brackets.line.scales import scales_of
 from torch_mcot.brackets.line.splines import Spline, SplineSpace
 from torch_mcot.costs import Cost
 from torch_mcot.marginals import Marginal
@@ -32,6 +32,8 @@ _MOST_RUNGS = 24  # For a ladder that neither grows nor converges. More would ha
 _ROUNDS = 16  # Of column generation before a verification. More spend time on poor knots.
 _GAP_REDUCTION = 50.0  # That a rung aims for. More does likewise.
 _FINEST = 1e-9  # Of the cost's spread. A finer accuracy is lost in the rounding of the solves.
+_COARSEST = 1e-3  # Likewise. A coarser one would cut tails that later rungs must then add.
+_EXACT = 1e-6  # Likewise, the tolerance once there is no room for knots. Less takes more rounds.
 _NEGLIGIBLE = 1 / 30  # Of the accuracy, the loss from a cut tail or a jump. Less needs more knots.
 _MARGIN = 0.5  # Of a rung's tolerance, for violations that were missed. More is safer, less sharp.
 
@@ -75,55 +77,65 @@ class LineLadder:
         if hints is not None:
             given = hints[..., 0].double().numpy(force=True)
         with np.errstate(all="ignore"):
-            columns, scales = self._next_columns(accuracy, given, rng)
-            accuracy = _attainable(accuracy, scales)
+            last = self._columns if self._value > -math.inf else None
+            grids = self._first_grids() if last is None else [s.grid for s in last.space.of_slot]
+            scales = scales_of(self._cost, grids, given, rng)
+            accuracy = min(max(accuracy, _FINEST * scales.spread), _COARSEST * scales.spread)
+            sizes = scales.sizes[: scales.depth(_NEGLIGIBLE * accuracy) + 1]
+            if last is None:
+                columns = self._first_columns(grids, sizes, scales.middle, rng)
+            else:
+                columns = self._finer_columns(last, sizes, accuracy, rng)
+            size = columns.space.size
+            corners = np.concatenate(scales.corners[: len(sizes), :8])
+            some_hints = rng.permutation(given)[: 4 * size]
+            columns.add(np.r_[scales.draws, some_hints, corners, columns.random_starts(2 * size)])
+            columns.gap = min(columns.gap, max(scales.spread, columns.radius))
             tolerance = max(accuracy / 4, columns.gap / _GAP_REDUCTION)
+            is_full = not knots.has_room(columns.space)
+            if is_full:  # No later rung could do better, so this one goes all the way.
+                tolerance = min(accuracy / 4, _EXACT * scales.spread)
             value = _optimised_bound(columns, tolerance, scales.spread, given)
         is_proved = value > -math.inf and verification.is_enumerable(columns.space)
-        is_settled = columns.gap < accuracy / 4 and not knots.has_room(columns.space)
+        # A discrete law with a long tail is listed only in part.
+        is_proved &= all(law.highest_moment == math.inf for law in self._laws)
+        is_settled = is_full and columns.gap < 2 * tolerance
         self._gain = abs(value - self._value)
         self._value = value
         self._columns = columns
         self._rung += 1
         self._is_finished = is_settled or value == -math.inf or self._rung >= _MOST_RUNGS
-        logger.info("%d spline functions give the lower bound %.8g.", columns.space.size, value)
+        logger.info("%d spline functions give the lower bound %.8g.", size, value)
         return bound_of(columns, value, is_proved)
 
-    def _next_columns(
-        self, accuracy: float, hints: np.ndarray, rng: np.random.Generator
-    ) -> tuple[ColumnGeneration, CostScales]:
-        """The start of the next rung: its knots, and its first potentials and configurations."""
-        last = self._columns if self._value > -math.inf else None
-        grids = self._first_grids() if last is None else [s.grid for s in last.space.splines]
-        sharing = len(self._laws) // self._num_splines
-        scales = scales_of(self._cost, grids * sharing, hints, rng)
-        accuracy = _attainable(accuracy, scales)
-        depth = scales.depth(_NEGLIGIBLE * min(accuracy, 1e-3 * scales.spread))
-        if last is None:
-            num_cells = max(4, _FIRST_CELLS // self._num_splines)
-            inner = [knots.first_knots(grid, num_cells) for grid in grids]
-            space = knots.space_with(grids * sharing, inner, scales.sizes[: depth + 1])
-            columns = ColumnGeneration(
-                self._cost, space, np.full(space.size, scales.middle / len(self._laws)), rng
-            )
-        else:
-            last.rng = rng
-            slacks, probes = last.slacks()
-            count = math.ceil(_growth(last) * last.space.size / 2)
-            inner = knots.refined(last.space, last.coefficients, slacks, count)
-            grids = self._finer_grids(last, _NEGLIGIBLE * accuracy)
-            space = knots.space_with(grids * sharing, inner, scales.sizes[: depth + 1])
-            coefficients = space.fitted(last.space, last.coefficients)
-            columns = ColumnGeneration(self._cost, space, coefficients, rng)
-            columns.add(np.r_[last.positions, probes])
-            loss = min(knots.cell_masses(last.space) @ slacks, self._gain)
-            columns.gap = max(last.gap, loss, accuracy)
-            columns.radius = last.radius
-        columns.gap = min(columns.gap, max(scales.spread, columns.radius))
-        some_hints = rng.permutation(hints)[: 4 * space.size]
-        corners = np.concatenate(scales.corners[: depth + 1, :8])
-        columns.add(np.r_[scales.draws, some_hints, corners, columns.random_starts(2 * space.size)])
-        return columns, scales
+    def _first_columns(
+        self, grids: Sequence[Grid], sizes: np.ndarray, usual_cost: float, rng: np.random.Generator
+    ) -> ColumnGeneration:
+        """Constant potentials with a few knots, in as many boxes as the cost has `sizes`."""
+        num_cells = max(4, _FIRST_CELLS // self._num_splines)
+        inner = [knots.first_knots(grid, num_cells) for grid in grids[: self._num_splines]]
+        space = knots.space_with(grids, inner, sizes)
+        return ColumnGeneration(
+            self._cost, space, np.full(space.size, usual_cost / len(grids)), rng
+        )
+
+    def _finer_columns(
+        self, last: ColumnGeneration, sizes: np.ndarray, accuracy: float, rng: np.random.Generator
+    ) -> ColumnGeneration:
+        """The potentials and configurations of the `last` rung, with more knots."""
+        last.rng = rng
+        slacks, probes = last.slacks()
+        count = math.ceil(_growth(last) * last.space.size / 2)
+        inner = knots.refined(last.space, last.coefficients, slacks, count)
+        space = knots.space_with(self._finer_grids(last, _NEGLIGIBLE * accuracy), inner, sizes)
+        columns = ColumnGeneration(
+            self._cost, space, space.fitted(last.space, last.coefficients), rng
+        )
+        columns.add(np.r_[last.positions, probes])
+        loss = min(knots.cell_masses(last.space) @ slacks, self._gain)
+        columns.gap = max(last.gap, loss, accuracy)
+        columns.radius = last.radius
+        return columns
 
     def _first_grids(self) -> list[Grid]:
         made: dict[int, Grid] = {}
@@ -131,7 +143,7 @@ class LineLadder:
             budget.current().check()
             if id(law) not in made:
                 made[id(law)] = grid_of(law)
-        return [made[id(law)] for law in self._laws[: self._num_splines]]
+        return [made[id(law)] for law in self._laws]
 
     def _finer_grids(self, last: ColumnGeneration, allowed: float) -> list[Grid]:
         """The grids of the `last` rung, with more points where a potential jumps."""
@@ -145,7 +157,7 @@ class LineLadder:
                 if len(levels):
                     grid = grid_of(law, np.r_[grid.extra_levels, levels])
             grids.append(grid)
-        return grids
+        return grids * (len(self._laws) // len(grids))
 
     def state(self) -> dict[str, Tensor]:
         """What `load_state` needs to go on as this ladder would."""
@@ -179,10 +191,6 @@ class LineLadder:
 
 def _growth(last: ColumnGeneration) -> float:
     return _GROWTH if last.is_converged else _SLOW_GROWTH
-
-
-def _attainable(accuracy: float, scales: CostScales) -> float:
-    return min(max(accuracy, _FINEST * scales.spread), scales.spread)
 
 
 def _optimised_bound(

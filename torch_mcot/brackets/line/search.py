@@ -69,7 +69,8 @@ class Population:
         for slot in order:
             self._move_slot(slot, scans)
         for pair in zip(order[::2], np.roll(order, -1)[::2], strict=True):
-            self._move_pair(*pair)
+            if len(order) > 1:
+                self._move_pair(*pair)
         self._move_all(before)
         if scans:
             self._shake()

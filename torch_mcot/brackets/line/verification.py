@@ -28,7 +28,7 @@ def is_enumerable(space: SplineSpace) -> bool:
 
 def enumerated_charge(columns: ColumnGeneration) -> float:
     """The mean violation that no coupling exceeds. The worst configurations join the `columns`."""
-    space = columns.space
+    space, boxes = columns.space, columns.boxes
     atoms = [spline.grid.nodes for spline in space.of_slot]
     shape = [len(points) for points in atoms]
     potentials = list(map(Spline.evaluate, space.of_slot, space.split(columns.coefficients), atoms))
@@ -43,18 +43,18 @@ def enumerated_charge(columns: ColumnGeneration) -> float:
             positions[:, slot] = atoms[slot][places]
             reduced -= potentials[slot][places]
         reduced += costs_at(columns.cost, positions)
-        # Of the rest, the lowest in the first box alone can change the charge.
-        is_kept = reduced < 0
-        is_inner = ((positions >= columns.boxes.low[0]) & (positions <= columns.boxes.high[0])).all(
-            1
-        )
-        is_kept[np.where(is_inner, reduced, np.inf).argmin()] = True
-        all_positions.append(positions[is_kept])
-        all_reduced.append(reduced[is_kept])
+        # Beside the violations, only the lowest in the first box can change the charge.
+        is_inner = ((positions >= boxes.low[0]) & (positions <= boxes.high[0])).all(1)
+        kept = np.r_[np.flatnonzero(reduced < 0), np.where(is_inner, reduced, np.inf).argmin()]
+        if len(kept) > 2 * space.size:
+            thinning = len(kept) // (2 * space.size)
+            kept = kept[_lowest_in_boxes(boxes, positions[kept], reduced[kept], thinning)]
+        all_positions.append(positions[kept])
+        all_reduced.append(reduced[kept])
     positions = np.concatenate(all_positions)
     reduced = np.concatenate(all_reduced)
     columns.add(positions[reduced.argsort()[: 2 * space.size]])
-    return float(columns.boxes.charges(positions, reduced).sum())
+    return float(boxes.charges(positions, reduced).sum())
 
 
 def searched_charge(columns: ColumnGeneration, hints: np.ndarray) -> float:
@@ -70,8 +70,8 @@ def searched_charge(columns: ColumnGeneration, hints: np.ndarray) -> float:
         columns.random_starts(count),
         *boxes.corners(columns.rng.choice(usual, (len(REACH), _STARTS_IN_BOX)), columns.rng),
         boxes.corners(usual[None, : count // 4], columns.rng)[0],
-        _lowest_in_boxes(boxes, seen[0], reduced[0], 16),
-        _lowest_in_boxes(boxes, hints, reduced[1], 1 + 4 * len(hints) // count),
+        seen[0][_lowest_in_boxes(boxes, seen[0], reduced[0], _THINNING**2)],
+        hints[_lowest_in_boxes(boxes, hints, reduced[1], 1 + 4 * len(hints) // count)],
     ]
     positions = np.concatenate(starts)
     totals = [float(boxes.charges(seen[0], reduced[0]).sum())]
@@ -85,7 +85,7 @@ def searched_charge(columns: ColumnGeneration, hints: np.ndarray) -> float:
         totals.append(with_remainder(boxes.charges(np.concatenate(seen), np.concatenate(reduced))))
         if totals[-1] == math.inf:
             return math.inf
-        positions = _lowest_in_boxes(boxes, seen[-1], reduced[-1], _THINNING)
+        positions = seen[-1][_lowest_in_boxes(boxes, seen[-1], reduced[-1], _THINNING)]
     columns.add(np.concatenate(seen[2:]))
     return totals[-1] + float(_CAUTION @ np.diff(totals))
 
@@ -98,14 +98,15 @@ def _reduced_at(columns: ColumnGeneration, positions: np.ndarray) -> np.ndarray:
 def _lowest_in_boxes(
     boxes: Boxes, positions: np.ndarray, reduced: np.ndarray, thinning: int
 ) -> np.ndarray:
-    """Of the configurations that first fit each box, the lowest one in `thinning`, rounded up.
+    """The indices of the lowest one in `thinning`, rounded up, of those that first fit each box.
 
     Those with equal reduced costs count once, since most are copies or mirror images.
     """
-    reduced, distinct = np.unique(reduced, return_index=True)
-    positions = positions[distinct]
     own = boxes.smallest_around(positions)
     order = np.lexsort((reduced, own))
+    order = order[
+        (np.diff(own[order], prepend=-1) != 0) | (np.diff(reduced[order], prepend=0) != 0)
+    ]
     own = own[order]
     ranks = np.arange(len(own)) - np.searchsorted(own, own)
-    return positions[order[ranks * thinning < np.bincount(own)[own]]]
+    return order[ranks * thinning < np.bincount(own)[own]]
