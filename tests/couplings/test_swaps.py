@@ -45,6 +45,7 @@ def contents(points, is_pooled):
         Riesz(2.0, 0.1),
         Logarithmic(),
         CustomPair(lambda x, y: (-(x - y).abs().sum(-1)).exp()),
+        CustomPair(lambda x, y: (x - y).abs().sum(-1).neg().exp().detach()),  # It has no trace.
     ],
 )
 def test_repelling_points_on_a_line_end_one_mth_of_the_mass_apart(cost):
@@ -161,7 +162,7 @@ def test_a_spent_budget_returns_the_best_so_far(num_calls):
     def cost(x):
         calls.append(len(x))
         limits.is_stopped |= len(calls) >= num_calls
-        return Barycenter()(x)
+        return torch.from_numpy(x.detach().numpy().var(1).sum(1))  # NumPy cannot be traced.
 
     with limits.in_force():
         found = arrange(points, Custom(cost), is_pooled=False, seed=0, effort=0.1)

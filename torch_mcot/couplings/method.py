@@ -175,7 +175,8 @@ def _gaussian_model(incumbent: Incumbent, evaluate: Evaluator) -> GaussianModel 
 
 
 def _offer_bound(incumbent: Incumbent, model: GaussianModel | None) -> None:
-    if model is not None:
+    """Offer the model's bound, unless rounding has left it below zero, where it says nothing."""
+    if model is not None and incumbent.clouds.masses @ model.potentials >= 0:
         incumbent.offer_potentials(model.potentials - incumbent.pricer.separable, 0, is_proved=True)
 
 

@@ -17,6 +17,7 @@ from torch_mcot.running import budget, work
 # starts anew, with as much effort as fits, and is left out unless that is several times more.
 _FIRST_EFFORT = 0.25
 _MOST_EFFORT = 4.0
+_MOST_EFFORT_IN_BATCHES = 1.0  # Where a swap takes ten times as long or more.
 _WORTHWHILE = 3.0
 _PLANNED_SHARE = 0.25  # Of the time that is left. Estimates of work may be three times too low.
 _MOST_SHARE = 0.75  # Then the annealing is cut short, so that there is time to judge its plan.
@@ -72,14 +73,15 @@ class LocalSwaps:
         first = min(_FIRST_EFFORT, self._affordable_effort(count, work.LONGEST_STEP))
         self._anneal(cells, alignment, first, random)
         allowance = work.LONGEST_STEP if budget.current().has_time_limit else work.SWAPS
-        second = min(_MOST_EFFORT, self._affordable_effort(count, allowance))
+        most = _MOST_EFFORT if self.is_compiled else _MOST_EFFORT_IN_BATCHES
+        second = min(most, self._affordable_effort(count, allowance))
         if incumbent.is_done or second < _WORTHWHILE * first:
             return
         # Where a cell holds pieces of several rows, smaller cells gain more than effort does.
         is_split = any(len(each.rows) > count for each in cells)
         if is_split and (factor := int(second)) > 1:
             cells = bisected(clouds, alignment.mapped, factor * count)
-            second = min(_MOST_EFFORT, self._affordable_effort(factor * count, allowance))
+            second = min(most, self._affordable_effort(factor * count, allowance))
         self._anneal(cells, alignment, second, random)
 
     def _affordable_effort(self, count: int, allowance: float) -> float:

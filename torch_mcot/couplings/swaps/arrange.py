@@ -13,6 +13,7 @@ from torch_mcot.couplings.swaps.annealing import Annealing, annealed, annealing_
 from torch_mcot.couplings.swaps.batched import BatchCost, is_quicker_by_pairs
 from torch_mcot.couplings.swaps.compiled import has_kernel
 from torch_mcot.running import budget
+from torch_mcot.tracing import traced_cost
 
 
 def arrange(
@@ -38,7 +39,7 @@ def arrange(
     Raises:
         ValueError: The cost is NaN or `-inf` at some configuration.
     """
-    if min(points.shape[:3]) < 1 or min(points.shape[1:3]) < 2:
+    if not len(points) or min(points.shape[1:3]) < 2:
         return points.clone()
     given = points.numpy(force=True)
     settings = Annealing(is_pooled, seed, effort, is_warm)
@@ -68,17 +69,30 @@ def _improved(
     points: np.ndarray, cost: Cost, device: torch.device, settings: Annealing
 ) -> np.ndarray:
     """For each replicate, the annealed arrangement or the given one, whichever is cheaper."""
-    _, _, size, dim = points.shape
-    flat = points.reshape(-1, dim)
-    evaluate = functools.partial(_costs, cost, device)
-    batched = BatchCost(flat, evaluate, is_quicker_by_pairs(cost, size))
     try:
         budget.current().check()
-        found = flat[annealed(points, cost if has_kernel(cost) else batched, settings)]
+        prepared = cost if has_kernel(cost) else _batch_cost(cost, points, device)
+        found = points.reshape(-1, points.shape[3])[annealed(points, prepared, settings)]
     except budget.BudgetSpent:
         return points
     pairs = zip(points, found, strict=True)
-    return np.stack([min(pair, key=lambda each: _total(evaluate(each))) for pair in pairs])
+    return np.stack([min(pair, key=lambda x: _total(_costs(cost, device, x))) for pair in pairs])
+
+
+def _batch_cost(cost: Cost, points: np.ndarray, device: torch.device) -> BatchCost:
+    """`cost` on the coordinates of `points (R, K, M, d)`, by a compiled program if it has one."""
+    _, _, size, dim = points.shape
+    traced = traced_cost(cost, torch.from_numpy(points[0]).to(device))
+
+    def evaluate(positions: np.ndarray) -> np.ndarray:
+        if traced is not None:
+            values, _ = traced.on_arrays(*positions.shape[1:])(positions, np.ones(len(positions)))
+            if values.min() > -np.inf:  # Otherwise the cost itself must confirm the fault.
+                return values
+        return _costs(cost, device, positions)
+
+    is_by_pairs = is_quicker_by_pairs(cost, size, is_traced=traced is not None)
+    return BatchCost(points.reshape(-1, dim), evaluate, is_by_pairs)
 
 
 def _costs(cost: Cost, device: torch.device, positions: np.ndarray) -> np.ndarray:

@@ -15,7 +15,9 @@ from torch_mcot.running import budget, work
 
 _BATCH = 1024  # Swaps of one replicate that repay a call of the cost.
 _MOST_REPEATS = 4  # Swaps of one configuration in a batch. With more, too many exclude each other.
-_MANY_SLOTS = 7  # From here on, the pairs that a swap changes are quicker to sum than all pairs.
+# From so many slots on, the pairs that a swap changes are quicker to gather than all pairs to sum.
+_MANY_SLOTS = 7
+_MANY_SLOTS_IF_TRACED = 32
 _TEMPORARIES = 16  # Copies of a batch that should fit in the cache together.
 
 
@@ -33,20 +35,22 @@ class BatchCost(NamedTuple):
     is_by_pairs: bool
 
 
-def is_quicker_by_pairs(cost: object, num_slots: int) -> bool:
+def is_quicker_by_pairs(cost: object, num_slots: int, is_traced: bool = False) -> bool:
     """Whether `cost` is one function summed over all pairs, of which a swap changes only a few."""
+    return _is_over_pairs(cost) and num_slots >= (
+        _MANY_SLOTS_IF_TRACED if is_traced else _MANY_SLOTS
+    )
+
+
+def _is_over_pairs(cost: object) -> bool:
     original, _ = without_sign(cost)
-    is_over_pairs = is_plain(original, CustomPair) or is_plain(original, _RadialPairs)
-    return is_over_pairs and num_slots >= _MANY_SLOTS
+    return is_plain(original, CustomPair) or is_plain(original, _RadialPairs)
 
 
 def batched_swap_work(cost: object, num_slots: int, dim: int) -> float:
     """The nanoseconds of one tried swap."""
-    if is_quicker_by_pairs(cost, num_slots):
-        return work.batched_swap(4 * num_slots, 2, dim)
-    original, _ = without_sign(cost)
-    if is_plain(original, CustomPair) or is_plain(original, _RadialPairs):
-        return work.batched_swap(num_slots * (num_slots - 1), 2, dim)
+    if _is_over_pairs(cost):
+        return work.batched_swap(4 * (num_slots - 1), 2, dim)
     return work.batched_swap(2, num_slots, dim)
 
 

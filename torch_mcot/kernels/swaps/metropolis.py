@@ -1,8 +1,7 @@
 """Metropolis swaps of points between configurations, for the built-in costs.
 
-Each kind of cost is a class that holds what the kernel needs to know of it. It has three functions:
-a point's share of its configuration's cost, the change of the total cost by a swap, and the update
-of its arrays after one.
+Each kind of cost is a class that holds what the kernel needs to know of it. It has two functions:
+the change of the total cost by a swap, and the update of its arrays for one.
 """
 
 from typing import Any, NamedTuple
@@ -162,7 +161,7 @@ def _replace(cost: Any, placed: Any, dim: int, host: int, point: int) -> None:
 with using_numba():
     from numba.extending import overload
 
-    _JIT_OPTIONS = {"forceinline": True, "_nrt": False}
+    _JIT_OPTIONS: Any = {"forceinline": True, "_nrt": False}
 
     @overload(_change, jit_options=_JIT_OPTIONS)
     def _choose_change(cost: Any, placed: Any, dim: int, p: int, q: int) -> Any:
@@ -213,15 +212,15 @@ def visit(
     for _ in range(start, stop):
         for _ in range(TRIES_PER_VISIT):
             bits = bits * _MULTIPLIER + _INCREMENT
-            column = (np.int64(bits >> np.uint64(48)) * width) >> 16
-            q = np.int64(at(partners, p * width + column))
-            a = np.int64(at(placed.configurations, p))
-            b = np.int64(at(placed.configurations, q))
+            random: Any = np.int64(bits >> np.uint64(40))  # 16 bits for the partner, and 8 more.
+            q = at(partners, p * width + ((random >> 8) * width >> 16))
+            a = at(placed.configurations, p)
+            b = at(placed.configurations, q)
             if a == b:
                 continue
             rise = sign * _change(cost, placed, dim, p, q)
             put(rises, p, rise if rise > 0 else at(rises, p))
-            threshold = at(thresholds, np.int64(bits >> np.uint64(40)) & 255)
+            threshold = at(thresholds, random & 255)
             if rise <= threshold * min(at(temperatures, p), at(temperatures, q)):
                 _replace(cost, placed, dim, p, q)
                 _replace(cost, placed, dim, q, p)
