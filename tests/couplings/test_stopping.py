@@ -24,7 +24,14 @@ from torch_mcot.couplings.incumbent import Incumbent
 from torch_mcot.couplings.plans import SparsePlan
 from torch_mcot.couplings.pricing.chunked import Chunked
 from torch_mcot.couplings.pricing.evaluator import Evaluator
-from torch_mcot.couplings.stages import column_search, generation, master, starts, transport
+from torch_mcot.couplings.stages import (
+    column_search,
+    generation,
+    local_swaps,
+    master,
+    starts,
+    transport,
+)
 from torch_mcot.marginals import Samples
 from torch_mcot.running import budget, work
 
@@ -96,7 +103,7 @@ def test_huge_clouds_are_matched_well_in_small_blocks(monkeypatch, check):
     monkeypatch.setattr(starts, "_FEWEST_ENTRIES", 2**10)
     # The Gaussian bound would prove the first plan optimal, and swaps would do without blocks.
     monkeypatch.setattr(work, "GAUSSIAN_BOUND", 0)
-    monkeypatch.setattr(method, "_FEW_AXES", 0)
+    monkeypatch.setattr(local_swaps, "_FEW_AXES", 0)
     stretches = torch.tensor([[[1, 0], [0, 1]], [[2, 1], [1, 2]], [[2, -1], [-1, 2]]])
     images = randn(300, 2) @ stretches.double()
     with pytest.warns(mcot.ConvergenceWarning, match="work limit"):

@@ -53,7 +53,6 @@ from torch_mcot.running.log import logger
 _FEW_ROWS = 150  # Up to here, column generation is quickest with no sweeps and no cooling.
 _MANY_ROWS = 6000  # From here on it would take many minutes, and runs only under a time limit.
 _MANY_POINTS = 6000  # In each of two clouds. Gluing would split these at random, and do poorly.
-_FEW_AXES = 3  # Up to here, transports in small blocks find next to nothing that swaps have missed.
 _MANY_SLOTS = 30  # From here on, a large problem is cooled only if a time limit gives it the time.
 _MOST_POOL_ENTRIES = 2**25  # Rows times slots. A pool holds ten times that: gigabytes, and seconds.
 # Earlier potentials spare the sweeps if they let cooling begin below this share of the typical
@@ -188,7 +187,8 @@ def _solve_forest(
     if _may_not_finish(nanoseconds):
         _improve_locally(incumbent, swaps, work.SWEEPS_IN_BLOCKS, random)
     elif nanoseconds > max(work.SECOND / 2, 10 * swaps.work(max(terms.clouds.sizes))):
-        swaps.run(random)  # A signal may come meanwhile, or a tolerance may be met.
+        # A signal may come meanwhile, or a tolerance may be met.
+        swaps.run(random, is_brief=not incumbent.tolerance)
     if not incumbent.is_done:
         trees.solve_forest(terms, incumbent)
 
@@ -198,9 +198,7 @@ def _improve_locally(
 ) -> None:
     """Swaps, and where those may have missed much, sweeps in blocks for `allowance` nanoseconds."""
     swaps.run(random)
-    # A user's cost need not be alike at points that are near each other.
-    are_swaps_enough = swaps.is_compiled and incumbent.clouds.dim <= _FEW_AXES
-    if not (incumbent.is_done or are_swaps_enough):
+    if not (incumbent.is_done or swaps.are_nearly_enough):
         starts.sweep_in_growing_blocks(incumbent, allowance, random)
 
 
@@ -209,7 +207,8 @@ def _by_sweeps_alone(incumbent: Incumbent, swaps: LocalSwaps, random: np.random.
     logger.info("A pool of tuples would not fit in memory, so column generation is left out.")
     _improve_locally(incumbent, swaps, _unless_timed(work.SWEEPS_IN_BLOCKS), random)
     one_sweep = starts.sweep_work(len(incumbent.plan.masses), incumbent)
-    if one_sweep < _unless_timed(work.LONGEST_STEP) and not incumbent.is_done:
+    is_in_vain = swaps.are_nearly_enough and one_sweep > _unless_timed(work.LONGEST_STEP)
+    if not (incumbent.is_done or is_in_vain):
         starts.sweep(incumbent.plan, incumbent, _unless_timed(work.SWEEPS), random)
     return "converged" if incumbent.is_done else "work limit"
 

@@ -19,6 +19,7 @@ _FIRST_EFFORT = 0.25
 _MOST_EFFORT = 4.0
 _MOST_EFFORT_IN_BATCHES = 1.0  # Where a swap takes ten times as long or more.
 _WORTHWHILE = 3.0
+_FEW_AXES = 3  # Beyond these, a point has too many good partners for its nearest to hold the best.
 _PLANNED_SHARE = 0.25  # Of the time that is left. Estimates of work may be three times too low.
 _MOST_SHARE = 0.75  # Then the annealing is cut short, so that there is time to judge its plan.
 
@@ -32,7 +33,7 @@ class LocalSwaps:
         model: If the cost has one, the cells are cut and compared in its aligned coordinates.
 
     Attributes:
-        is_compiled: Whether a kernel tries the swaps.
+        are_nearly_enough: Whether transports in small blocks would find next to nothing after them.
     """
 
     def __init__(
@@ -43,20 +44,26 @@ class LocalSwaps:
         self._model = model
         self._has_run = False
         # The kernel does not know of the penalties that stand in for some costs.
-        self.is_compiled = has_kernel(evaluate.cost) and not (evaluate.counts or evaluate.caps)
+        self._is_compiled = has_kernel(evaluate.cost) and not (evaluate.counts or evaluate.caps)
+        # A user's cost need not be alike at points that are near each other.
+        self.are_nearly_enough = self._is_compiled and incumbent.clouds.dim <= _FEW_AXES
 
     def work(self, count: int, effort: float = _FIRST_EFFORT) -> float:
         """About the nanoseconds of annealing `count` cells of each cloud."""
         clouds = self._incumbent.clouds
         shape = count, clouds.num_slots, clouds.dim
         nanoseconds = annealing_work(shape, self._evaluate.cost, effort)
-        if self.is_compiled or not budget.current().has_time_limit:
+        if self._is_compiled or not budget.current().has_time_limit:
             return nanoseconds
         # A slow cost gets less effort. Only under a time limit may the clock decide that.
         return nanoseconds * max(1, self._evaluate.work / work.user_cost(*shape[1:]) / 2)
 
-    def run(self, random: np.random.Generator) -> None:
-        """Offer a start and then annealed plans, until the incumbent is done. It runs only once."""
+    def run(self, random: np.random.Generator, is_brief: bool = False) -> None:
+        """Offer a start and then annealed plans, until the incumbent is done. It runs only once.
+
+        Args:
+            is_brief: Whether to leave out the second annealing.
+        """
         if self._has_run:
             return
         self._has_run = True
@@ -73,9 +80,9 @@ class LocalSwaps:
         first = min(_FIRST_EFFORT, self._affordable_effort(count, work.LONGEST_STEP))
         self._anneal(cells, alignment, first, random)
         allowance = work.LONGEST_STEP if budget.current().has_time_limit else work.SWAPS
-        most = _MOST_EFFORT if self.is_compiled else _MOST_EFFORT_IN_BATCHES
+        most = _MOST_EFFORT if self._is_compiled else _MOST_EFFORT_IN_BATCHES
         second = min(most, self._affordable_effort(count, allowance))
-        if incumbent.is_done or second < _WORTHWHILE * first:
+        if incumbent.is_done or is_brief or second < _WORTHWHILE * first:
             return
         # Where a cell holds pieces of several rows, smaller cells gain more than effort does.
         is_split = any(len(each.rows) > count for each in cells)
@@ -97,7 +104,7 @@ class LocalSwaps:
         points = np.stack([each.means(incumbent.clouds.points) for each in cells], 1)
         features = np.stack([each.means(alignment.halfway) for each in cells], 1)
         cost: object = self._evaluate.cost
-        if not self.is_compiled:
+        if not self._is_compiled:
             rows = np.stack([each.heaviest_rows() for each in cells], 1).reshape(-1, 1)
             cost = BatchCost(rows, self._costs, is_quicker_by_pairs(cost, size))
         settings = Annealing(
