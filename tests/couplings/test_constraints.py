@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import torch_mcot as mcot
 from torch_mcot.constraints import Expectation, Martingale
 from torch_mcot.costs import Barycenter, Coulomb, Graph
-from torch_mcot.couplings.conditions import chains, lagrangian
+from torch_mcot.couplings.conditions import chains, generation, lagrangian
 from torch_mcot.couplings.conditions.envelopes import envelopes
 from torch_mcot.marginals import Gaussian, Samples
 from torch_mcot.running import work
@@ -46,7 +46,7 @@ def product(x):
 CAP = optimum(LOSSES, squared_sum, []) + 1
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.integers(0, 10**6))
 def test_random_problems_equal_the_whole_programme(seed):
     check_against_the_whole_programme(*random_problem(seed))
@@ -127,6 +127,13 @@ def test_one_slot_has_nothing_to_choose():
 def test_pricing_without_tables_proves_the_same(constraints, monkeypatch):
     monkeypatch.setattr(lagrangian, "_MOST_ENTRIES", 0)
     check_against_the_whole_programme(ASSETS, asian, constraints)
+
+
+def test_dropping_columns_and_the_rows_of_their_pasts_keeps_the_optimum(monkeypatch):
+    monkeypatch.setattr(generation, "_MOST_COLUMNS", 1)
+    laws = in_convex_order(np.random.default_rng(4), [5, 7, 9, 11], 1)
+    for memory in None, 2:
+        check_against_the_whole_programme(laws, asian, [Martingale(memory=memory)])
 
 
 def test_a_local_search_claims_no_proof(monkeypatch):

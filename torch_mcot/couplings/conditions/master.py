@@ -11,6 +11,8 @@ from torch_mcot.couplings.conditions.steps import Holdings
 from torch_mcot.couplings.stages.master import RestrictedMaster
 from torch_mcot.running import work
 
+_LONG_PER_BOXED = 10  # Rows of long pasts are sparse: about so many slow a pivot as one other does.
+
 
 class ErrorPrices(NamedTuple):
     """The cost of missing a mean, or a short past's row, by one unit. It limits their duals."""
@@ -43,9 +45,8 @@ class ConstrainedMaster(RestrictedMaster):
         # For each past that has rows, in their order: the index of its step, and its number.
         self._steps = np.repeat(np.arange(len(counts)), counts)
         self._pasts = np.concatenate([np.zeros(0, np.int64), *map(np.arange, counts)])
-        self._num_short = len(self._pasts)
         self._first_of_steps = clouds.num_rows + len(rows.means)
-        zeros = np.zeros(self._num_short * clouds.dim)
+        zeros = np.zeros(len(self._pasts) * clouds.dim)
         super().__init__(clouds, allowance, np.r_[rows.means.targets, zeros])
         senses = np.r_[np.zeros(clouds.num_rows), rows.means.senses, zeros]
         limits = np.repeat([np.inf, *prices], [clouds.num_rows, len(rows.means), len(zeros)])
@@ -97,8 +98,9 @@ class ConstrainedMaster(RestrictedMaster):
         self._matrix = scipy.sparse.vstack([self._matrix, new], "csr")
         self.tuples = np.concatenate([self.tuples, tuples])
         self.values = np.r_[self.values, values]
+        num_long = self.num_rows - self._num_boxed
         self._iteration_work = {
-            "simplex": work.simplex_pivot(self.num_rows, width),
+            "simplex": work.simplex_pivot(self._num_boxed + num_long // _LONG_PER_BOXED, width),
             "ipm": work.interior_point_step(
                 self.num_rows, self._clouds.num_slots, self._clouds.dim
             ),
