@@ -239,6 +239,17 @@ def test_the_only_plan_counts_once_its_target_is_rounded():
     assert coupling.certified and coupling.cost == 2.5
 
 
+@pytest.mark.parametrize("miss", [3e-11, 5e-10])
+def test_a_miss_near_the_tolerance_does_not_upset_the_programme(miss):
+    comonotone = optimum(LOSSES, squared_sum, [], maximize=True)
+    edge = Expectation(squared_sum, at_least=comonotone * (1 + miss))
+    assert mcot.couple(LOSSES, payout, constraints=edge).certified
+    points = np.arange(5.0)
+    clouds = [points, points + miss, np.r_[points - 0.4, points + 0.4]]
+    assert mcot.couple(clouds, asian, constraints=Martingale()).certified
+    assert mcot.couple(clouds[:2], asian, constraints=Martingale()).certified
+
+
 def test_the_rounding_of_float32_is_no_contradiction():
     first = 100 + 7.3 * torch.arange(6.0)
     clouds = [first, torch.cat([first - 0.31, first + 0.31])]

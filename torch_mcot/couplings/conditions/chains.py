@@ -17,7 +17,7 @@ from torch_mcot.constraints.conditions.convex_order import obstacle
 from torch_mcot.couplings.clouds import Clouds, as_samples
 from torch_mcot.couplings.conditions.feasibility import approach
 from torch_mcot.couplings.conditions.generation import tidied
-from torch_mcot.couplings.conditions.incumbents import MET, NearestPlan
+from torch_mcot.couplings.conditions.incumbents import EXACT, MET, NearestPlan
 from torch_mcot.couplings.conditions.rows import ConditionRows
 from torch_mcot.couplings.conditions.steps import Step
 from torch_mcot.couplings.incumbent import Incumbent
@@ -136,7 +136,7 @@ def solve_step(
             f"{distance:.3g}."
         )
         raise _out_of_order(rows.martingale, step.slot, cause, nearest.value)
-    if nearest.value > MET / 10:
+    if nearest.value > EXACT:
         step.origins += _expected_increments(pair.steps[0], nearest.plan)
         pair.steps[0].origins = step.origins
     return nearest, status

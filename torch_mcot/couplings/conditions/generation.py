@@ -21,6 +21,7 @@ _MOST_COLUMNS = 16  # For each row with a box. Beyond them the dearest half goes
 # longer, and more would let the duals swing.
 _GROWTH = 4.0
 _SLOW_GROWTH = 1.3
+_WIDEST = 1e30  # In typical costs. A box that still presses then does so by rounding.
 _AT_LIMIT = 1e-7  # In the master's units, ten times its tolerance on a dual.
 _MASS_ERROR = 1e-12  # A plan that misses a point's mass by more is mended.
 _DUST = 1e-11  # Of the mass of its lightest row. A tuple with less is in a plan by rounding.
@@ -67,7 +68,7 @@ class Generation:
             incumbent.report(stage)
             origin = master.join(potentials, lagrangian.multipliers)
             solution = _solve(master, origin, center, radii, unit)
-            if solution is None or num_idle > MOST_IDLE:
+            if solution is None or num_idle > MOST_IDLE or radii.max() > _WIDEST * incumbent.scale:
                 return "work limit" if master.allowance <= 0 else "stalled"
             plan, duals, is_pressed = solution
             is_feasible = not is_pressed.any()
@@ -95,7 +96,8 @@ class Generation:
 
             margin = min(radius, -least) / 10  # Tuples that nearly pay now save later rounds.
             found = found[costs < margin]
-            if len(reduced) > _MOST_COLUMNS * num_boxed:
+            # Dropping columns while the box presses could keep the plan infeasible for ever.
+            if is_feasible and len(reduced) > _MOST_COLUMNS * num_boxed:
                 master.drop(reduced > max(np.median(reduced), 1e-6 * unit))
             found = found[master.is_new(found)]
             master.add(found, incumbent.pricer.values(found))

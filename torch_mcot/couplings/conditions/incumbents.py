@@ -18,6 +18,8 @@ Costs = Callable[[np.ndarray], np.ndarray]
 
 MET = 1e-9
 """In a row's units, the error that counts as none. HiGHS leaves up to a tenth of it."""
+EXACT = 1e-12
+"""An error so far within HiGHS's tolerance that it cannot make a programme infeasible."""
 
 _FINEST = 1e-12  # Of the costs' scale. The multipliers' rounding hides a smaller gap.
 

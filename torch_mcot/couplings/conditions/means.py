@@ -133,6 +133,10 @@ class MeanRows:
         differences = plan.masses @ self.entries(plan.tuples) - self.targets
         return np.where(self.senses * differences >= 0, differences, 0.0)
 
+    def relax_to(self, plan: SparsePlan) -> None:
+        """Move the targets that `plan` misses by rounding, so that the programme is feasible."""
+        self.targets = self.targets + self.excesses(plan)
+
     def by_function(self, name: str, multipliers: np.ndarray) -> np.ndarray:
         """From the rows' `multipliers`, those of a constraint's functions in the user's units."""
         totals = np.bincount(self._picks, multipliers / self.units, len(self._names))

@@ -17,7 +17,7 @@ import numpy as np
 from torch_mcot.couplings import method
 from torch_mcot.couplings.conditions import chains, feasibility
 from torch_mcot.couplings.conditions.generation import Generation
-from torch_mcot.couplings.conditions.incumbents import ConstrainedIncumbent, NearestPlan
+from torch_mcot.couplings.conditions.incumbents import EXACT, ConstrainedIncumbent, NearestPlan
 from torch_mcot.couplings.conditions.rows import ConditionRows, Multipliers
 from torch_mcot.couplings.conditions.steps import Holdings
 from torch_mcot.couplings.incumbent import Incumbent
@@ -100,6 +100,7 @@ class ConstrainedMethod:
             status = self._find_feasible_plan()
             if best.value == math.inf:
                 return "stalled" if status == "converged" else status
+        rows.means.relax_to(best.plan)
         if potentials is None or not potentials.any():
             potentials = best.latest_potentials
         return _minimise(best, potentials, self._random)
@@ -153,7 +154,8 @@ class ConstrainedMethod:
         rows = self._rows
         best = self._best
         terms = self._terms_between_neighbours()
-        if terms is None and best.value < math.inf:
+        is_martingale = all(step.drift(best.plan) <= EXACT for step in rows.steps)
+        if terms is None and is_martingale:
             return ""
         pairs = []
         for step in rows.steps:
@@ -173,7 +175,6 @@ class ConstrainedMethod:
     def _find_feasible_plan(self) -> str:
         """Offer one, unless the work ends first. Returns the status."""
         best = self._best
-        means = self._rows.means
 
         def report(_: Incumbent, stage: str) -> None:
             best.plan = nearest.plan  # Its cost stays infinite. A resumed run goes on from it.
@@ -189,7 +190,7 @@ class ConstrainedMethod:
                 raise
             status = "time limit"
         if nearest.is_within_rounding:
-            means.targets += means.excesses(nearest.plan)  # So that the programme is feasible.
+            self._rows.means.relax_to(nearest.plan)
             best.columns = nearest.columns
             for plan in nearest.plan, *self._plans:
                 best.offer(plan)
