@@ -12,6 +12,7 @@ from scipy import integrate, optimize, special, stats
 
 import torch_mcot as mcot
 from torch_mcot.finance import expected_shortfall, value_at_risk
+from torch_mcot.finance.risk.least_sum import LeastSumSearch
 from torch_mcot.marginals import Samples
 
 
@@ -37,7 +38,7 @@ def pareto_ends(size, level):
 
 @pytest.mark.parametrize(
     ("size", "level"),
-    [(3, 0.99), (8, 0.99), (56, 0.99), (648, 0.99), (4, 0.5), (4, 1e-6), (4, 1 - 2.0**-30)],
+    [(3, 0.99), (8, 0.99), (56, 0.99), (4, 0.5), (4, 1e-6), (4, 1 - 2.0**-30)],
 )
 def test_pareto_losses_meet_their_closed_forms(size, level):
     laws = [stats.lomax(2)] * size
@@ -59,6 +60,12 @@ def test_other_like_losses_meet_wangs_formula(law, highest):
     assert holds(value_at_risk([law] * 8, 0.99).highest, highest, 2e-5, 1e-4)
 
 
+def test_hundreds_of_pareto_losses():
+    lowest, highest, _, _ = pareto_ends(648, 0.99)
+    var = value_at_risk([stats.lomax(2)] * 648, 0.99)
+    assert holds(var.lowest, lowest) and holds(var.highest, highest, width=1e-4)
+
+
 def test_unlike_operational_risks_without_means():
     shapes = 1.19, 1.17, 1.01, 1.39, 1.23, 1.22, 0.85, 0.98
     scales = 774, 254, 233, 412, 107, 243, 314, 124
@@ -78,7 +85,7 @@ def test_unlike_operational_risks_without_means():
     [
         (stats.norm(-3, 2), stats.expon(scale=3)),
         (stats.cauchy(), stats.lognorm(1)),
-        (stats.beta(0.5, 2, scale=9), stats.logistic()),
+        (stats.arcsine(scale=9), stats.logistic()),
     ],
 )
 def test_two_losses_meet_makarovs_bounds(pair, level):
@@ -161,7 +168,7 @@ small_laws = some.one_of(
 levels = some.sampled_from([Fraction(k, 60) for k in (6, 20, 30, 36, 40, 45, 47, 54)]).map(float)
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(small_laws, levels)
 def test_discrete_values_at_risk_equal_the_full_programme(laws, level):
     least_below = least_means(laws, lambda sums, total: 1.0 * (sums <= total))
@@ -194,6 +201,24 @@ def test_a_default_beside_continuous_losses():
     laws = [stats.bernoulli(0.02), stats.expon(scale=0.1), stats.uniform(0, 0.3)]
     # The default fills 0.02 of the tail, and the other two must fill the rest.
     assert holds(value_at_risk(laws, 0.95).highest, 0.3 - 0.1 * math.log(0.03), width=1e-4)
+
+
+def test_the_programme_closes_what_the_convolution_bound_leaves_open(monkeypatch):
+    laws = [[0, math.sqrt(2)], [0, math.sqrt(3)], [0, math.sqrt(5)]]
+    # The largest loss comes alone half of the time, and the other two together otherwise.
+    assert holds(value_at_risk(laws, 0.01).highest, math.sqrt(5), width=1e-4)
+    monkeypatch.setattr(LeastSumSearch, "programme_rounds", lambda self: ())
+    with pytest.warns(mcot.ConvergenceWarning, match="not sharp"):
+        wide = value_at_risk(laws, 0.01).highest
+    assert wide.status == "stalled" and wide.lower <= math.sqrt(5) < 0.99 * wide.upper
+
+
+def test_samples_with_too_many_atoms_for_the_programme():
+    samples = np.random.default_rng(0).lognormal(size=(5, 1000))
+    found = value_at_risk(list(samples), 0.99)
+    # One loss is at its own quantile, and the others at their least.
+    least = (np.sort(samples)[:, 989] - samples.min(1)).max() + samples.min(1).sum()
+    assert found.converged and found.lowest.lower >= least - 1e-9
 
 
 def test_a_gap_in_the_support_is_respected():

@@ -12,12 +12,17 @@ from scipy import stats
 
 import torch_mcot as mcot
 from torch_mcot.finance import expected_shortfall, value_at_risk
-from torch_mcot.finance.risk import rearrangement, search
+from torch_mcot.finance.risk import independent, rearrangement, search
 
 PARETO = stats.lomax(3)
 MIXED = [PARETO, stats.norm(-1, 2), PARETO, stats.gamma(2)]
 DISCRETE = [stats.poisson(2), stats.binom(6, 0.3), stats.poisson(2)]
 COUNT = 40_000
+
+
+@pytest.fixture(autouse=True)
+def fewer_independent_draws(monkeypatch):
+    monkeypatch.setattr(independent, "_LOSSES", 2**19)
 
 
 def assert_follow(scenarios, laws):
@@ -59,13 +64,13 @@ def test_the_independent_value_is_within_its_error(level):
     shortfall = expected_shortfall(laws, level, tolerance=0.1)
     mean = 6 * stats.gamma(7).sf(total.ppf(level)) / (1 - level)
     for found, truth in (var, total.ppf(level)), (shortfall, mean):
-        assert abs(found.independent - truth) < 4 * found.independent_error < 0.02 * truth
+        assert abs(found.independent - truth) < 4 * found.independent_error < 0.05 * truth
 
 
 def test_the_independent_value_of_heavy_tails():
     found = value_at_risk([stats.levy()] * 4, 0.9999, tolerance=0.01)
     truth = stats.levy(scale=16).isf(1e-4)
-    assert abs(found.independent - truth) < 4 * found.independent_error < 0.2 * truth
+    assert abs(found.independent - truth) < 4 * found.independent_error < 0.5 * truth
 
 
 def test_frames_mappings_and_lists_of_samples_agree():

@@ -102,7 +102,7 @@ def exchange_round(count: int, size: int, num_rows: int) -> float:
 
 # Risks
 
-REARRANGEMENT = 10 * SECOND
+REARRANGEMENT = 6 * SECOND
 """For the sweeps at one number of rows, unless there is a time limit. More gain very little."""
 RISK_PROGRAMME = 8 * SECOND
 """For the linear programme of one end, likewise. More closes the brackets of larger samples."""
@@ -110,7 +110,7 @@ RISK_PROGRAMME = 8 * SECOND
 
 def sweep(num_slots: int, num_rows: int) -> float:
     """Ordering each slot's cells once against the sum of the others."""
-    return num_slots * (10_000 + 50.0 * num_rows)
+    return num_slots * (10_000 + num_rows * (25.0 if num_rows < 2**17 else 80.0))
 
 
 def pareto_front(num_compared: int, num_slots: int) -> float:

@@ -21,8 +21,7 @@ class LeastSumSearch(Search):
     """A plan is worth the least sum of the lower edges of the cells in any of its rows."""
 
     def __init__(self, tails: Sequence[Tail], known: Maximum, seed: int) -> None:
-        super().__init__(known, [tail.count for tail in tails], seed)
-        self._tails = tails
+        super().__init__(tails, known, seed)
         self._floors = np.array([tail.law.lower.lasts[-1] for tail in tails])
         self._least = math.fsum(self._floors * self.counts)
         self._step = lattice_step(tails)
@@ -57,11 +56,11 @@ class LeastSumSearch(Search):
         return float(-np.delete(evaluation.urgencies, rows).max()) - evaluation.value
 
     def _lows(self, edges: list[np.ndarray]) -> list[np.ndarray]:
-        pairs = zip(self._tails, edges, strict=True)
+        pairs = zip(self.tails, edges, strict=True)
         return [tail.law.lower.at(own[1:], "left") for tail, own in pairs]
 
     def solve_pair(self) -> None:
-        first, second = self._tails[0].law, self._tails[-1].law
+        first, second = self.tails[0].law, self.tails[-1].law
         edges = np.union1d(first.lower.knots, 1 - second.lower.knots)
         least = []
         for one, other in (first.lower, second.lower), (first.upper, second.upper):
@@ -71,13 +70,13 @@ class LeastSumSearch(Search):
         self.offer_bound(least[1])
 
     def share_bounds(self) -> list[ShareBound]:
-        return [ConvolutionBound([tail.law for tail in self._tails], self.counts)]
+        return [ConvolutionBound([tail.law for tail in self.tails], self.counts)]
 
     def cell_values(self, edges: list[np.ndarray]) -> tuple[list[np.ndarray], float]:
         # Without the ceilings, huge values would take the digits of the running sums.
         pairs = zip(self._lows(edges), self._ceilings(), strict=True)
         values = [np.minimum(lows, ceiling) for lows, ceiling in pairs]
-        tops = np.minimum([tail.law.upper.firsts[0] for tail in self._tails], self._ceilings())
+        tops = np.minimum([tail.law.upper.firsts[0] for tail in self.tails], self._ceilings())
         return values, float((tops - self._floors).sum()) * self.counts[0] / len(values[0])
 
     def score(self, sums: np.ndarray, weight: float) -> float:
@@ -88,5 +87,5 @@ class LeastSumSearch(Search):
 
     def programme_rounds(self) -> Iterator[tuple[float, float]]:
         return least_sum.rounds(
-            self._tails, self._ceilings(), self.known, self.offer_plan, self.seed
+            self.tails, self._ceilings(), self.known, self.offer_plan, self.seed
         )

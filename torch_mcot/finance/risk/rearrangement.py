@@ -51,26 +51,26 @@ def sweeps(
     """
     random = np.random.default_rng(seed)
     limits = budget.current()
-    ordered = [np.sort(np.ascontiguousarray(cells[:, -num_rows:])) for cells in plan.cells]
-    ranked = [np.empty_like(cells) for cells in ordered]
-    ranks = np.arange(num_rows, dtype=np.int32)
+    arranged = [np.array(cells[:, -num_rows:], order="C") for cells in plan.cells]
     slots = []
     sums = np.zeros(num_rows)
-    for own_values, own_cells, own_ranks in zip(values, ordered, ranked, strict=True):
-        for column, column_ranks in zip(own_values[own_cells], own_ranks, strict=True):
+    for own_values, own_cells in zip(values, arranged, strict=True):
+        for cells in own_cells:
             limits.check()
-            column_ranks[:] = random.permutation(ranks)
-            sums += column[column_ranks]
-            slots.append((column, column_ranks))
+            ordered = np.sort(cells)
+            cells[:] = random.permutation(ordered)
+            column = own_values[cells]
+            sums += column
+            slots.append((column, cells, own_values[ordered], ordered))
     while True:
         for slot in random.permutation(len(slots)):
             limits.check()
-            column, column_ranks = slots[slot]
-            sums -= column[column_ranks]
-            column_ranks[sums.argsort()] = ranks
-            sums += column[column_ranks]
-        cells = [
-            np.concatenate([before[:, :-num_rows], np.take_along_axis(own, own_ranks, 1)], axis=1)
-            for before, own, own_ranks in zip(plan.cells, ordered, ranked, strict=True)
-        ]
-        yield CellPlan(plan.edges, cells, plan.weights), sums
+            column, cells, ordered_values, ordered = slots[slot]
+            sums -= column
+            order = sums.argsort()
+            column[order] = ordered_values
+            cells[order] = ordered
+            sums += column
+        pairs = zip(plan.cells, arranged, strict=True)
+        joined = [np.concatenate([before[:, :-num_rows], own], axis=1) for before, own in pairs]
+        yield CellPlan(plan.edges, joined, plan.weights), sums

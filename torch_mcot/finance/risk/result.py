@@ -45,7 +45,7 @@ class TailCoupling:
         if self.plan is not None:
             inside = np.flatnonzero(common < self.mass)
             for slots, drawn in zip(self.slots, self.plan.draw(len(inside), random), strict=True):
-                masses[np.ix_(inside, slots)] = self.mass * drawn.clip(max=1 - 2.0**-53)
+                masses[inside[:, None], slots] = self.mass * drawn.clip(max=1 - 2.0**-53)
         columns = zip(self.laws, np.ascontiguousarray(masses.T), strict=True)
         return np.stack([losses_at(law, self.sign, own) for law, own in columns], axis=1)
 

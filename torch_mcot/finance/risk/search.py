@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_mcot.finance.risk import rearrangement, share_search
+from torch_mcot.finance.risk.laws.portfolio import Tail, common_denominator
 from torch_mcot.finance.risk.plans import CellPlan, Maximum
 from torch_mcot.finance.risk.share_bounds import ShareBound
 from torch_mcot.running import budget, work
 
 _FIRST_ROWS = 256
 _MOST_GROWTH = 16  # Of the rows from one rearrangement to the next. More may overshoot the need.
-_MOST_CELLS = 2**24  # In a rearrangement. Each takes about 40 bytes.
-_MOST_CELLS_WITH_TIME_LIMIT = 2**26
+_MOST_CELLS = 2**24  # In a rearrangement. Each takes about 70 bytes.
+_MOST_CELLS_WITH_TIME_LIMIT = 2**25
 _ROWS_BEFORE_OTHER_STAGES = 2**13  # Up to here, a rearrangement is the quickest stage to try.
 _PATIENCE = 3  # Sweeps in a row that may gain next to nothing. More seldom find anything.
 _PARTS = 4  # Into which a refinement splits a row. More reach a far level sooner, and coarsely.
@@ -38,13 +39,18 @@ class Search(ABC):
     """Narrows what is `known` of a maximum: plans raise one side, and duality lowers the other.
 
     Attributes:
+        tails: What is coupled, for each group.
         counts: The number of slots in each group.
+        coarsest_row: Rows that are more likely are split even if that gains nothing at first.
         has_hit_limit: Whether some stage was cut short by a limit on its work.
     """
 
-    def __init__(self, known: Maximum, counts: Sequence[int], seed: int) -> None:
+    coarsest_row = 1.0
+
+    def __init__(self, tails: Sequence[Tail], known: Maximum, seed: int) -> None:
+        self.tails = tails
         self.known = known
-        self.counts = counts
+        self.counts = [tail.count for tail in tails]
         self.seed = seed
         self.has_hit_limit = False
 
@@ -116,42 +122,49 @@ class Search(ABC):
         searches = [self._share_searches(bound, precision) for bound in self.share_bounds()]
         for search in searches:
             yield next(search)
-        slicing_error = yield from self._rearranged(_FIRST_ROWS)
         has_searched = has_programmed = False
-        num_rows = _FIRST_ROWS
-        while True:
-            more_rows = self._more_rows(num_rows, slicing_error)
+        num_rows: int | None = _FIRST_ROWS
+        while num_rows is not None:
+            before = known.attained
+            slicing_error = yield from self._rearranged(num_rows)
+            # That is a mean over the rows. Where a few rows decide, the last gain says more.
+            gain = known.attained - before if num_rows > _FIRST_ROWS else math.inf
+            hope = max(slicing_error, gain)
+            more_rows = self._more_rows(num_rows, hope)
             is_dear = more_rows is None or more_rows > _ROWS_BEFORE_OTHER_STAGES
             # Other starts for the shares are in vain while the slices explain the gap.
             if not has_searched and (is_dear or known.gap > slicing_error):
                 has_searched = True
                 yield from itertools.chain(*searches)
-                more_rows = self._more_rows(num_rows, slicing_error)
-            if not has_programmed and (more_rows is None or num_rows >= _ROWS_BEFORE_OTHER_STAGES):
+            if not has_programmed and (more_rows is None or num_rows > _ROWS_BEFORE_OTHER_STAGES):
                 has_programmed = True
                 yield from self._programmed()
-                more_rows = self._more_rows(num_rows, slicing_error)
-            if more_rows is None:
-                return
-            num_rows = more_rows
-            slicing_error = yield from self._rearranged(num_rows)
+            num_rows = self._more_rows(num_rows, hope)
 
     def _share_searches(self, bound: ShareBound, precision: float) -> Stages:
         for shares in share_search.searches(bound, precision):
             self.offer_bound(shares.proved(bound))
             yield "bound"
 
-    def _more_rows(self, num_rows: int, slicing_error: float) -> int | None:
-        """The rows of the next rearrangement; None if more cannot help, or are too many."""
+    def _more_rows(self, num_rows: int, hope: float) -> int | None:
+        """The rows of the next rearrangement; None if they are too many, or cannot help.
+
+        Args:
+            hope: About how much finer slices may gain.
+        """
         gap, allowed = self.known.gap, self.known.allowed_gap
-        if slicing_error <= max(allowed / 8, gap / 16):
+        if hope <= max(allowed / 8, gap / 16):
             return None
         most = self._most_rows()
         if 1.5 * num_rows > most:
             self.has_hit_limit = True
             return None
-        growth = 1.2 * min(gap, slicing_error) / allowed if allowed else math.inf
-        return min(int(num_rows * min(max(growth, 2), _MOST_GROWTH)), most)
+        growth = 1.2 * min(gap, hope) / allowed if allowed else math.inf
+        wanted = min(int(num_rows * min(max(growth, 2), _MOST_GROWTH)), most)
+        # A cell that holds two atoms counts as the worse, however few of them there are.
+        unit = common_denominator([tail.law for tail in self.tails])
+        aligned = unit * math.ceil(wanted / unit)
+        return aligned if aligned <= min(4 * wanted, most) else wanted
 
     def _most_rows(self) -> int:
         cells = _MOST_CELLS_WITH_TIME_LIMIT if budget.current().has_time_limit else _MOST_CELLS
@@ -177,11 +190,10 @@ class Search(ABC):
             before = found.value
             num_rows = _PARTS * len(rows)
             plan = rearrangement.split(plan, rows, _PARTS)
-            plan, found = self._swept(
-                plan, self.cell_values(plan.edges)[0], num_rows, slicing_error
-            )
+            values = self.cell_values(plan.edges)[0]
+            plan, found = self._swept(plan, values, num_rows, slicing_error)
             yield "refinement"
-            if found.value - before < wanted:
+            if found.value - before < wanted and plan.weights[-1] < self.coarsest_row:
                 break
         return slicing_error
 
@@ -211,10 +223,16 @@ class Search(ABC):
         return plan, self.offer_plan(plan)
 
     def _programmed(self) -> Stages:
+        allowance = self._allowance(work.RISK_PROGRAMME)
+        gap = self.known.gap
+        last_gain = 0.0
         for bound, work_done in self.programme_rounds():
             self.offer_bound(bound)
             yield "programme"
-            if work_done > self._allowance(work.RISK_PROGRAMME):
+            if self.known.gap < (1 - _LEAST_GAIN) * gap:
+                gap = self.known.gap
+                last_gain = work_done
+            if work_done > min(allowance, last_gain + allowance / 3):
                 self.has_hit_limit = True
                 return
 

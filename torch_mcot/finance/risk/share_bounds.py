@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from torch_mcot.finance.risk.laws.portfolio import Group
 
 _NARROWEST = 1e-15  # Of the widths that are tried. A narrower one is lost in `1 - width`.
 _NARROWEST_MEAN = 1e-8  # Narrower means lose their digits, so their largest quantile stands in.
+
+Numbers = Any
+"""One NumPy scalar, or an array of candidates. The arguments of one call have one shape."""
 
 
 class ShareBound(ABC):
@@ -29,11 +33,11 @@ class ShareBound(ABC):
     widths: tuple[float, float]
 
     @abstractmethod
-    def total(self, width: np.ndarray) -> tuple[np.ndarray, float]:
+    def total(self, width: Numbers) -> tuple[Numbers, float]:
         """What the shares must add up to, and its derivative by the width."""
 
     @abstractmethod
-    def term(self, group: int, share: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def term(self, group: int, share: Numbers, width: Numbers) -> np.ndarray:
         """One slot's term, and its derivatives by the share and by the width, `(3, n)`."""
 
     @abstractmethod
@@ -41,7 +45,7 @@ class ShareBound(ABC):
         """A bound on the rounding error of a term."""
 
     @abstractmethod
-    def value(self, terms: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def value(self, terms: Numbers, width: Numbers) -> np.ndarray:
         """The bound, and its derivatives by the sum of the `terms` and by the width, `(3, n)`."""
 
 
@@ -63,10 +67,10 @@ class ConvolutionBound(ShareBound):
         least_width = max([least_width, *(law.upper.knots[1] for law in laws if law.is_unbounded)])
         self.widths = least_width, max(1 - 1e-13, least_width)
 
-    def total(self, width: np.ndarray) -> tuple[np.ndarray, float]:
+    def total(self, width: Numbers) -> tuple[Numbers, float]:
         return 1 - width, -1.0
 
-    def term(self, group: int, share: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def term(self, group: int, share: Numbers, width: Numbers) -> np.ndarray:
         ends = np.array([share, np.minimum(share + width, 1)])
         integrals, values = self._quantiles[group].integral_from(ends)
         mean = (integrals[0] - integrals[1]) / (ends[1] - ends[0])
@@ -78,7 +82,7 @@ class ConvolutionBound(ShareBound):
             return 0.0
         return self._quantiles[group].rounding_between(share, share + width) / width
 
-    def value(self, terms: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def value(self, terms: Numbers, width: Numbers) -> np.ndarray:
         return np.array([terms, np.ones_like(terms), np.zeros_like(terms)])
 
 
@@ -99,10 +103,10 @@ class UnionBound(ShareBound):
         self.knots = [group.top.lower.knots for group in groups]
         self.widths = _NARROWEST_MEAN * mass, mass
 
-    def total(self, width: np.ndarray) -> tuple[np.ndarray, float]:
+    def total(self, width: Numbers) -> tuple[Numbers, float]:
         return width, 1.0
 
-    def term(self, group: int, share: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def term(self, group: int, share: Numbers, width: Numbers) -> np.ndarray:
         top, bottom = self._groups[group].top, self._groups[group].bottom.upper
         rest = np.maximum(width - share, 0)
         integral = top.least_integral(share) - bottom.integral_to(rest)
@@ -114,7 +118,7 @@ class UnionBound(ShareBound):
         parts = top.integral_to(np.array([share])), bottom.integral_to(np.array([width]))
         return -EPS * (len(top.knots) + 8) * float(np.abs(parts).sum())
 
-    def value(self, terms: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def value(self, terms: Numbers, width: Numbers) -> np.ndarray:
         along = (self._mass - width) / (1 - width)
         rise = self._least_mean - terms
         by_width = rise * (self._mass - 1) / (1 - width) ** 2

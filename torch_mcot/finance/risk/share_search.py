@@ -68,7 +68,9 @@ def equal_shares(bound: ShareBound) -> Shares:
     groups = np.arange(len(bound.counts))
     widths = _widths_to_try(bound)
     shares = bound.total(widths)[0] / bound.counts.sum()
-    terms = sum(bound.counts[group] * bound.term(group, shares, widths)[0] for group in groups)
+    terms = sum(
+        bound.counts[group] * bound.term(group, shares, widths)[0] for group in groups.tolist()
+    )
     best = _or_infinite(bound.value(terms, widths)[0]).argmin()
     return Shares(groups, bound.counts, np.ones(len(groups)), widths[best])
 
@@ -137,7 +139,9 @@ def _allocated(bound: ShareBound, width: float) -> tuple[float, Shares]:
         places = np.geomspace(1, knots.searchsorted(total) + 1, _GRID).astype(int) - 1
         grids.append(np.r_[common, np.minimum(knots[places] + 64 * EPS * total, total)])
     grid = np.array(grids)
-    terms = np.array([bound.term(g, grid[g], np.full(grid.shape[1], width))[0] for g in groups])
+    terms = np.array(
+        [bound.term(g, grid[g], np.full(grid.shape[1], width))[0] for g in groups.tolist()]
+    )
     sign = np.sign(bound.value(np.float64(0), np.float64(width))[1])
     costs = _or_infinite(sign * terms)
     cheap, dear = -120.0, 120.0  # The logarithms of two prices.
@@ -148,7 +152,9 @@ def _allocated(bound: ShareBound, width: float) -> tuple[float, Shares]:
     chosen = (costs + math.exp(dear) * grid).argmin(1)
     shares, terms = grid[groups, chosen], terms[groups, chosen]
     rest = max(total - counts @ shares, 0.0)
-    leading = np.array([bound.term(g, shares[g] + rest, np.float64(width))[0] for g in groups])
+    leading = np.array(
+        [bound.term(g, shares[g] + rest, np.float64(width))[0] for g in groups.tolist()]
+    )
     leader = int(_or_infinite(sign * (leading - terms)).argmin())
     value = bound.value(counts @ terms + leading[leader] - terms[leader], np.float64(width))[0]
     return float(_or_infinite(value)), Shares.with_leader(counts, shares, leader, rest, width)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_mcot.finance.risk.laws.polyline import EPS
-from torch_mcot.finance.risk.laws.portfolio import Group
+from torch_mcot.finance.risk.laws.portfolio import Group, Tail
 from torch_mcot.finance.risk.measures import quantile_of, shortfall_of
 from torch_mcot.finance.risk.plans import CellPlan, Maximum
 from torch_mcot.finance.risk.programmes import stop_loss
@@ -34,10 +34,11 @@ class ShortfallSearch(Search):
     """Narrows the bracket on minus the lowest expected shortfall at `level`."""
 
     def __init__(self, groups: Sequence[Group], level: float, known: Maximum, seed: int) -> None:
-        super().__init__(known, [group.count for group in groups], seed)
+        super().__init__([Tail(group.count, group.top) for group in groups], known, seed)
         self._groups = groups
         self._level = level
         self._mass = 1 - level
+        self.coarsest_row = self._mass / 16
         least, _, most = comonotone_shortfall(groups, level)
         known.offer_plan(-most, None)
         heavy_above = [slot for g in groups if math.isinf(g.top.excess) for slot in g.slots]
@@ -53,7 +54,9 @@ class ShortfallSearch(Search):
 
     def evaluate(self, plan: CellPlan) -> Evaluation:
         cells = [_cells(*each) for each in zip(self._groups, plan.edges, strict=True)]
-        lows, means, highs = (plan.row_sums([own[part] for own in cells]) for part in range(3))
+        lows = plan.row_sums([own.lows for own in cells])
+        means = plan.row_sums([own.means for own in cells])
+        highs = plan.row_sums([own.highs for own in cells])
         # Of all laws in a row's range with its mean, that on the two ends has the most shortfall.
         at_high = np.nan_to_num((means - lows) / (highs - lows), nan=1.0).clip(0, 1)
         values = np.r_[highs, np.where(np.isfinite(lows), lows, highs)]
@@ -108,7 +111,7 @@ class ShortfallSearch(Search):
 
     def score(self, sums: np.ndarray, weight: float) -> float:
         share = min(self._mass / (weight * len(sums)), 1.0)
-        if share == 1:  # The rows are too few to fill the tail, and their mean is fixed.
+        if share == 1:  # These rows cannot fill the tail. Their mean is fixed, so judge half.
             share = 0.5
         return -shortfall_of(sums, np.full(len(sums), 1 / len(sums)), 1 - share)
 

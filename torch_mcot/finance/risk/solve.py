@@ -143,6 +143,7 @@ def _quantile_ends(
         elif sign > 0:
             mass = math.nextafter(mass, 1)
         tails = [Tail(g.count, (g.top if sign > 0 else g.bottom).head(mass)) for g in groups]
+        # The tails may be far narrower than the laws.
         if spread := portfolio.spread_of_sum(tails):
             known[name].spread = min(known[name].spread, spread) or spread
         search = LeastSumSearch(tails, known[name], seed)
@@ -209,13 +210,18 @@ def _risk_range(
     limits = budget.Budget(budget.checked_time_limit(time_limit))
     laws = portfolio.as_risks(given)
     monitor = Monitor(callbacks, {"num_marginals": len(laws), "level": level, "seed": seed})
-    # Infinite means make infinite and undefined candidates, which are never kept.
+    # Laws without means make infinite and undefined candidates, which are never kept.
     with torch.no_grad(), np.errstate(all="ignore"), limits.in_force(), monitor:
-        groups = portfolio.as_groups(laws, level, min(tolerances.values()))
+        below_median = tolerances["lowest" if level > 0.5 else "highest"]
+        # Tables that are cut short are less sharp, and leave time for a search.
+        for_tables = budget.Budget(limits.seconds_left() / 2)
+        with for_tables.in_force():
+            groups = portfolio.as_groups(laws, level, (tolerances["highest"], below_median))
+        stop = None if for_tables.seconds_left() else "time limit"
         spread = portfolio.spread_of_sum([Tail(group.count, group.top) for group in groups])
         known = {name: Maximum(each, spread) for name, each in tolerances.items()}
         ends, comonotone = find_ends(laws, groups, level, known, seed)
-        stop = _narrow(ends, monitor, limits)
+        stop = _narrow(ends, monitor, limits) or stop
     lowest, highest = (_result(end, stop, laws, groups) for end in ends)
     result = RiskRange(
         measure=measure,
@@ -253,22 +259,22 @@ def _narrow(ends: list[_End], monitor: Monitor, limits: budget.Budget) -> str | 
             cost, gap = end.sign * end.known.attained, end.known.gap
             if stage != "programme":
                 logger.info("The %s end is %.10g after a %s, gap %.3g.", end.name, cost, stage, gap)
-            finite_gap = gap if gap < math.inf else None
-            report = Report(
-                step, cost, torch.zeros(1), gap=finite_gap, stage=f"{end.name}, {stage}"
-            )
+            known_gap = gap if gap < math.inf else None
+            label = f"{end.name}, {stage}"
+            report = Report(step, cost, torch.zeros(1), gap=known_gap, stage=label)
             limits.is_stopped = monitor.update(report)
             limits.check()
     except budget.BudgetSpent:
-        return (
-            "interrupted" if limits.signals else "callback" if limits.is_stopped else "time limit"
-        )
+        if limits.signals:
+            return "interrupted"
+        return "callback" if limits.is_stopped else "time limit"
     return None
 
 
 def _result(end: _End, stop: str | None, laws: Sequence[Marginal], groups: list[Group]) -> RiskEnd:
     known = end.known
     status = "work limit" if end.search is not None and end.search.has_hit_limit else "stalled"
+    # Adding zero turns -0.0 into 0.0.
     lower, upper = sorted([end.sign * known.attained + 0.0, end.sign * known.bound + 0.0])
     return RiskEnd(
         lower=lower,

@@ -23,7 +23,7 @@ PROBES = np.unique(np.r_[0.0, 0.5 ** np.arange(1, 201), np.arange(1, 128) / 256]
 _DEEPEST = 100  # Halvings of the tail mass. Beyond them a generalised Pareto tail stands in.
 _SHALLOWEST = 44  # The same where the quantiles give out early. It is beyond every allowed level.
 _LARGEST = 1e120  # Quantiles that are fitted to a density are cut off not far above this.
-_FINE_DEPTH = 2.0**-24  # Of the level's tail mass. Deeper, only integrals need to be accurate.
+_FINE_DEPTH = 2.0**-20  # Of the level's tail mass. Deeper, only integrals need to be accurate.
 _LEAST_ERROR = 1e-10  # Relative. It covers the errors of the laws' own quantile functions.
 _SETTLED_SHAPE = 1e-2  # A tail whose shape is 1, and drifts by less, counts as having no mean.
 _MOST_SPLITS = 64  # Of a segment in one round. More need fewer rounds, and waste nodes at jumps.
@@ -112,8 +112,8 @@ class Half(NamedTuple):
     errors: np.ndarray
     excess: tuple[float, float]
 
-    def lines(self, sign: int) -> tuple[np.ndarray, np.ndarray]:
-        """The first and last values of each segment's upper bound; with `sign` -1, its lower."""
+    def lines(self, sign: int) -> np.ndarray:
+        """The ends `(2, n)` of a line above each segment; with `sign` -1, below it."""
         firsts, lasts = self.values[:-1], self.values[1:]
         # Around a jump, monotonicity bounds the quantile better than a shifted chord does.
         is_steep = 4 * self.errors > firsts - lasts
@@ -121,11 +121,8 @@ class Half(NamedTuple):
         margins += 4 * EPS * np.abs(lasts)
         flat = firsts if sign > 0 else lasts
         beyond = self.values[0] + (self.excess[1] if sign > 0 else 0.0)
-        shifted = (
-            np.r_[beyond, np.where(is_steep, flat, ends + sign * self.errors) + sign * margins]
-            for ends in (firsts, lasts)
-        )
-        return next(shifted), next(shifted)
+        lines = np.where(is_steep, flat, np.array([firsts, lasts]) + sign * self.errors)
+        return np.c_[[beyond, beyond], lines + sign * margins]
 
     @property
     def spread(self) -> float:

@@ -16,14 +16,13 @@ class Polyline:
 
     def __init__(self, knots: np.ndarray, firsts: np.ndarray, lasts: np.ndarray) -> None:
         has_width = np.diff(knots) > 0
-        self.knots = np.r_[knots[0], knots[1:][has_width]]
-        self.firsts = firsts[has_width]
-        self.lasts = lasts[has_width]
-        self._widths = np.diff(self.knots)
-        self._areas = self._widths * (self.firsts + self.lasts) / 2
-        self._slopes = np.zeros(len(self.firsts))
-        np.subtract(self.lasts, self.firsts, out=self._slopes, where=self.firsts != self.lasts)
-        self._slopes /= self._widths
+        if not has_width.all():
+            knots = np.r_[knots[0], knots[1:][has_width]]
+            firsts = firsts[has_width]
+            lasts = lasts[has_width]
+        self.knots = knots
+        self.firsts = firsts
+        self.lasts = lasts
 
     def at(self, points: np.ndarray, side: Literal["left", "right"] = "right") -> np.ndarray:
         """The values at `points`. At a jump it is the limit from `side`."""
@@ -51,14 +50,15 @@ class Polyline:
     def rounding_between(self, start: float, end: float) -> float:
         """A bound on the rounding error in the difference of two values of `integral_from`."""
         first, last = self._segments(np.array([start, end]), "right")
-        return float(EPS * (last - first + 8) * np.abs(self._areas[first:]).sum())
+        return float(EPS * (last - first + 8) * np.abs(self._areas()[first:]).sum())
 
     def head(self, width: float) -> "Polyline":
         """The function between 0 and `width`, stretched to reach from 0 to 1."""
         end = np.array([width])
-        count = int(self._segments(end, "left")[0]) + 1
-        lasts = np.r_[self.lasts[: count - 1], self.at(end, "left")]
-        return Polyline(np.r_[self.knots[:count] / width, 1.0], self.firsts[:count], lasts)
+        last = int(self._segments(end, "left")[0])
+        final = Polyline(self.knots[last : last + 2], self.firsts[[last]], self.lasts[[last]])
+        knots = np.r_[self.knots[: last + 1] / width, 1.0]
+        return Polyline(knots, self.firsts[: last + 1], np.r_[self.lasts[:last], final.at(end)])
 
     def _segments(self, points: np.ndarray, side: Literal["left", "right"]) -> np.ndarray:
         return self.knots[1:-1].searchsorted(points, side)
@@ -66,10 +66,19 @@ class Polyline:
     def _on(self, segments: np.ndarray, points: np.ndarray) -> np.ndarray:
         return self.firsts[segments] + self._slopes[segments] * (points - self.knots[segments])
 
+    def _areas(self) -> np.ndarray:
+        return np.diff(self.knots) * (self.firsts + self.lasts) / 2
+
+    @functools.cached_property
+    def _slopes(self) -> np.ndarray:
+        rises = np.zeros(len(self.firsts))
+        np.subtract(self.lasts, self.firsts, out=rises, where=self.firsts != self.lasts)
+        return rises / np.diff(self.knots)
+
     @functools.cached_property
     def _areas_before(self) -> np.ndarray:
-        return np.r_[0.0, self._areas[:-1].cumsum()]
+        return np.r_[0.0, self._areas()[:-1].cumsum()]
 
     @functools.cached_property
     def _areas_after(self) -> np.ndarray:
-        return np.r_[self._areas[:0:-1].cumsum()[::-1], 0.0]
+        return np.r_[self._areas()[:0:-1].cumsum()[::-1], 0.0]

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from torch_mcot.marginals import Marginal, Samples
 from torch_mcot.marginals.inputs import as_laws, in_slot
 from torch_mcot.running.log import logger
 
-_SHARE_OF_TOLERANCE = 0.02  # For the tables of quantiles. Their size grows like its inverse root.
-_ACCURACIES = 1e-9, 2e-5  # Of those tables, whatever the tolerance.
+_SHARE_OF_TOLERANCE = 0.03  # For the tables of quantiles. Their size grows like its inverse root.
+_ACCURACIES = 1e-9, 3e-5  # Of those tables, whatever the tolerance.
+_MOST_DENOMINATOR = 2**18  # Of the masses of atoms. A larger one would fit them by chance.
 _MOST_DECIMALS = 6  # Of losses that count as lying on a lattice.
 
 
@@ -89,9 +91,15 @@ def losses_at(law: Marginal, sign: int, masses: np.ndarray) -> np.ndarray:
         ) from None
 
 
-def as_groups(laws: Sequence[Marginal], level: float, tolerance: float) -> list[Group]:
-    """Group the slots whose laws have the same atoms, or the same quantiles at all the probes."""
-    accuracy = float(np.clip(tolerance * _SHARE_OF_TOLERANCE, *_ACCURACIES))
+def as_groups(
+    laws: Sequence[Marginal], level: float, tolerances: tuple[float, float]
+) -> list[Group]:
+    """Group the slots whose laws have the same atoms, or the same quantiles at all the probes.
+
+    Args:
+        tolerances: Those of the brackets that use the upper half of each law, and the lower half.
+    """
+    accuracies = np.clip(np.array(tolerances) * _SHARE_OF_TOLERANCE, *_ACCURACIES)
     by_object: dict[int, Group] = {}
     by_values: dict[bytes, Group] = {}
     for slot, law in enumerate(laws):
@@ -99,7 +107,7 @@ def as_groups(laws: Sequence[Marginal], level: float, tolerance: float) -> list[
             with in_slot(slot):
                 rows = _atoms(law) if isinstance(law, Samples) else _probed(law)
                 if (key := rows.tobytes()) not in by_values:
-                    by_values[key] = Group([], *_enclosed(law, rows, level, accuracy))
+                    by_values[key] = Group([], *_enclosed(law, rows, level, accuracies))
             by_object[id(law)] = by_values[key]
         by_object[id(law)].slots.append(slot)
     logger.info("The %d risks have %d different laws.", len(laws), len(by_values))
@@ -124,7 +132,7 @@ def _probed(law: Marginal) -> np.ndarray:
 
 
 def _enclosed(
-    law: Marginal, rows: np.ndarray, level: float, accuracy: float
+    law: Marginal, rows: np.ndarray, level: float, accuracies: np.ndarray
 ) -> tuple[Enclosure, Enclosure]:
     """The enclosures of the law and of its negative, from its `_atoms` or its `_probed` values."""
     if isinstance(law, Samples):
@@ -137,15 +145,25 @@ def _enclosed(
     nearer = min(level, 1 - level)
     upper, lower = (
         enclosures.upper_half(functools.partial(_quantiles, law, sign), probed, nearer, accuracy)
-        for sign, probed in zip((1, -1), rows, strict=True)
+        for sign, probed, accuracy in zip((1, -1), rows, accuracies, strict=True)
     )
     return enclosures.of_halves(upper, lower), enclosures.of_halves(lower, upper)
 
 
 def spread_of_sum(tails: Sequence[Tail]) -> float:
-    """The root of the sum of the squared interquartile ranges of all slots."""
-    quartiles = np.array([0.25, 0.75])
-    return math.hypot(*(each.count**0.5 * np.ptp(each.law.lower.at(quartiles)) for each in tails))
+    """The root of the sum of the squared interquartile ranges of all slots.
+
+    Where one atom holds both quartiles, the mean distance from it stands in.
+    """
+    spreads = []
+    for tail in tails:
+        steps = tail.law.lower
+        upper, lower = steps.at(np.array([0.25, 0.75]))
+        spread = upper - lower
+        if tail.law.is_discrete and not spread:
+            spread = np.diff(steps.knots) @ np.abs(steps.firsts - upper)
+        spreads.append(tail.count**0.5 * spread)
+    return math.hypot(*spreads)
 
 
 def lattice_step(tails: Sequence[Tail]) -> float:
@@ -159,3 +177,20 @@ def lattice_step(tails: Sequence[Tail]) -> float:
         if whole.max() < 1e9 and (np.abs(scaled - whole) <= 1e-13 * whole).all():
             return float(np.gcd.reduce(whole.astype(np.int64)) or 1) / 10**decimals
     return 0.0
+
+
+def common_denominator(laws: Sequence[Enclosure]) -> int:
+    """A number of equal cells none of which holds two atoms, as samples have; 1 if there is none.
+
+    Continuous laws are left out.
+    """
+    common = 1
+    for law in laws:
+        if law.is_discrete and len(law.lower.knots) > 2:
+            knots = law.lower.knots[1:-1]
+            num_atoms = Fraction(1 / np.diff(knots, prepend=0).min())
+            denominator = num_atoms.limit_denominator(100).numerator
+            places = min(denominator, _MOST_DENOMINATOR) * knots
+            if np.abs(places - places.round()).max() < 1e-3 and denominator <= _MOST_DENOMINATOR:
+                common = math.lcm(common, denominator)
+    return common if common <= _MOST_DENOMINATOR else 1

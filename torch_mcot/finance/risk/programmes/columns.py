@@ -14,6 +14,9 @@ from torch_mcot.running import budget, work
 
 MOST_CELLS = 600  # Over all groups. More are exact for larger samples, but seldom finish.
 MOST_NEW_COLUMNS = 200  # In one round. More need fewer rounds, each with more pivots.
+SMOOTHING = 0.9, 0.6, 0.0
+"""The weights of the best multipliers so far against the latest, tried in turn until they yield a
+column. The latest alone swing widely in these degenerate programmes."""
 
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
@@ -88,8 +91,18 @@ class TupleProgramme:
         nothing = np.zeros(0, np.int32)
         self._model.addRows(len(most), least, most, 0, nothing, nothing, np.zeros(0))
 
-    def comonotone_tuples(self) -> np.ndarray:
-        """The tuples of the comonotone coupling, which can fill all cells."""
+    def add_first(self, plan: CellPlan | None, random: np.random.Generator) -> None:
+        """Add the comonotone tuples, which can fill all cells, and some that `plan` uses."""
+        self.add(self._comonotone_tuples())
+        if plan is not None:
+            rows = random.permutation(len(plan.weights))[: 3 * len(self.capacities)]
+            columns = []
+            for own, edges, cells in zip(self._edges, plan.edges, plan.cells, strict=True):
+                middles = (edges[cells[:, rows]] + edges[cells[:, rows] + 1]) / 2
+                columns.append(own[1:-1].searchsorted(middles))
+            self.add(self.numbered(np.arange(len(self._groups)), np.concatenate(columns).T))
+
+    def _comonotone_tuples(self) -> np.ndarray:
         firsts = np.unique(np.concatenate([each[:-1] for each in self._edges]))
         columns = [self._edges[group].searchsorted(firsts, "right") - 1 for group in self._groups]
         return np.stack(columns, axis=1) + self._starts[self._groups]

@@ -11,7 +11,12 @@ import numpy as np
 from torch_mcot.finance.risk.laws.polyline import EPS
 from torch_mcot.finance.risk.laws.portfolio import Group
 from torch_mcot.finance.risk.plans import CellPlan, Maximum
-from torch_mcot.finance.risk.programmes.columns import MOST_NEW_COLUMNS, TupleProgramme, cell_edges
+from torch_mcot.finance.risk.programmes.columns import (
+    MOST_NEW_COLUMNS,
+    SMOOTHING,
+    TupleProgramme,
+    cell_edges,
+)
 from torch_mcot.finance.risk.programmes.fronts import Front
 
 _MOST_THRESHOLDS = 2**16  # Where the sum has more values, the bound loses the step between these.
@@ -36,34 +41,46 @@ def rounds(
     own_means = [_least_means(*each) for each in zip(groups, edges, strict=True)]
     means = np.concatenate(own_means)
     programme = TupleProgramme(edges, counts, fills=True)
-    programme.add(programme.comonotone_tuples())
     random = np.random.default_rng(seed)
+    programme.add_first(known.plan, random)
     firsts, lasts = _thresholds(own_means, counts, -known.attained)
     stop_losses = np.maximum(programme.capacities @ means - lasts, 0)
     is_solved = np.zeros(len(lasts), bool)
     unit = mass * max(known.spread, known.gap)
     shortfalls = firsts + stop_losses / mass
     place = int(shortfalls.argmin())
+    best_potentials = mass * means
+    best_bounds = np.full(len(lasts), -np.inf)
     while not is_solved[place]:
         threshold = lasts[place]
         solution = programme.solve(np.maximum(means[programme.tuples].sum(1) - threshold, 0) / unit)
         if solution is None:
             return
-        weights, potentials = solution[0], unit * solution[1]
+        weights, latest = solution[0], unit * solution[1]
         if (plan := programme.plan(weights)) is not None:
             offer(plan)
-        slots = random.permutation(sum(counts))
-        front = programme.front(slots, -means, -potentials)
-        reduced = np.maximum(-front.values - threshold, 0) + front.prices
-        points = reduced.argsort()[:MOST_NEW_COLUMNS]
-        points = points[reduced[points] < -_WORTHWHILE * unit]
-        is_solved[place] = not programme.add(programme.numbered(slots, front.tuples(points)))
+        for weight in SMOOTHING:
+            potentials = weight * best_potentials + (1 - weight) * latest
+            slots = random.permutation(sum(counts))
+            front = programme.front(slots, -means, -potentials)
+            rounding = 4 * EPS * len(slots) ** 2 * (np.abs(potentials).max() + abs(threshold))
+            mean = programme.capacities @ potentials - rounding
+            bounds = mean + _least_reduced_costs(front, lasts)
+            if bounds[place] > best_bounds[place]:
+                best_potentials = potentials
+                best_bounds = bounds
+            stop_losses = np.maximum(stop_losses, bounds)
+            shortfalls = firsts + stop_losses / mass
+            yield -float(shortfalls.min()), programme.work_done
 
-        rounding = 4 * EPS * len(slots) ** 2 * (np.abs(potentials).max() + abs(threshold))
-        bounds = programme.capacities @ potentials + _least_reduced_costs(front, lasts) - rounding
-        stop_losses = np.maximum(stop_losses, bounds)
-        shortfalls = firsts + stop_losses / mass
-        yield -float(shortfalls.min()), programme.work_done
+            reduced = np.maximum(-front.values - threshold, 0) + front.prices
+            points = reduced.argsort()[: 5 * MOST_NEW_COLUMNS]
+            tuples = programme.numbered(slots, front.tuples(points))
+            reduced = np.maximum(means[tuples].sum(1) - threshold, 0) - latest[tuples].sum(1)
+            if programme.add(tuples[reduced < -_WORTHWHILE * unit][:MOST_NEW_COLUMNS]):
+                break
+        else:
+            is_solved[place] = True
         if is_solved[place] or shortfalls[place] >= -known.attained - known.allowed_gap:
             place = int(shortfalls.argmin())
 
