@@ -235,3 +235,22 @@ def spline_rung(num_rows: float, num_slots: int) -> float:
     """Column generation for spline potentials with `num_rows` coefficients, and their check."""
     searches = 25_000 * (num_rows + 100) * num_slots * (14 + num_slots)
     return 0.1 * SECOND + searches + 4 * num_rows**3
+
+
+# Price ranges
+
+PRICE_END = 40 * SECOND
+"""The most for one end of a price range, unless it has a time limit."""
+PRICE_POLISH = 4 * SECOND
+"""An end that has met its tolerance is refined further while it has taken less."""
+PAYOFF = 40
+"""One value of a user's payoff."""
+ENVELOPE_NODE = 12
+"""One state and price in a backward induction."""
+MARGIN_NODE = 120
+"""The same in one that also covers what lies between the nodes, with its set-up."""
+
+
+def price_master(num_pivots: int, num_rows: int, num_entries: int) -> float:
+    """One warm solve of the programme over martingales, and the Python around it."""
+    return 2e6 + 60 * num_entries + num_pivots * (40 * num_rows + num_entries)

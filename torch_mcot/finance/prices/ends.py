@@ -1,0 +1,252 @@
+"""One end of a price range, on finer and finer grids."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torch_mcot.finance.prices.hedge import Hedge, OptionPositions, TradingRule
+from torch_mcot.finance.prices.induction.cover import Cover, Strategy
+from torch_mcot.finance.prices.induction.flows import Moves, as_martingale
+from torch_mcot.finance.prices.induction.grid import Grid, in_money
+from torch_mcot.finance.prices.induction.lattice import Lattice
+from torch_mcot.finance.prices.induction.refinement import finer_grid
+from torch_mcot.finance.prices.market.arbitrage import Market
+from torch_mcot.finance.prices.market.expiry import call_prices, option_payoffs
+from torch_mcot.finance.prices.martingale import Martingale
+from torch_mcot.finance.prices.master import ColumnGeneration
+from torch_mcot.finance.prices.payoffs.base import Payoff
+from torch_mcot.finance.prices.portfolios import Portfolios
+from torch_mcot.finance.prices.shortfall import largest_shortfall
+from torch_mcot.running import budget, work
+from torch_mcot.running.log import logger
+
+_SMALL_PRICE = 0.1  # Of the typical payoff. The tolerance of a smaller price is relative to this.
+_POLISHED = 1e-3  # Of the tolerance. A bracket so narrow is refined no further, however cheap.
+_MOST_ROUNDS = 3  # Of margins, on one grid. After them a finer grid gains more.
+_MISFIT = 1e-7  # Of the forward: the most by which a martingale may miss a quote.
+_FIRST_RADIUS, _WARM_RADIUS = 0.1, 0.02  # Of the box around the multipliers, in typical payoffs.
+
+
+class OutOfWork(Exception):
+    """An end has used up its limit on work."""
+
+
+@dataclass(frozen=True)
+class PricingProblem:
+    """What both ends share.
+
+    Attributes:
+        unit: The typical size of the payoff. All values are computed in multiples of it.
+        paths: Typical paths `(K, T)`.
+        limits: The ends of the grid, in forwards.
+        allowance: The most work for each end.
+    """
+
+    market: Market
+    payoff: Payoff
+    unit: float
+    paths: np.ndarray
+    limits: tuple[float, float]
+    tolerance: float
+    allowance: float
+
+
+class End:
+    """The highest price of `sign` times the payoff, in units of the typical payoff.
+
+    Attributes:
+        inner: The price under the best `martingale` so far, which `inner_is_bound` unless its
+            states had to be merged.
+        outer: The cost of the best `hedge` so far.
+        work: The estimated work so far.
+        status: Why it is refined no further; None until then.
+    """
+
+    def __init__(self, problem: PricingProblem, sign: int, on_step: Callable[[], None]) -> None:
+        self._problem = problem
+        self._sign = sign
+        self._on_step = on_step
+        self._portfolios = Portfolios(problem.market.expiries)
+        self._multipliers = np.zeros(len(self._portfolios.constants))
+        self.work = 0.0
+        self._level = 0
+        self._search: ColumnGeneration | None = None
+        self.inner = -math.inf
+        self.inner_is_bound = False
+        self.martingale: Martingale | None = None
+        self.outer = math.inf
+        self.status: str | None = None
+        self._use(Grid.first(problem.market, problem.payoff, problem.limits, problem.paths))
+        self.hedge: Hedge
+        self._offer_hedge(self._multipliers)
+
+    @property
+    def width(self) -> float:
+        """Of the bracket, relative to the price."""
+        return (self.outer - self.inner) / max(abs(self.outer), _SMALL_PRICE)
+
+    def refine(self) -> None:
+        """Find a martingale and a hedge on the present grid, and set `status` or a finer grid."""
+        began = self.work
+        try:
+            moves, margins = self._solve_on_grid()
+        except OutOfWork:
+            self.status = "work limit"
+            return
+        problem = self._problem
+        logger.info(
+            "The %s price is within %.2g on a grid of %d prices and %d nodes in all.",
+            "highest" if self._sign > 0 else "lowest",
+            self.width,
+            len(self._plain.grid.prices),
+            self._plain.size,
+        )
+        foreseen = self.work + 2 * (self.work - began)
+        if self.width <= problem.tolerance * _aim(foreseen):
+            self.status = "converged"
+        elif (grid := finer_grid(self._plain, moves, self._cover.with_raises(margins))) is None:
+            self.status = "stalled"
+        else:
+            self._level += 1
+            self._use(grid)
+
+    def finish(self) -> None:
+        """Hedge with the options that a stopped search had reached, and check a user's payoff."""
+        if self._search is not None:
+            self._offer_hedge(self._search.best)
+        problem = self._problem
+        if problem.payoff.is_proved:
+            return
+        forwards = problem.market.forwards
+
+        def shortfall(paths: np.ndarray) -> np.ndarray:
+            lacking = problem.payoff.of_paths(paths * forwards)
+            lacking -= self.hedge.value(paths * forwards).numpy()
+            return self._sign * lacking / problem.unit
+
+        typical = problem.paths
+        if self.martingale is not None:
+            typical = np.r_[typical, self.martingale.sample(len(typical)).numpy()]
+        # Twice what was found allows for a worse path nearby.
+        if added := 2 * largest_shortfall(shortfall, typical / forwards, problem.limits):
+            logger.info("A search added %.2g of the typical payoff to a hedge's cash.", added)
+            self.outer += added
+            cash = self._sign * added * problem.unit * problem.market.expiries[-1].discount
+            self.hedge = dataclasses.replace(
+                self.hedge, cost=self.hedge.cost + cash, cash=self.hedge.cash + cash
+            )
+
+    def _use(self, grid: Grid) -> None:
+        plain = Lattice.of(self._problem.payoff, grid, self._sign / self._problem.unit)
+        self._cover = Cover(plain)
+        self._plain = plain
+        self.work += work.PAYOFF * self._cover.evaluations
+
+    def _spend(self, amount: float) -> None:
+        self.work += amount
+        self._on_step()
+        if self.work > self._problem.allowance:
+            raise OutOfWork
+
+    def _solve_on_grid(self) -> tuple[list[list[Moves]], list[np.ndarray]]:
+        """The moves of the martingales that were found, and the last margins.
+
+        Margins depend on the options, so they are held fixed while those are chosen again.
+        """
+        search = self._optimise(self._plain)
+        moves = [search.moves()]
+        if search.fits:
+            self._offer_martingale(moves[0])
+        cost, strategy = self._offer_hedge(search.best)
+        margins = strategy.margins
+        for _ in range(_MOST_ROUNDS):
+            if self.width <= _POLISHED * self._problem.tolerance:
+                break
+            search = self._optimise(self._cover.lattice.with_rewards(margins))
+            moves.append(search.moves())
+            cost, strategy = self._offer_hedge(search.best)
+            margins = list(map(np.maximum, margins, strategy.margins))
+            if min(cost, self.outer) - search.capital <= (search.capital - self.inner) / 2:
+                break
+            moves.append(strategy.worst_moves)
+        return moves, margins
+
+    def _optimise(self, lattice: Lattice) -> ColumnGeneration:
+        radius = _WARM_RADIUS if self._multipliers.any() else _FIRST_RADIUS
+        search = ColumnGeneration(lattice, self._portfolios, self._multipliers, radius, self._spend)
+        self._search = search
+        # There is no use in solving a grid far better than it resolves the price.
+        accuracy = min(self.width / 30, self._problem.tolerance / 5)
+        if self.width > 10 * self._problem.tolerance and self._level:
+            accuracy = min(self.width / 30, 0.01)
+        search.run(lambda value, capital: capital - value <= accuracy * max(abs(capital), _SMALL_PRICE))
+        self._multipliers = search.best
+        self._search = None
+        return search
+
+    def _offer_martingale(self, moves: list[Moves]) -> None:
+        """Keep the martingale of `moves`, if it fits the quotes and has the best price so far."""
+        grid, payoff = self._plain.grid, self._problem.payoff
+        martingale = as_martingale(self._plain, moves, in_money(grid.forwards, grid.prices, payoff))
+        for date, expiry in enumerate(self._problem.market.expiries):
+            prices, masses = (each.numpy() for each in martingale.marginal(date))
+            calls = call_prices(prices / expiry.forward, masses, np.r_[0, expiry.knots])
+            bids, asks = expiry.call_bounds()
+            if np.maximum(np.r_[1, bids] - calls, calls - np.r_[1, asks]).max() > _MISFIT:
+                logger.info("Rounding made a martingale miss the quotes of date %d.", date)
+                return
+        mean, is_bound = martingale._mean(payoff, self._sign)
+        if (value := mean * self._plain.factor) > self.inner:
+            self.inner = value
+            self.inner_is_bound = is_bound
+            self.martingale = martingale
+
+    def _offer_hedge(self, multipliers: np.ndarray) -> tuple[float, Strategy]:
+        """Keep the hedge with these options, if it is the cheapest so far. Returns its cost too."""
+        cover, expiries = self._cover, self._problem.market.expiries
+        prices = cover.lattice.grid.prices
+        positions = self._portfolios.positions(multipliers)
+        pairs = list(zip(expiries, positions, strict=True))
+        strategy = cover.strategy(
+            [option_payoffs(expiry.knots, held, prices) for expiry, held in pairs],
+            [calls.sum() for calls, _ in positions],
+        )
+        self.work += work.MARGIN_NODE * cover.lattice.size
+        cost = strategy.cash + sum(expiry.cost(held) for expiry, held in pairs)
+        if cost < self.outer:
+            self.outer = cost
+            self.hedge = self._in_money(cost, strategy.cash, positions, strategy.positions)
+        return cost, strategy
+
+    def _in_money(
+        self, cost: float, cash: float, positions: list[np.ndarray], slopes: list[np.ndarray]
+    ) -> Hedge:
+        """The hedge of the payoff itself, in the user's units."""
+        problem, lattice = self._problem, self._cover.lattice
+        expiries = problem.market.expiries
+        today = expiries[-1].discount / lattice.factor
+        options = []
+        for expiry, held in zip(expiries, positions, strict=True):
+            calls, puts = torch.from_numpy(held * today / (expiry.discount * expiry.forward) + 0.0)
+            strikes = torch.tensor(expiry.strikes, device="cpu")
+            options.append(OptionPositions(strikes, calls, puts, expiry.forward, expiry.discount))
+        rule = TradingRule(
+            problem.payoff,
+            lattice.grid.forwards,
+            lattice.grid.prices,
+            [step.axes for step in lattice.steps],
+            [table / (lattice.factor * expiries[-1].forward) for table in slopes],
+        )
+        limits = (0.0, math.inf) if problem.payoff.is_proved else problem.limits
+        return Hedge(cost * today, cash * today, tuple(options), limits, rule)
+
+
+def _aim(foreseen: float) -> float:
+    """The share of the tolerance to aim for, if a finer grid would bring the work to `foreseen`."""
+    if foreseen < work.PRICE_POLISH / 8:
+        return _POLISHED
+    return 0.1 if foreseen < work.PRICE_POLISH else 1.0

@@ -1,0 +1,1 @@
+"""Payoffs, each as a state that is carried from date to date."""

@@ -1,0 +1,53 @@
+"""What `price_range` returns."""
+
+from dataclasses import dataclass, field
+
+from torch_mcot.finance.prices.hedge import Hedge
+from torch_mcot.finance.prices.martingale import Martingale
+
+
+@dataclass(frozen=True)
+class PriceBound:
+    """The lowest or the highest price, which lies between `lower` and `upper`, in today's money.
+
+    The outer one of the two is the cost of the `hedge`, and the inner one is the price under the
+    `martingale`. Both are infinite if the price is unbounded.
+
+    Attributes:
+        lower_is_proved: False if it rests on a search of a user's function, or on a martingale that
+            fits a law only at some strikes. Likewise `upper_is_proved`.
+        converged: Whether the two are within the tolerance of each other.
+        hedge: None if the price is unbounded.
+        martingale: It fits all quotes. If the run stopped before it had found a good one, its
+            price is somewhere in the range, and the inner side is the other end's outer one.
+    """
+
+    lower: float
+    upper: float
+    lower_is_proved: bool
+    upper_is_proved: bool
+    converged: bool
+    hedge: Hedge | None = field(repr=False)
+    martingale: Martingale = field(repr=False)
+
+
+@dataclass(frozen=True)
+class PriceRange:
+    """The `lowest` and the `highest` price of a payoff that allow no arbitrage.
+
+    Attributes:
+        status: "converged", or why not: "time limit", "work limit", "stalled" or "interrupted".
+        widening: By how much bids were lowered and asks raised to remove an arbitrage, in all.
+        seconds: The time that the call took.
+    """
+
+    lowest: PriceBound
+    highest: PriceBound
+    status: str
+    widening: float
+    seconds: float
+
+    @property
+    def converged(self) -> bool:
+        """Whether both ends are within the tolerance."""
+        return self.status == "converged"

@@ -1,0 +1,189 @@
+"""`price_range`: the prices of a payoff that the quoted options allow."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torch_mcot._support import checks
+from torch_mcot._support.errors import warn_unconverged
+from torch_mcot.finance.prices.ends import End, PricingProblem
+from torch_mcot.finance.prices.growth import growth_of
+from torch_mcot.finance.prices.market.arbitrage import Market, without_arbitrage
+from torch_mcot.finance.prices.market.expiry import Expiry
+from torch_mcot.finance.prices.market.laws import Atoms, expiries_of
+from torch_mcot.finance.prices.market.quotes import Quotes
+from torch_mcot.finance.prices.martingale import Martingale, any_martingale
+from torch_mcot.finance.prices.payoffs.base import Payoff
+from torch_mcot.finance.prices.payoffs.functions import as_payoff
+from torch_mcot.finance.prices.result import PriceBound, PriceRange
+from torch_mcot.marginals.inputs import as_law
+from torch_mcot.running import budget, work
+from torch_mcot.solvers.result import Interrupted
+
+_TYPICAL_PATHS = 4096  # They set the payoff's scale and the first states, and need be only rough.
+_NAMES = {-1: "lowest", 1: "highest"}
+_ADVICE = {
+    "time limit": "Raise time_limit to go on.",
+    "work limit": "Give a time_limit to go on for that long, or math.inf to go on to the end.",
+    "stalled": "No finer grid fits in memory. Use fewer dates or strikes, or a wider tolerance.",
+}
+
+
+def price_range(
+    dates: Sequence[Any],
+    payoff: Payoff | Callable[[Tensor], Any],
+    *,
+    tolerance: float = 0.01,
+    widen: bool = False,
+    time_limit: float | None = None,
+    progress: bool = True,
+) -> PriceRange:
+    """The lowest and the highest price of `payoff` under any martingale that fits the `dates`.
+
+    Args:
+        dates: In order of time, each a `Quotes` or a law of the price. A law's forward is its mean,
+            and its discount is 1.
+        payoff: What is paid on the last date: an `Asian`, `Lookback`, `Barrier`, `SumOverSteps` or
+            `RunningState` or, for up to three dates, any function from paths `(K, T)` to `(K,)`.
+        tolerance: The width of each end's bracket at which it counts as converged, as a fraction
+            of that end or, if that is more, of a tenth of the typical payoff.
+        widen: Whether to remove an arbitrage by widening the spreads by the least total amount.
+        time_limit: In seconds; it may be `math.inf`. Without one, a problem that is too large to
+            finish in a minute or two stops at a limit on the work.
+        progress: Whether a terminal shows both brackets meanwhile.
+
+    Returns:
+        Both ends, each with a hedge and a martingale. Whenever the work stops, they are valid.
+
+    Raises:
+        InfeasibleError: The dates hold an arbitrage, whose strikes and dates the message lists.
+        Interrupted: Ctrl-C or SIGTERM came. Its `result` is the range so far.
+
+    Warns:
+        ConvergenceWarning: It stopped at a limit, with a bracket wider than the tolerance.
+    """
+    contract = as_payoff(payoff)
+    tolerance = checks.positive("tolerance", tolerance)
+    limits = budget.Budget(budget.checked_time_limit(time_limit))
+    bar = tqdm(unit=" steps", disable=None if progress else True, leave=False, dynamic_ncols=True)
+    ends: dict[int, End] = {}
+
+    def show() -> None:
+        if not bar.disable:
+            widths = (f"{_NAMES[sign]} within {end.width:.1e}" for sign, end in ends.items())
+            bar.set_postfix_str(", ".join(widths), refresh=False)
+            bar.update()
+
+    with torch.no_grad(), torch.device("cpu"), limits.in_force(), bar:
+        with budget.suspended():  # Without a first hedge there is no result.
+            market = without_arbitrage(_expiries(dates, contract, tolerance), widen)
+            fallback = any_martingale(market)
+            paths = _typical_paths(fallback, market)
+            unit = _typical_size(contract.of_paths(paths), market)
+            growth = growth_of(contract, market, unit)
+            allowance = math.inf if limits.has_time_limit else work.PRICE_END
+            problem = PricingProblem(
+                market, contract, unit, paths, growth.limits, tolerance, allowance
+            )
+            ends |= {s: End(problem, s, show) for s in (1, -1) if s not in growth.unbounded}
+        with contextlib.suppress(budget.BudgetSpent):
+            while unfinished := [end for end in ends.values() if end.status is None]:
+                min(unfinished, key=lambda end: end.work).refine()
+        with budget.suspended():
+            for end in ends.values():
+                end.finish()
+    lowest, highest = (_bound(problem, ends, sign, fallback) for sign in (-1, 1))
+    status = "interrupted" if limits.signals else _status(ends, {-1: lowest, 1: highest})
+    prices = PriceRange(lowest, highest, status, market.widening, time.monotonic() - limits.began)
+    if limits.signals:
+        raise Interrupted(prices)
+    if not prices.converged:
+        warn_unconverged(
+            f"price_range stopped ({status}) with the lowest price between {lowest.lower:.6g} and "
+            f"{lowest.upper:.6g}, and the highest between {highest.lower:.6g} and "
+            f"{highest.upper:.6g}. Its hedges hold. {_ADVICE[status]}",
+            stacklevel=2,
+        )
+    return prices
+
+
+def _expiries(dates: Any, payoff: Payoff, tolerance: float) -> list[Expiry]:
+    """The options of a user's `dates`."""
+    if isinstance(dates, Quotes):
+        dates = [dates]
+    if not isinstance(dates, Sequence) or isinstance(dates, str | Mapping):
+        raise TypeError(
+            f"dates must be a list with Quotes or a law for each date, not {type(dates).__name__}."
+        )
+    if not dates:
+        raise ValueError("dates is empty. Give Quotes or a law for at least one date.")
+    payoff.check_dates(len(dates))
+    laws = []
+    for date, given in enumerate(dates):
+        try:
+            if not isinstance(given, Quotes):
+                laws.append(Atoms.of(as_law(given)))
+        except (TypeError, ValueError, NotImplementedError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"Date {date}: {error}") from error
+    from_laws = iter(expiries_of(laws, payoff.key_prices(), tolerance) if laws else ())
+    return [
+        Expiry.from_quotes(given) if isinstance(given, Quotes) else next(from_laws)
+        for given in dates
+    ]
+
+
+def _typical_paths(martingale: Martingale, market: Market) -> np.ndarray:
+    """Draws, kept off zero and the far end of the grid, where a payoff need not be finite."""
+    paths = martingale.sample(_TYPICAL_PATHS).numpy()
+    return paths.clip(market.prices[1] / 2 * market.forwards, 2 * market.prices[-2] * market.forwards)
+
+
+def _typical_size(payoffs: np.ndarray, market: Market) -> float:
+    """The mean size of `payoffs`; for a payoff that they all miss, a hundredth of the forward."""
+    return float(np.abs(payoffs).mean()) or 0.01 * market.expiries[-1].forward
+
+
+def _bound(
+    problem: PricingProblem, ends: dict[int, End], sign: int, fallback: Martingale
+) -> PriceBound:
+    """The end of that `sign`, in money."""
+    if sign not in ends:
+        return PriceBound(sign * math.inf, sign * math.inf, False, False, True, None, fallback)
+    end = ends[sign]
+    expiries = problem.market.expiries
+    inner = end.inner
+    inner_is_proved = end.inner_is_bound and all(expiry.is_complete for expiry in expiries)
+    if end.martingale is None and -sign in ends:
+        inner = -ends[-sign].outer
+        inner_is_proved = problem.payoff.is_proved
+    # A martingale fits the quotes only to rounding, which can put it just beyond the hedge.
+    inner = min(inner, end.outer)
+    today = sign * problem.unit * expiries[-1].discount
+    values = [inner * today + 0.0, end.hedge.cost + 0.0][::sign]
+    are_proved = [inner_is_proved, problem.payoff.is_proved][::sign]
+    return PriceBound(
+        lower=float(values[0]),
+        upper=float(values[1]),
+        lower_is_proved=bool(are_proved[0]),
+        upper_is_proved=bool(are_proved[1]),
+        converged=bool(end.width <= problem.tolerance),
+        hedge=end.hedge,
+        martingale=end.martingale or fallback,
+    )
+
+
+def _status(ends: dict[int, End], bounds: dict[int, PriceBound]) -> str:
+    reasons = [end.status for sign, end in ends.items() if not bounds[sign].converged]
+    if not reasons:
+        return "converged"
+    if None in reasons:
+        return "time limit"
+    return "work limit" if "work limit" in reasons else "stalled"

@@ -1,0 +1,1 @@
+"""Loops of the backward induction that bounds a price."""
