@@ -65,6 +65,7 @@ COUPLING_HISTORY = ("step", "cost", "residual", "feasible", "gap", "gap_is_bound
 COUPLING_OBJECT = Format("saved coupling", (migrations.coupling_from_1,))
 
 RISK_OBJECT = Format("saved range of a risk")
+PRICE_OBJECT = Format("saved range of a price")
 
 COUPLING_CHECKPOINT = Format("checkpoint of a coupling")
 """The plan's "tuples" of rows, its "masses" and its "cost"; the rows' "potentials"; the "columns"

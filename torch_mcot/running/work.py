@@ -253,4 +253,4 @@ MARGIN_NODE = 120
 
 def price_master(num_pivots: int, num_rows: int, num_entries: int) -> float:
     """One warm solve of the programme over martingales, and the Python around it."""
-    return 2e6 + 60 * num_entries + num_pivots * (40 * num_rows + num_entries)
+    return 2e6 + 60 * num_entries + num_pivots * (80 * num_rows + num_entries)

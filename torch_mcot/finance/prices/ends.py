@@ -8,25 +8,28 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from torch_mcot.callbacks import Report
 from torch_mcot.finance.prices.hedge import Hedge, OptionPositions, TradingRule
 from torch_mcot.finance.prices.induction.cover import Cover, Strategy
 from torch_mcot.finance.prices.induction.flows import Moves, as_martingale
 from torch_mcot.finance.prices.induction.grid import Grid, in_money
 from torch_mcot.finance.prices.induction.lattice import Lattice
-from torch_mcot.finance.prices.induction.refinement import finer_grid
+from torch_mcot.finance.prices.induction.refinement import finer_grid, margins_paid
 from torch_mcot.finance.prices.market.arbitrage import Market
 from torch_mcot.finance.prices.market.expiry import call_prices, option_payoffs
-from torch_mcot.finance.prices.martingale import Martingale
+from torch_mcot.finance.prices.martingale import Martingale, mean_payoff
 from torch_mcot.finance.prices.master import ColumnGeneration
 from torch_mcot.finance.prices.payoffs.base import Payoff
 from torch_mcot.finance.prices.portfolios import Portfolios
 from torch_mcot.finance.prices.shortfall import largest_shortfall
-from torch_mcot.running import budget, work
+from torch_mcot.running import work
 from torch_mcot.running.log import logger
 
 _SMALL_PRICE = 0.1  # Of the typical payoff. The tolerance of a smaller price is relative to this.
 _POLISHED = 1e-3  # Of the tolerance. A bracket so narrow is refined no further, however cheap.
 _MOST_ROUNDS = 3  # Of margins, on one grid. After them a finer grid gains more.
+_WORTHWHILE = 0.1  # Of the width. A martingale is sought again if the last one gained this much.
+_ROUGHEST = 0.01  # The least accuracy of a solve on one grid. Less would mislead the refinement.
 _MISFIT = 1e-7  # Of the forward: the most by which a martingale may miss a quote.
 _FIRST_RADIUS, _WARM_RADIUS = 0.1, 0.02  # Of the box around the multipliers, in typical payoffs.
 
@@ -66,14 +69,17 @@ class End:
         status: Why it is refined no further; None until then.
     """
 
-    def __init__(self, problem: PricingProblem, sign: int, on_step: Callable[[], None]) -> None:
+    def __init__(
+        self, problem: PricingProblem, sign: int, on_step: Callable[["End"], None]
+    ) -> None:
         self._problem = problem
         self._sign = sign
+        self.name = "highest" if sign > 0 else "lowest"
         self._on_step = on_step
         self._portfolios = Portfolios(problem.market.expiries)
         self._multipliers = np.zeros(len(self._portfolios.constants))
         self.work = 0.0
-        self._level = 0
+        self._inner_gain = math.inf
         self._search: ColumnGeneration | None = None
         self.inner = -math.inf
         self.inner_is_bound = False
@@ -89,6 +95,13 @@ class End:
         """Of the bracket, relative to the price."""
         return (self.outer - self.inner) / max(abs(self.outer), _SMALL_PRICE)
 
+    def report(self, step: int) -> Report:
+        """The hedge's cost, with the width of the bracket as its gap, in money."""
+        problem = self._problem
+        width = (self.outer - self.inner) * problem.unit * problem.market.expiries[-1].discount
+        gap = width if width < math.inf else None
+        return Report(step, self.hedge.cost, torch.zeros(1), gap=gap, stage=self.name)
+
     def refine(self) -> None:
         """Find a martingale and a hedge on the present grid, and set `status` or a finer grid."""
         began = self.work
@@ -100,7 +113,7 @@ class End:
         problem = self._problem
         logger.info(
             "The %s price is within %.2g on a grid of %d prices and %d nodes in all.",
-            "highest" if self._sign > 0 else "lowest",
+            self.name,
             self.width,
             len(self._plain.grid.prices),
             self._plain.size,
@@ -111,7 +124,6 @@ class End:
         elif (grid := finer_grid(self._plain, moves, self._cover.with_raises(margins))) is None:
             self.status = "stalled"
         else:
-            self._level += 1
             self._use(grid)
 
     def finish(self) -> None:
@@ -130,7 +142,7 @@ class End:
 
         typical = problem.paths
         if self.martingale is not None:
-            typical = np.r_[typical, self.martingale.sample(len(typical)).numpy()]
+            typical = np.r_[typical, self.martingale.draw(len(typical)).numpy()]
         # Twice what was found allows for a worse path nearby.
         if added := 2 * largest_shortfall(shortfall, typical / forwards, problem.limits):
             logger.info("A search added %.2g of the typical payoff to a hedge's cash.", added)
@@ -148,7 +160,7 @@ class End:
 
     def _spend(self, amount: float) -> None:
         self.work += amount
-        self._on_step()
+        self._on_step(self)
         if self.work > self._problem.allowance:
             raise OutOfWork
 
@@ -157,35 +169,44 @@ class End:
 
         Margins depend on the options, so they are held fixed while those are chosen again.
         """
-        search = self._optimise(self._plain)
-        moves = [search.moves()]
-        if search.fits:
-            self._offer_martingale(moves[0])
-        cost, strategy = self._offer_hedge(search.best)
+        moves = []
+        if self._inner_gain > _WORTHWHILE * (self.outer - self.inner) or self.martingale is None:
+            before = self.inner
+            search = self._optimise(self._plain, needs_fit=True)
+            moves.append(search.moves())
+            if search.fits:
+                self._offer_martingale(moves[0])
+            self._inner_gain = self.inner - before
+        cost, strategy = self._offer_hedge(self._multipliers)
         margins = strategy.margins
         for _ in range(_MOST_ROUNDS):
             if self.width <= _POLISHED * self._problem.tolerance:
                 break
-            search = self._optimise(self._cover.lattice.with_rewards(margins))
+            held_fixed = self._cover.with_raises(margins)
+            search = self._optimise(self._cover.lattice.with_rewards(margins), needs_fit=False)
             moves.append(search.moves())
             cost, strategy = self._offer_hedge(search.best)
             margins = list(map(np.maximum, margins, strategy.margins))
+            # What the margins do not explain of the width is for a better martingale to gain.
+            unexplained = search.capital - self.inner - margins_paid(moves[-1], held_fixed)
+            self._inner_gain = max(self._inner_gain, unexplained / 2)
             if min(cost, self.outer) - search.capital <= (search.capital - self.inner) / 2:
                 break
             moves.append(strategy.worst_moves)
-        return moves, margins
+        return moves or [strategy.worst_moves], margins
 
-    def _optimise(self, lattice: Lattice) -> ColumnGeneration:
+    def _optimise(self, lattice: Lattice, needs_fit: bool) -> ColumnGeneration:
         radius = _WARM_RADIUS if self._multipliers.any() else _FIRST_RADIUS
         search = ColumnGeneration(lattice, self._portfolios, self._multipliers, radius, self._spend)
         self._search = search
         # There is no use in solving a grid far better than it resolves the price.
-        accuracy = min(self.width / 30, self._problem.tolerance / 5)
-        if self.width > 10 * self._problem.tolerance and self._level:
-            accuracy = min(self.width / 30, 0.01)
-        search.run(lambda value, capital: capital - value <= accuracy * max(abs(capital), _SMALL_PRICE))
-        self._multipliers = search.best
+        accuracy = min(self.width / 20, _ROUGHEST)
+        if self.martingale is None:
+            accuracy = min(self._problem.tolerance / 10, _ROUGHEST)
+        search.run(accuracy, _SMALL_PRICE, needs_fit)
         self._search = None
+        # A search that failed has left its multipliers anywhere.
+        self._multipliers = search.best if search.fits or not needs_fit else 0 * search.best
         return search
 
     def _offer_martingale(self, moves: list[Moves]) -> None:
@@ -199,7 +220,7 @@ class End:
             if np.maximum(np.r_[1, bids] - calls, calls - np.r_[1, asks]).max() > _MISFIT:
                 logger.info("Rounding made a martingale miss the quotes of date %d.", date)
                 return
-        mean, is_bound = martingale._mean(payoff, self._sign)
+        mean, is_bound = mean_payoff(martingale, payoff, self._sign)
         if (value := mean * self._plain.factor) > self.inner:
             self.inner = value
             self.inner_is_bound = is_bound

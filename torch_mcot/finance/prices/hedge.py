@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mcot._formats.declared import PRICE_OBJECT
+from torch_mcot._formats.objects import Versioned
 from torch_mcot.finance.prices.induction.lattice import locate
 from torch_mcot.finance.prices.market.expiry import option_payoffs
 from torch_mcot.finance.prices.payoffs.base import Axes, Payoff, as_paths, like_paths
@@ -15,7 +17,7 @@ from torch_mcot.finance.prices.payoffs.base import Axes, Payoff, as_paths, like_
 _CHUNK = 2**16  # Paths at a time, whose temporaries then stay in the cache.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class OptionPositions:
     """The numbers of `calls` and `puts` `(n,)` that are held at the `strikes` of one date.
 
@@ -37,7 +39,7 @@ class OptionPositions:
         return like_paths(np.asarray(option_payoffs(self.strikes.numpy(), held, array)), prices)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TradingRule:
     """The position in the asset before each date, by the payoff's state and the latest price.
 
@@ -76,8 +78,8 @@ class TradingRule:
         return held
 
 
-@dataclass(frozen=True)
-class Hedge:
+@dataclass(frozen=True, eq=False)
+class Hedge(Versioned):
     """A portfolio worth at least the payoff on every path or, for the lowest price, at most.
 
     Attributes:
@@ -94,6 +96,8 @@ class Hedge:
     options: tuple[OptionPositions, ...] = field(repr=False)
     price_limits: tuple[float, float]
     _rule: TradingRule = field(repr=False)
+
+    _format = PRICE_OBJECT
 
     def trades(self, paths: Any) -> Tensor:
         """The number `(K, T)` of forward contracts that are held up to each date of `paths (K, T)`.

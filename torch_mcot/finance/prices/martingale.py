@@ -6,6 +6,8 @@ from scipy import sparse
 from scipy.linalg import solve_banded
 from torch import Tensor
 
+from torch_mcot._formats.declared import PRICE_OBJECT
+from torch_mcot._formats.objects import Versioned
 from torch_mcot._support import checks
 from torch_mcot._support.streams import as_seed
 from torch_mcot.finance.prices.market.arbitrage import Market
@@ -16,28 +18,35 @@ _MOST_STATES = 300_000  # Pairs of a node and a payoff's state. More make a mean
 _NEGLIGIBLE = 1e-18  # A transition whose share of the mass and of the mean is less is dropped.
 
 
-class Martingale:
+class Martingale(Versioned):
     """A law of paths under which each price over its forward is a martingale.
 
     It is a Markov chain on finitely many nodes, several of which may have the same price.
+
+    Attributes:
+        prices: For each date, the prices of its nodes.
+        transitions: For each date, the probabilities of moving to its nodes from those of the date
+            before. Today has one node.
     """
 
+    _format = PRICE_OBJECT
+
     def __init__(self, prices: list[np.ndarray], transitions: list[sparse.csr_array]) -> None:
-        """From the `prices` of each date's nodes, and weights of the moves that lead to them."""
-        self._prices = prices
-        self._transitions = [
+        """The rows of `transitions` are rescaled to sum to 1."""
+        self.prices = prices
+        self.transitions = [
             sparse.csr_array(each.multiply(1 / each.sum(1)[:, None])) for each in transitions
         ]
 
     def __repr__(self) -> str:
-        return f"Martingale({len(self._prices)} dates, {sum(map(len, self._prices))} nodes)"
+        return f"Martingale({len(self.prices)} dates, {sum(map(len, self.prices))} nodes)"
 
-    def sample(self, num_paths: int, seed: int | None = 0) -> Tensor:
-        """Independent paths `(num_paths, T)`. A `seed` of None is drawn from PyTorch's generator."""
+    def draw(self, count: int, seed: int | None = 0) -> Tensor:
+        """Independent paths `(count, T)`. A `seed` of None is drawn from PyTorch's generator."""
         generator = np.random.default_rng(as_seed(seed))
-        nodes = np.zeros(checks.whole_number("num_paths", num_paths, 0), int)
+        nodes = np.zeros(checks.whole_number("count", count, 0), int)
         columns = []
-        for prices, moves in zip(self._prices, self._transitions, strict=True):
+        for prices, moves in zip(self.prices, self.transitions, strict=True):
             # Each row sums to 1, so the moves from node k share the interval from k to k + 1.
             chosen = np.searchsorted(moves.data.cumsum(), nodes + generator.random(len(nodes)))
             nodes = moves.indices[chosen.clip(moves.indptr[nodes], moves.indptr[nodes + 1] - 1)]
@@ -46,34 +55,35 @@ class Martingale:
 
     def marginal(self, date: int) -> tuple[Tensor, Tensor]:
         """The distinct prices on `date`, in rising order, and their probabilities."""
-        date = checks.slot("date", date, len(self._prices))
+        date = checks.slot("date", date, len(self.prices))
         masses = np.ones(1)
-        for moves in self._transitions[: date + 1]:
+        for moves in self.transitions[: date + 1]:
             masses = masses @ moves
-        prices, places = np.unique(self._prices[date], return_inverse=True)
+        prices, places = np.unique(self.prices[date], return_inverse=True)
         return torch.from_numpy(prices), torch.from_numpy(np.bincount(places, masses))
 
-    def _mean(self, payoff: Payoff, sign: int) -> tuple[float, bool]:
-        """The mean of `payoff`, and whether `sign` times the true mean is sure to be no less.
 
-        The payoff's state is carried along the chain, exactly while that takes few enough values.
-        """
-        num_dates = len(self._prices)
-        nodes, states, masses = np.zeros(1, int), payoff.first_state()[None], np.ones(1)
-        total, is_bound = 0.0, True
-        for date, moves in enumerate(self._transitions):
-            if len(nodes) > _MOST_STATES and not payoff.state_is_price:
-                is_spread = payoff.is_convex and sign < 0
-                nodes, states, masses = _binned(nodes, states[:, 0], masses, is_spread)
-                is_bound &= payoff.is_convex
-            branches = moves[nodes]
-            origins = np.repeat(np.arange(len(nodes)), np.diff(branches.indptr))
-            nodes, states, masses = branches.indices, states[origins], masses[origins] * branches.data
-            prices = self._prices[date][nodes]
-            total += masses @ payoff.reward(date, num_dates, states, prices)
-            states = payoff.update(date, num_dates, states, prices)
-            nodes, states, masses = _merged(nodes, states, masses)
-        return total + masses @ payoff.settlement(states, self._prices[-1][nodes]), is_bound
+def mean_payoff(martingale: Martingale, payoff: Payoff, sign: int) -> tuple[float, bool]:
+    """The mean of `payoff`, and whether `sign` times the true mean is sure to be no less.
+
+    The payoff's state is carried along the chain, exactly while that takes few enough values.
+    """
+    num_dates = len(martingale.prices)
+    nodes, states, masses = np.zeros(1, int), payoff.first_state()[None], np.ones(1)
+    total, is_bound = 0.0, True
+    for date, moves in enumerate(martingale.transitions):
+        if len(nodes) > _MOST_STATES and not payoff.state_is_price:
+            is_spread = payoff.is_convex and sign < 0
+            nodes, states, masses = _binned(nodes, states[:, 0], masses, is_spread)
+            is_bound &= payoff.is_convex
+        branches = moves[nodes]
+        origins = np.repeat(np.arange(len(nodes)), np.diff(branches.indptr))
+        nodes, states, masses = branches.indices, states[origins], masses[origins] * branches.data
+        prices = martingale.prices[date][nodes]
+        total += masses @ payoff.reward(date, num_dates, states, prices)
+        states = payoff.update(date, num_dates, states, prices)
+        nodes, states, masses = _merged(nodes, states, masses)
+    return total + masses @ payoff.settlement(states, martingale.prices[-1][nodes]), is_bound
 
 
 def _merged(

@@ -23,15 +23,18 @@ _OPTIONS: dict[str, Any] = {
     "threads": 1,
     "presolve": "off",
     "simplex_strategy": 4,  # The primal method: new columns leave the basis feasible.
+    "simplex_scale_strategy": 0,  # The columns are scaled already, and more takes a third longer.
     "small_matrix_value": 1e-12,
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-9,
 }
 _FITS = 1e-9  # The most mass by which a mixture that counts as fitting may miss a row.
+_FITS_ROUGHLY = 1e-3  # Summed over the rows. With more, a wider box might hold a far better hedge.
 _SMOOTHING = 0.5  # The weight of the best multipliers so far in those that are tried.
 _GOOD = 0.3  # A step that gains this share of what the programme foresaw widens the box.
 _WIDER, _NARROWER = 2.0, 0.9  # Of the box, after a good step and after one that gained nothing.
 _NARROWEST = 1e-5  # A narrower box would take too many steps to widen again.
+_LEAST_GAIN = 3e-9  # Of a new column. HiGHS would not tell less from none.
 _ORIGINS = 24  # The fewest columns that a round tries. More take fewer rounds, but longer ones.
 _COLUMNS_PER_ROW = 5  # Beyond this the worst are dropped, as they slow each pivot.
 _WIDEST = 1e6  # Of the box, in typical payoffs. If a row is still missed, the grid cannot fit it.
@@ -71,14 +74,18 @@ class ColumnGeneration:
         self.capital = math.inf
         self.fits = False
 
-    def run(self, is_close: Callable[[float, float], bool]) -> None:
-        """Go on until a mixture fits the quotes, and `is_close(its value, capital)`."""
+    def run(self, accuracy: float, small: float, needs_fit: bool) -> None:
+        """Go on until the mixture's value is near the `capital`, and it fits the quotes.
+
+        `accuracy` is relative to the capital, or to `small` if that is more. Unless it `needs_fit`,
+        the mixture has to fit only roughly.
+        """
         self._try(self.best, None)
         while (solution := self._solve()) is not None:
             value, multipliers, misses = solution
             self.fits = misses.max() <= _FITS
-            is_done = is_close(value, self.capital)
-            if is_done and self.fits:
+            is_done = self.capital - value <= accuracy * max(abs(self.capital), small)
+            if is_done and (self.fits or (not needs_fit and misses.sum() <= _FITS_ROUGHLY)):
                 return
             before = self.capital
             added = self._try(multipliers + _SMOOTHING * (self.best - multipliers), multipliers)
@@ -99,7 +106,7 @@ class ColumnGeneration:
         return mixed(self._lattice.grid.prices, parts, self._weights[used])
 
     def _empty_model(self) -> highspy.Highs:
-        """The rows, with columns that buy and sell mass, the call prices, and the way to infinity."""
+        """The rows, with columns for buying and selling mass, call prices, and escaping mean."""
         model = highspy.Highs()
         for option in _OPTIONS.items():
             model.setOptionValue(*option)
@@ -128,7 +135,9 @@ class ColumnGeneration:
             self.capital = capital
             self.best = portfolios.with_line(trial, needed, slope)
         flows = flows_from(lattice, envelopes, self._origins(envelopes, options[0], slope))
-        columns = np.hstack([law @ basis for law, basis in zip(flows.laws, self._bases, strict=True)])
+        columns = np.hstack(
+            [law @ basis for law, basis in zip(flows.laws, self._bases, strict=True)]
+        )
         columns[:, portfolios.slope_rows] += flows.escaped.T
         # A martingale from a far price is scaled down, so that its entries are like the others'.
         scales = 1 / np.maximum(columns[:, portfolios.slope_rows[0]], 1)
@@ -136,7 +145,7 @@ class ColumnGeneration:
         values = flows.values * scales
         chosen = np.arange(len(values))
         if multipliers is not None:
-            chosen = np.flatnonzero(values - columns @ multipliers > 3e-9)
+            chosen = np.flatnonzero(values - columns @ multipliers > _LEAST_GAIN)
         _add_columns(self._model, columns[chosen], values[chosen])
         for column in chosen:
             self._splits.append(flows.splits_of(column))

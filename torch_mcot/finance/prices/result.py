@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, field
 
+from torch_mcot._formats.declared import PRICE_OBJECT
+from torch_mcot._formats.objects import Versioned
 from torch_mcot.finance.prices.hedge import Hedge
 from torch_mcot.finance.prices.martingale import Martingale
 
 
-@dataclass(frozen=True)
-class PriceBound:
+@dataclass(frozen=True, eq=False)
+class PriceEnd(Versioned):
     """The lowest or the highest price, which lies between `lower` and `upper`, in today's money.
 
     The outer one of the two is the cost of the `hedge`, and the inner one is the price under the
@@ -30,22 +32,27 @@ class PriceBound:
     hedge: Hedge | None = field(repr=False)
     martingale: Martingale = field(repr=False)
 
+    _format = PRICE_OBJECT
 
-@dataclass(frozen=True)
-class PriceRange:
+
+@dataclass(frozen=True, eq=False)
+class PriceRange(Versioned):
     """The `lowest` and the `highest` price of a payoff that allow no arbitrage.
 
     Attributes:
-        status: "converged", or why not: "time limit", "work limit", "stalled" or "interrupted".
+        status: "converged", or why not: "time limit", "work limit", "stalled", "callback" or
+            "interrupted".
         widening: By how much bids were lowered and asks raised to remove an arbitrage, in all.
         seconds: The time that the call took.
     """
 
-    lowest: PriceBound
-    highest: PriceBound
+    lowest: PriceEnd
+    highest: PriceEnd
     status: str
     widening: float
     seconds: float
+
+    _format = PRICE_OBJECT
 
     @property
     def converged(self) -> bool:

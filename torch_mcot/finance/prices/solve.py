@@ -1,18 +1,21 @@
 """`price_range`: the prices of a payoff that the quoted options allow."""
 
 import contextlib
+import itertools
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torch_mcot._support import checks
 from torch_mcot._support.errors import warn_unconverged
+from torch_mcot._support.precision import built_on_cpu
+from torch_mcot.callbacks import Callback, Monitor, ProgressBar
+from torch_mcot.callbacks.base import as_callbacks
 from torch_mcot.finance.prices.ends import End, PricingProblem
 from torch_mcot.finance.prices.growth import growth_of
 from torch_mcot.finance.prices.market.arbitrage import Market, without_arbitrage
@@ -22,20 +25,22 @@ from torch_mcot.finance.prices.market.quotes import Quotes
 from torch_mcot.finance.prices.martingale import Martingale, any_martingale
 from torch_mcot.finance.prices.payoffs.base import Payoff
 from torch_mcot.finance.prices.payoffs.functions import as_payoff
-from torch_mcot.finance.prices.result import PriceBound, PriceRange
+from torch_mcot.finance.prices.result import PriceEnd, PriceRange
 from torch_mcot.marginals.inputs import as_law
 from torch_mcot.running import budget, work
 from torch_mcot.solvers.result import Interrupted
 
 _TYPICAL_PATHS = 4096  # They set the payoff's scale and the first states, and need be only rough.
-_NAMES = {-1: "lowest", 1: "highest"}
 _ADVICE = {
     "time limit": "Raise time_limit to go on.",
     "work limit": "Give a time_limit to go on for that long, or math.inf to go on to the end.",
-    "stalled": "No finer grid fits in memory. Use fewer dates or strikes, or a wider tolerance.",
+    "callback": "A callback asked to stop.",
+    "stalled": "No grid that fits in memory resolves this payoff better. Raise the tolerance, or "
+    "use a built-in payoff if one fits.",
 }
 
 
+@built_on_cpu
 def price_range(
     dates: Sequence[Any],
     payoff: Payoff | Callable[[Tensor], Any],
@@ -44,6 +49,7 @@ def price_range(
     widen: bool = False,
     time_limit: float | None = None,
     progress: bool = True,
+    callbacks: Iterable[Callback] | Callback = (),
 ) -> PriceRange:
     """The lowest and the highest price of `payoff` under any martingale that fits the `dates`.
 
@@ -57,7 +63,9 @@ def price_range(
         widen: Whether to remove an arbitrage by widening the spreads by the least total amount.
         time_limit: In seconds; it may be `math.inf`. Without one, a problem that is too large to
             finish in a minute or two stops at a limit on the work.
-        progress: Whether a terminal shows both brackets meanwhile.
+        progress: Whether a terminal shows the brackets meanwhile.
+        callbacks: After each step they get the cost of one end's hedge, and its bracket's width as
+            the gap. They may stop the run.
 
     Returns:
         Both ends, each with a hedge and a martingale. Whenever the work stops, they are valid.
@@ -72,35 +80,23 @@ def price_range(
     contract = as_payoff(payoff)
     tolerance = checks.positive("tolerance", tolerance)
     limits = budget.Budget(budget.checked_time_limit(time_limit))
-    bar = tqdm(unit=" steps", disable=None if progress else True, leave=False, dynamic_ncols=True)
-    ends: dict[int, End] = {}
-
-    def show() -> None:
-        if not bar.disable:
-            widths = (f"{_NAMES[sign]} within {end.width:.1e}" for sign, end in ends.items())
-            bar.set_postfix_str(", ".join(widths), refresh=False)
-            bar.update()
-
-    with torch.no_grad(), torch.device("cpu"), limits.in_force(), bar:
+    watchers = as_callbacks(callbacks)
+    if progress and not any(isinstance(each, ProgressBar) for each in watchers):
+        watchers.append(ProgressBar())
+    with torch.no_grad(), limits.in_force():
         with budget.suspended():  # Without a first hedge there is no result.
             market = without_arbitrage(_expiries(dates, contract, tolerance), widen)
             fallback = any_martingale(market)
             paths = _typical_paths(fallback, market)
             unit = _typical_size(contract.of_paths(paths), market)
             growth = growth_of(contract, market, unit)
-            allowance = math.inf if limits.has_time_limit else work.PRICE_END
-            problem = PricingProblem(
-                market, contract, unit, paths, growth.limits, tolerance, allowance
-            )
-            ends |= {s: End(problem, s, show) for s in (1, -1) if s not in growth.unbounded}
-        with contextlib.suppress(budget.BudgetSpent):
-            while unfinished := [end for end in ends.values() if end.status is None]:
-                min(unfinished, key=lambda end: end.work).refine()
-        with budget.suspended():
-            for end in ends.values():
-                end.finish()
-    lowest, highest = (_bound(problem, ends, sign, fallback) for sign in (-1, 1))
-    status = "interrupted" if limits.signals else _status(ends, {-1: lowest, 1: highest})
+        allowance = math.inf if limits.has_time_limit else work.PRICE_END
+        problem = PricingProblem(market, contract, unit, paths, growth.limits, tolerance, allowance)
+        signs = [sign for sign in (1, -1) if sign not in growth.unbounded]
+        with Monitor(watchers, {"num_dates": paths.shape[1], "tolerance": tolerance}) as monitor:
+            ends = _narrowed(problem, signs, monitor, limits)
+    lowest, highest = (_result(problem, ends, sign, fallback) for sign in (-1, 1))
+    status = _status([end for end in ends.values() if end.width > tolerance], limits)
     prices = PriceRange(lowest, highest, status, market.widening, time.monotonic() - limits.began)
     if limits.signals:
         raise Interrupted(prices)
@@ -109,9 +105,30 @@ def price_range(
             f"price_range stopped ({status}) with the lowest price between {lowest.lower:.6g} and "
             f"{lowest.upper:.6g}, and the highest between {highest.lower:.6g} and "
             f"{highest.upper:.6g}. Its hedges hold. {_ADVICE[status]}",
-            stacklevel=2,
+            stacklevel=3,
         )
     return prices
+
+
+def _narrowed(
+    problem: PricingProblem, signs: list[int], monitor: Monitor, limits: budget.Budget
+) -> dict[int, End]:
+    """The ends of those `signs`, refined in turn with equal work until each is done or stopped."""
+    steps = itertools.count(1)
+
+    def on_step(end: End) -> None:
+        limits.is_stopped = monitor.update(end.report(next(steps)))
+        limits.check()
+
+    with budget.suspended():
+        ends = {sign: End(problem, sign, on_step) for sign in signs}
+    with contextlib.suppress(budget.BudgetSpent):
+        while unfinished := [end for end in ends.values() if end.status is None]:
+            min(unfinished, key=lambda end: end.work).refine()
+    with budget.suspended():
+        for end in ends.values():
+            end.finish()
+    return ends
 
 
 def _expiries(dates: Any, payoff: Payoff, tolerance: float) -> list[Expiry]:
@@ -142,8 +159,10 @@ def _expiries(dates: Any, payoff: Payoff, tolerance: float) -> list[Expiry]:
 
 def _typical_paths(martingale: Martingale, market: Market) -> np.ndarray:
     """Draws, kept off zero and the far end of the grid, where a payoff need not be finite."""
-    paths = martingale.sample(_TYPICAL_PATHS).numpy()
-    return paths.clip(market.prices[1] / 2 * market.forwards, 2 * market.prices[-2] * market.forwards)
+    paths = martingale.draw(_TYPICAL_PATHS).numpy()
+    return paths.clip(
+        market.prices[1] / 2 * market.forwards, 2 * market.prices[-2] * market.forwards
+    )
 
 
 def _typical_size(payoffs: np.ndarray, market: Market) -> float:
@@ -151,12 +170,12 @@ def _typical_size(payoffs: np.ndarray, market: Market) -> float:
     return float(np.abs(payoffs).mean()) or 0.01 * market.expiries[-1].forward
 
 
-def _bound(
+def _result(
     problem: PricingProblem, ends: dict[int, End], sign: int, fallback: Martingale
-) -> PriceBound:
+) -> PriceEnd:
     """The end of that `sign`, in money."""
     if sign not in ends:
-        return PriceBound(sign * math.inf, sign * math.inf, False, False, True, None, fallback)
+        return PriceEnd(sign * math.inf, sign * math.inf, False, False, True, None, fallback)
     end = ends[sign]
     expiries = problem.market.expiries
     inner = end.inner
@@ -169,7 +188,7 @@ def _bound(
     today = sign * problem.unit * expiries[-1].discount
     values = [inner * today + 0.0, end.hedge.cost + 0.0][::sign]
     are_proved = [inner_is_proved, problem.payoff.is_proved][::sign]
-    return PriceBound(
+    return PriceEnd(
         lower=float(values[0]),
         upper=float(values[1]),
         lower_is_proved=bool(are_proved[0]),
@@ -180,10 +199,13 @@ def _bound(
     )
 
 
-def _status(ends: dict[int, End], bounds: dict[int, PriceBound]) -> str:
-    reasons = [end.status for sign, end in ends.items() if not bounds[sign].converged]
+def _status(wide_ends: list[End], limits: budget.Budget) -> str:
+    """Why the run ended, given the ends that miss the tolerance."""
+    reasons = [end.status for end in wide_ends]
+    if limits.signals:
+        return "interrupted"
     if not reasons:
         return "converged"
     if None in reasons:
-        return "time limit"
+        return "callback" if limits.is_stopped else "time limit"
     return "work limit" if "work limit" in reasons else "stalled"

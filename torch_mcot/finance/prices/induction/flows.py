@@ -136,7 +136,9 @@ def as_martingale(lattice: Lattice, moves: list[Moves], prices: np.ndarray) -> M
         rows = np.searchsorted(nodes, move.sources) if date else np.zeros_like(move.sources)
         places = move.sources // size, move.targets
         fraction = step.fraction[places] * (date < len(moves) - 1)
-        reached = step.index[places].astype(np.int64) * (date < len(moves) - 1) * size + move.targets
+        reached = (
+            step.index[places].astype(np.int64) * (date < len(moves) - 1) * size + move.targets
+        )
         masses = np.r_[move.masses * (1 - fraction), move.masses * fraction]
         is_used = masses > 0
         count = len(nodes)

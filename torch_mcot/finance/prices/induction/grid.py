@@ -10,7 +10,9 @@ from torch_mcot.finance.prices.market.arbitrage import Market
 from torch_mcot.finance.prices.market.expiry import call_prices
 from torch_mcot.finance.prices.payoffs.base import Payoff
 
-_FIRST_SCORES = np.sinh(np.linspace(-2.2, 2.2, 31))  # Deviations of the log price, for a first grid.
+_FIRST_SCORES = np.sinh(
+    np.linspace(-2.2, 2.2, 31)
+)  # Deviations of the log price, for a first grid.
 _SMALL_TABLE = 4e5  # Entries. States follow all strikes at once if their tables stay within it.
 _SAME = 1e-14  # Relative. Knots that differ by less are one, rounded in two ways.
 _FINEST = 1e-9  # Relative to its place. A narrower cell is not split, as rounding would show.
@@ -49,7 +51,9 @@ class Grid:
         # For a lognormal law, the call at the forward is worth 0.4 deviations.
         calls = call_prices(market.prices, market.masses[-1], np.ones(1))
         bulk = np.exp(np.clip(2.5 * calls[0], 0.01, 0.7) * _FIRST_SCORES)
-        above = bulk[-1] * np.cumprod(np.r_[1.3, 1.5, 2, 2, 3, np.full(24, 4 if high > 1e4 else 1.5)])
+        above = bulk[-1] * np.cumprod(
+            np.r_[1.3, 1.5, 2, 2, 3, np.full(24, 4 if high > 1e4 else 1.5)]
+        )
         below = bulk[0] / np.cumprod(np.r_[1.3, 2, np.full(12 if low else 0, 3)])
         nodes = np.r_[below, bulk, above]
         nodes = _snapped(nodes[(nodes > 1.1 * low) & (nodes < high / 1.1)], knots)
@@ -102,7 +106,9 @@ def in_money(forwards: np.ndarray, prices: np.ndarray, payoff: Payoff) -> np.nda
     return scaled
 
 
-def _new_nodes(nodes: np.ndarray, errors: np.ndarray, growth: float, knots: np.ndarray) -> np.ndarray:
+def _new_nodes(
+    nodes: np.ndarray, errors: np.ndarray, growth: float, knots: np.ndarray
+) -> np.ndarray:
     """Points that split the cells of `nodes`, each into parts as the root of its error.
 
     That makes the total least if a cell's error falls in proportion to its width.
@@ -127,7 +133,7 @@ def _new_nodes(nodes: np.ndarray, errors: np.ndarray, growth: float, knots: np.n
 
 
 def _snapped(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """The sorted `points`, each moved to a knot if one is nearer than half way to its neighbours."""
+    """The sorted `points`, each moved to a knot that is less than half way to its neighbours."""
     points = np.sort(points)
     if not len(knots):
         return points

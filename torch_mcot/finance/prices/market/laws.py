@@ -13,8 +13,10 @@ _SCORES = np.arange(-8, 12, 2.0**-11) + 2.0**-12
 """The normal scores of a continuous law's atoms, which price a call to 1e-8 of the forward."""
 _NEGATIVE_MASS = 1e-6  # Up to this is moved to zero, so that a narrow normal law can be a price.
 _THINNEST_TAIL = 1e-7  # Strikes further out would tighten no bound, and their prices are noise.
-_STRIKES = 100  # For a tolerance of 1%, of which they then cost a tenth or two. More are far slower.
-_MOST_STRIKES = 400  # For all laws together, unless that leaves each fewer than the next number.
+_STRIKES = (
+    100  # For a tolerance of 1%, of which they then cost a tenth or two. More are far slower.
+)
+_MOST_STRIKES = 200  # For all laws together, unless that leaves each fewer than the next number.
 _FEWEST_STRIKES = 24
 _CLOSEST = 1e-7  # Of the forward. Nearer strikes would cost the linear programmes their digits.
 
@@ -77,16 +79,18 @@ def expiries_of(laws: list[Atoms], key_prices: list[float], tolerance: float) ->
         forward = expiries[-1].forward if expiries else law.forward
         if abs(forward / law.forward - 1) > (1e-14 if law.is_discrete else 1e-9):
             forward = law.forward
-        is_complete = law.is_discrete and len(law.prices) <= most // 2
+        is_complete = law.is_discrete and len(law.prices) <= most
         if is_complete:
             # A call price that is linear from one atom to the next leaves no mass between them.
             knots = np.r_[law.prices, (law.prices[1:] + law.prices[:-1]) / 2]
         else:
             ends = law.quantile(np.array([_THINNEST_TAIL, 1 - _THINNEST_TAIL]))
             first, last = np.searchsorted(shared, ends)
-            knots = np.r_[shared[max(first - 1, 0) : last + 1], np.divide(key_prices, forward)]
+            knots = shared[max(first - 1, 0) : last + 1]
             if law.is_discrete or np.ptp(law.prices[-9:]) < _CLOSEST:  # The law has an end.
                 knots = np.r_[knots, ends]
+        keys = np.divide(key_prices, forward)
+        knots = np.r_[keys, knots[np.abs(knots[:, None] - keys).min(1, initial=1) > _CLOSEST]]
         knots = np.unique(knots[knots > _CLOSEST])
         knots = knots[np.diff(knots, prepend=0) > _CLOSEST]
         calls = call_prices(law.prices, law.masses, knots)

@@ -178,7 +178,9 @@ class RunningState(Payoff):
         for date, row in enumerate(prices):
             places = np.linspace(0, len(row) - 1, 16 * max(len(row), _MOST_DISCRETE))
             finer = np.union1d(row, np.interp(places, np.arange(len(row)), row))
-            states.append(np.unique(self.update(date, len(prices), states[-1][:, None, None], finer)))
+            states.append(
+                np.unique(self.update(date, len(prices), states[-1][:, None, None], finer))
+            )
             if len(states[-1]) > _MOST_DISCRETE:
                 return None
         return states[1:]
