@@ -21,6 +21,7 @@ _MIDDLE = np.array([0.5137, 0.4771, 0.5419])
 _INSET = np.array([1.0e-5, 2.3e-5, 4.1e-5])
 _QUARTER = np.array([0.271, 0.233, 0.187])
 _STEP = 2e-6  # Of a difference quotient, in boxes. It must stay inside, and less would be noise.
+_UNSEEN = 4  # The largest excess in a box is taken to be up to so many times that at its probes.
 _ROUNDING = 1e-13  # Of the values. A smaller excess is not told from none.
 _PLANE_ROUNDING = 4e-10  # The same for a tangent plane, whose slopes divide by the step.
 
@@ -92,11 +93,18 @@ class Majorant:
         probed = self._at(boxes, probes)
         raises = np.zeros(values.shape)
         excess = (probed - values @ weights).max(1)
-        if self._diagonal is not None:
-            folded = (probed - values @ self._folded_weights(probes)).max(1)
-            is_diagonal = self._diagonal[boxes[:, -2]] == boxes[:, -1]
-            excess = np.where(is_diagonal, np.minimum(excess, folded), excess)
         is_short = excess > _ROUNDING * self._size(values)
+        if self._diagonal is not None:
+            folded = probed - values @ self._folded_weights(probes)
+            curvature = folded.max(1).clip(0)
+            # An excess that is large next to a corner comes from a jump, and not from a curve.
+            is_smooth = folded[:, 1 : 1 + len(insets)].max(1) <= (
+                1e-3 * curvature + _ROUNDING * self._size(values)
+            )
+            is_folded = is_short & is_smooth & (_UNSEEN * curvature < excess)
+            is_folded &= self._diagonal[boxes[:, -2]] == boxes[:, -1]
+            raises[is_folded] = _UNSEEN * curvature[is_folded, None]
+            is_short &= ~is_folded
         if not is_short.any():
             return raises
         boxes, values, probed = boxes[is_short], values[is_short], probed[is_short]
@@ -113,7 +121,7 @@ class Majorant:
             raised[is_better] = plane[is_better]
         raised = np.maximum(raised, values)
         missed = (probed - raised @ weights).max(1).clip(0)
-        raises[is_short] = raised - values + (2 * missed + rounding)[:, None]
+        raises[is_short] = raised - values + (_UNSEEN * missed + rounding)[:, None]
         return raises
 
     def _planes(self, boxes: np.ndarray, places: np.ndarray, values: np.ndarray) -> np.ndarray:
