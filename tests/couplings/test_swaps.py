@@ -73,6 +73,18 @@ def test_two_slots_come_near_the_best_assignment(cost, dim):
     assert -1e-12 <= found - best < 0.02 * (table.mean() - best)
 
 
+def test_two_moons_are_not_matched_across_their_gap():
+    """Monotone maps whose mean is the identity give the best plan. Swaps alone end 3% above it."""
+    arc = torch.polar(torch.ones(3000).double(), torch.pi * quantiles(3000)) - 0.5 - 0.25j
+    moons = torch.view_as_real(torch.cat([arc, -arc])) + 0.05 * randn(6000, 2)
+    directions = torch.view_as_real(torch.polar(torch.ones(5), 0.4 * torch.pi * torch.arange(5)))
+    waves = 0.35 * (2 * moons @ directions.T.double()).sin()[..., None] * directions
+    best = moons[:, None] + waves - waves.mean(1, keepdim=True)
+    points = torch.stack([shuffled(best[:, slot], slot) for slot in range(5)], 1)[None]
+    found = arrange(points, Barycenter(), is_pooled=False, seed=0, effort=4)
+    assert Barycenter()(found).mean() < 1.015 * Barycenter()(best).mean()
+
+
 def test_the_euler_flow_has_breniers_action():
     def action(x):
         return x.diff(dim=1).square().sum((1, 2)) + (x[:, -1, 0] - 1 + x[:, 0, 0]) ** 2

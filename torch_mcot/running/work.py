@@ -218,6 +218,11 @@ def batched_swap(num_terms: int, num_points: int, dim: int) -> float:
     return 120 + num_terms * user_cost(num_points, dim) / 2
 
 
+def assignment(count: int, num_slots: int, dim: int) -> float:
+    """Tabulating and solving the assignment of one slot's points to `count` configurations."""
+    return count**2 * (user_cost(num_slots, dim) + pair_cost(num_slots, dim) + count / 3)
+
+
 def ordering(dim: int) -> float:
     """One point's part in sorting a cloud along a k-d tree."""
     return 100 if dim == 1 else 400 + 100 * dim

@@ -4,6 +4,7 @@ Neighbouring points are merged two by two until few configurations are left. Tho
 a high temperature, by swaps of points between them. Then each configuration is split in two, the
 result is annealed from a low temperature, and so on. Coarse levels settle the large scales, which
 swaps between neighbours would take long to reach, so the work grows linearly with the points.
+The coarsest are small enough for exact assignments too.
 
 Each point has its own temperature, a multiple of the typical rise of the cost by a swap near it. So
 the cost's units do not matter, and dense and thin regions freeze together.
@@ -12,9 +13,12 @@ the cost's units do not matter, and dense and thin regions freeze together.
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import torch
 
+from torch_mcot.couplings.swaps.assignments import reassign
 from torch_mcot.couplings.swaps.batched import BatchCost, BatchSweeper, batched_swap_work
 from torch_mcot.couplings.swaps.compiled import KernelSweeper, has_kernel, kernel_swap_work
 from torch_mcot.couplings.swaps.levels import Level
@@ -35,6 +39,8 @@ _HOT = 3.0
 _WARM = 0.35
 _COLD = 0.08  # Below this, an arrangement hardly changes.
 _BLOCK = 16  # Neighbours that share a temperature. Fewer follow the scales better, with more noise.
+_ASSIGNMENTS_SHARE = 0.3  # Of the annealing's work, the most that one level's assignments may add.
+_MOST_ASSIGNED = 1300  # Configurations. An assignment of more cannot be stopped for over a second.
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,7 @@ class Annealing:
 
 
 def annealed(
-    points: np.ndarray, cost: object, settings: Annealing, features: np.ndarray | None = None
+    points: np.ndarray, cost: Any, settings: Annealing, features: np.ndarray | None = None
 ) -> np.ndarray:
     """A cheap arrangement of `points (R, K, M, d)`, as their places `(R, K, M)` as given.
 
@@ -96,8 +102,13 @@ def annealed(
             budget.current().check()
             if settings.on_level is not None:
                 settings.on_level()
-            sweeper = _sweeper(cost, level, levels[0], occupants, seed)
+            batched = _on_points_of(level, cost, levels[0])
+            swapped = batched if isinstance(cost, BatchCost) else cost
+            sweeper = _sweeper(swapped, level, occupants, seed)
             _cool(sweeper, level.sources.shape, _tries(depth, settings.effort), hottest)
+            if _is_assigned(depth, (count, size, dim), cost, settings):
+                for replicate in occupants:
+                    reassign(replicate, batched)
         if depth:
             occupants = levels[depth - 1].refined(level, occupants, random)
     return given_numbers[occupants]
@@ -123,8 +134,30 @@ def _tries(depth: int, effort: float) -> float:
     return effort * _TRIES * _GROWTH ** max(depth - _FINE_LEVELS, 0)
 
 
+def _is_assigned(depth: int, shape: tuple[int, int, int], cost: Any, settings: Annealing) -> bool:
+    """Whether exact assignments follow the swaps, `depth` levels above one of `shape (K, M, d)`."""
+    # Where slots are pooled, a cycle would seldom stay within one.
+    if settings.is_pooled or (isinstance(cost, BatchCost) and cost.is_by_pairs):
+        return False
+    count, size, dim = shape
+    allowance = _ASSIGNMENTS_SHARE * annealing_work(shape, cost, settings.effort, settings.is_warm)
+    count >>= depth
+    return count <= _MOST_ASSIGNED and size * work.assignment(count, size, dim) < allowance
+
+
+def _on_points_of(level: Level, cost: Any, finest: Level) -> BatchCost:
+    """`cost` for the points of `level`. A `BatchCost` must be for those of the `finest`."""
+    if not isinstance(cost, BatchCost):
+        points = level.points.reshape(level.sources.size, -1)
+        return BatchCost(points, lambda x: cost(torch.from_numpy(x)).numpy(force=True), False)
+    if level is finest:
+        return cost
+    # A user's cost need not be defined at means of points.
+    return cost._replace(items=cost.items[level.nearest_in(finest)])
+
+
 def _sweeper(
-    cost: object, level: Level, finest: Level, occupants: np.ndarray, seed: int
+    cost: object, level: Level, occupants: np.ndarray, seed: int
 ) -> KernelSweeper | BatchSweeper:
     """What swaps the points of `level`, and changes `occupants (R, K, M)` as it does."""
     size = occupants.shape[2]
@@ -134,8 +167,6 @@ def _sweeper(
     placed = Placement(points, occupants.reshape(-1, size), *np.divmod(places, size))
     if not isinstance(cost, BatchCost):
         return KernelSweeper(cost, placed, level.partners(seed), seed)
-    if level is not finest:  # A user's cost need not be defined at means of points.
-        cost = cost._replace(items=cost.items[level.nearest_in(finest)])
     return BatchSweeper(cost, placed, level.partners(seed), seed, len(occupants))
 
 

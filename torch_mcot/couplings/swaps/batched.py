@@ -27,7 +27,7 @@ class BatchCost(NamedTuple):
     Attributes:
         items: `(n, c)`: what `evaluate` takes for each point, such as its coordinates.
         evaluate: Maps the items `(S, M, c)` of configurations to costs `(S,)`, which may be `+inf`.
-        is_by_pairs: Whether the cost is the sum of `evaluate` over all pairs `(S, 2, c)`.
+        is_by_pairs: Whether it is quicker to sum `evaluate` over the pairs `(S, 2, c)` that change.
     """
 
     items: np.ndarray
