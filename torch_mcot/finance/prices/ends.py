@@ -11,6 +11,7 @@ import torch
 from torch_mcot.callbacks import Report
 from torch_mcot.finance.prices.hedge import Hedge, OptionPositions, TradingRule
 from torch_mcot.finance.prices.induction.cover import Cover, Strategy
+from torch_mcot.finance.prices.induction.diagonals import kink_scales
 from torch_mcot.finance.prices.induction.flows import Moves, as_martingale
 from torch_mcot.finance.prices.induction.grid import Grid, in_money
 from torch_mcot.finance.prices.induction.lattice import Lattice
@@ -86,6 +87,7 @@ class End:
         self.martingale: Martingale | None = None
         self.outer = math.inf
         self.status: str | None = None
+        self._scales = kink_scales(problem.payoff, problem.market.forwards, sign)
         self._use(Grid.first(problem.market, problem.payoff, problem.limits, problem.paths))
         self.hedge: Hedge
         self._offer_hedge(self._multipliers)
@@ -121,10 +123,12 @@ class End:
         foreseen = self.work + 2 * (self.work - began)
         if self.width <= problem.tolerance * _aim(foreseen):
             self.status = "converged"
-        elif (grid := finer_grid(self._plain, moves, self._cover.with_raises(margins))) is None:
+        elif (
+            grid := finer_grid(self._cover.plain, moves, self._cover.with_raises(margins))
+        ) is None:
             self.status = "stalled"
         else:
-            self._use(grid)
+            self._use(dataclasses.replace(grid, scales=grid.forwards))
 
     def finish(self) -> None:
         """Hedge with the options that a stopped search had reached, and check a user's payoff."""
@@ -153,8 +157,12 @@ class End:
             )
 
     def _use(self, grid: Grid) -> None:
-        plain = Lattice.of(self._problem.payoff, grid, self._sign / self._problem.unit)
-        self._cover = Cover(plain)
+        """Tabulate the payoff for the martingales and, with states that suit it, for the hedges."""
+        plain = covered = Lattice.of(self._problem.payoff, grid, self._sign / self._problem.unit)
+        if (self._scales != grid.forwards).any():
+            scaled = dataclasses.replace(grid, scales=self._scales)
+            covered = Lattice.of(plain.payoff, scaled, plain.factor)
+        self._cover = Cover(covered)
         self._plain = plain
         self.work += work.PAYOFF * self._cover.evaluations
 
@@ -173,9 +181,8 @@ class End:
         if self._inner_gain > _WORTHWHILE * (self.outer - self.inner) or self.martingale is None:
             before = self.inner
             search = self._optimise(self._plain, needs_fit=True)
-            moves.append(search.moves())
             if search.fits:
-                self._offer_martingale(moves[0])
+                self._offer_martingale(search.moves())
             self._inner_gain = self.inner - before
         cost, strategy = self._offer_hedge(self._multipliers)
         margins = strategy.margins

@@ -72,7 +72,8 @@ def _lattice(payoff: Payoff, market: Market, factor: float, prices: np.ndarray) 
     scaled = in_money(market.forwards, prices, payoff)
     states = payoff.discrete_states(scaled)
     nodes = payoff.first_nodes(scaled, scaled.T) if states is None else states
-    return Lattice.of(payoff, Grid(market.forwards, prices, prices, nodes, bool(states)), factor)
+    grid = Grid(market.forwards, market.forwards, prices, prices, nodes, bool(states))
+    return Lattice.of(payoff, grid, factor)
 
 
 def _largest(lattice: Lattice) -> float:

@@ -147,7 +147,7 @@ class ColumnGeneration:
         if multipliers is not None:
             chosen = np.flatnonzero(values - columns @ multipliers > _LEAST_GAIN)
         _add_columns(self._model, columns[chosen], values[chosen])
-        for column in chosen:
+        for column in chosen.tolist():
             self._splits.append(flows.splits_of(column))
             for splits in self._splits[-1]:
                 splits.masses[:] *= scales[column]
@@ -159,11 +159,8 @@ class ColumnGeneration:
         lattice = self._lattice
         prices, step = lattice.grid.prices, lattice.steps[0]
         following = envelopes[1].values if len(envelopes) > 1 else lattice.settlement
-        index, fraction, nodes = step.index[0], step.fraction[0], np.arange(len(prices))
-        needed = (1 - fraction) * following[index, nodes]
-        needed += fraction * following[index + (fraction > 0), nodes]
-        needed += step.rewards[0] - options - slope * prices
-        groups = np.searchsorted(self._groups, nodes, "right")
+        needed = step.reached(following)[0] + step.rewards[0] - options - slope * prices
+        groups = np.searchsorted(self._groups, np.arange(len(prices)), "right")
         return np.lexsort((-needed, groups))[self._groups]
 
     def _solve(self) -> tuple[float, np.ndarray, np.ndarray] | None:

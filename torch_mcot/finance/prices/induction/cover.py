@@ -14,7 +14,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_mcot.finance.prices.induction.extremes import cover_diagonal
+from torch_mcot.finance.prices.induction.diagonals import (
+    at_corners,
+    cover_extreme,
+    diagonal_margins,
+)
 from torch_mcot.finance.prices.induction.flows import Moves, best_moves
 from torch_mcot.finance.prices.induction.grid import in_money
 from torch_mcot.finance.prices.induction.lattice import Envelope, Lattice, Step, product
@@ -49,7 +53,7 @@ class Cover:
     """
 
     def __init__(self, plain: Lattice) -> None:
-        self._plain = plain
+        self.plain = plain
         self._prices = in_money(plain.grid.forwards, plain.grid.prices, plain.payoff)
         self.evaluations = 0
         self.lattice = self._with_far_gains() if plain.payoff.is_proved else self._with_majorants()
@@ -66,13 +70,10 @@ class Cover:
                 margins.append(self._margins(date, lattice.settlement))
                 return margins[-1]
             positions.append(envelope.slopes(prices))
-            if self._follows_extreme(date + 1):
-                is_highest = lattice.payoff.extreme == "highest"
-                capital = cover_diagonal(prices, envelope.values, positions[-1], is_highest)
-                added = np.take_along_axis(capital - envelope.values, lattice.steps[date].index, 0)
-                margins.append(self._margins(date, capital) + added)
-            else:
-                margins.append(self._margins(date, envelope.values))
+            capital = self._with_diagonals(date + 1, envelope.values, positions[-1])
+            margins.append(self._margins(date, capital))
+            if capital is not envelope.values:
+                margins[-1] += lattice.steps[date].reached(capital - envelope.values)
             return margins[-1]
 
         envelopes = lattice.envelopes(options, far_slopes, margins_before)
@@ -80,20 +81,33 @@ class Cover:
         cash = lattice.first_line(envelopes)[0]
         return Strategy(cash, positions[::-1], margins[::-1], best_moves(lattice, envelopes))
 
+    def _with_diagonals(self, date: int, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """The capital `values` before `date`, with what kinks along diagonals need besides."""
+        grid = self.plain.grid
+        if self._follows_extreme(date):
+            is_highest = self.plain.payoff.extreme == "highest"
+            return cover_extreme(grid.prices, values, positions, is_highest)
+        if grid.scales[date - 1] == grid.forwards[date - 1]:
+            return values
+        cells = self._diagonal(date)
+        widths = np.where(cells < 0, 0, np.diff(grid.prices)[cells])
+        lacking = diagonal_margins(widths, positions.reshape(-1, len(cells) + 1, len(grid.prices)))
+        return values + at_corners(lacking).reshape(values.shape)
+
     def _follows_extreme(self, date: int) -> bool:
-        """Whether `cover_diagonal` applies to the move to `date`, in place of `update_errors`."""
-        plain = self._plain
+        """Whether `cover_extreme` applies to the move to `date`, in place of `update_errors`."""
+        plain = self.plain
         if plain.payoff.extreme is None or plain.factor > 0 or date == 0:
             return False
         step = plain.steps[date]
-        axes = step.axes[0], step.next_axes[0], self._prices[date - 1]
+        axes = [*step.axes, *step.next_axes, self._prices[date - 1]]
         return all(np.array_equal(each, self._prices[date]) for each in axes)
 
     def _margins(self, date: int, following: np.ndarray) -> np.ndarray:
         """Rewards `(A, n)` for `date` that cover the capital `following` it, inside each box."""
         step = self.lattice.steps[date]
         margins = np.zeros(step.index.shape)
-        if self._plain.grid.is_discrete:
+        if self.plain.grid.is_discrete:
             # Where the next state changes within a cell, both of its ends must cover both states.
             columns = np.arange(margins.shape[1])
             own = following[step.index, columns]
@@ -114,19 +128,19 @@ class Cover:
 
     def with_raises(self, margins: list[np.ndarray]) -> list[np.ndarray]:
         """`margins` for each date, with all else by which the payoff was raised on the nodes."""
-        pairs = zip(self.lattice.steps, self._plain.steps, strict=True)
+        pairs = zip(self.lattice.steps, self.plain.steps, strict=True)
         totals = [own + a.rewards - b.rewards for own, (a, b) in zip(margins, pairs, strict=True)]
-        raises = self.lattice.settlement - self._plain.settlement
-        totals[-1] += np.take_along_axis(raises, self.lattice.steps[-1].index, 0)
+        raises = self.lattice.settlement - self.plain.settlement
+        totals[-1] += self.lattice.steps[-1].reached(raises)
         return [total.clip(0) for total in totals]
 
     def _height(self, step: Step) -> int:
         """1 if a box spans two states, and 0 if the next state does not depend on where between."""
-        is_apart = self._plain.payoff.state_is_price or self._plain.grid.is_discrete
+        is_apart = self.plain.payoff.state_is_price or self.plain.grid.is_discrete
         return int(len(step.index) > 1 and not is_apart)
 
     def _with_far_gains(self) -> Lattice:
-        plain = self._plain
+        plain = self.plain
         tops = self._prices[:, -1]
         sign = 1 if plain.factor > 0 else -1
         unit = abs(plain.factor)
@@ -141,7 +155,7 @@ class Cover:
         return dataclasses.replace(plain, steps=steps, settlement=unit * table)
 
     def _with_majorants(self) -> Lattice:
-        plain = self._plain
+        plain = self.plain
         payoff = plain.payoff
         num_dates = len(plain.steps)
         if not payoff.has_rewards:
@@ -159,7 +173,7 @@ class Cover:
 
     def _update_errors(self, date: int) -> np.ndarray:
         """How far the next state can be below and above its interpolant, in each box."""
-        plain = self._plain
+        plain = self.plain
         step = plain.steps[date]
         if plain.payoff.state_is_price or plain.grid.is_discrete or self._follows_extreme(date):
             return _NO_ERRORS
@@ -185,12 +199,12 @@ class Cover:
     ) -> np.ndarray:
         """What `table (A, n)` lacks to cover `factor * function(states, prices)` on `date`."""
         prices = self._prices[date]
-        if len(table) > 1 and not self._plain.grid.is_discrete:
+        if len(table) > 1 and not self.plain.grid.is_discrete:
             return self._search(
                 lambda points: factor * function(points[:, :-1], points[:, -1]),
                 (*axes, prices),
                 table,
-                self._diagonal(axes[-1], date) if self._plain.payoff.state_is_price else None,
+                self._diagonal(date) if self.plain.payoff.state_is_price else None,
             )
 
         def at_state(state: np.ndarray) -> Function:
@@ -199,14 +213,18 @@ class Cover:
         rows = zip(product(axes), table, strict=True)
         return np.stack([self._search(at_state(state), (prices,), row) for state, row in rows])
 
-    def _diagonal(self, earlier: np.ndarray, date: int) -> np.ndarray:
-        """For each cell of the `earlier` price, the same cell of the price on `date`, or else -1.
+    def _diagonal(self, date: int) -> np.ndarray:
+        """For each cell of a state that is the last price, the same cell of `date`, or else -1.
 
-        The margins of the date before make the capital in such a cell at least the interpolant of
-        its two ends. So the hedge covers a reward that is linear on each side of the diagonal.
+        In those boxes the hedge covers a reward that is linear on each side of the diagonal. If the
+        two dates have the same nodes, the margins of the earlier one see to that, as they make the
+        capital in a cell at least the interpolant of its ends. Otherwise `_with_diagonals` does.
         """
-        places = np.searchsorted(self._prices[date - 1], earlier)
-        return np.where(np.diff(places) == 1, places[:-1], -1)
+        grid = self.plain.grid
+        nodes = self.plain.steps[date].axes[-1] / grid.scales[date - 1]
+        places = np.searchsorted(grid.prices, nodes * (1 - 1e-15)).clip(max=len(grid.prices) - 1)
+        is_node = np.abs(grid.prices[places] - nodes) <= 1e-15 * nodes
+        return np.where((np.diff(places) == 1) & is_node[1:] & is_node[:-1], places[:-1], -1)
 
     def _search(
         self, function: Function, axes: Axes, table: np.ndarray, diagonal: np.ndarray | None = None

@@ -24,6 +24,7 @@ class Grid:
     """One grid of prices over their forwards for all dates, so that a martingale can stay put.
 
     Attributes:
+        scales: What the nodes are multiplied by for a state that is a price; mostly the `forwards`.
         knots: The prices that it must hold: strikes, and the payoff's kinks and jumps.
         nodes: The prices that are refined. A state that is a price has only these.
         states: The nodes of the state after each date, if they are refined apart from the prices.
@@ -31,6 +32,7 @@ class Grid:
     """
 
     forwards: np.ndarray
+    scales: np.ndarray
     knots: np.ndarray
     nodes: np.ndarray
     states: list[np.ndarray]
@@ -62,7 +64,7 @@ class Grid:
         is_discrete = states is not None
         if states is None:
             states = payoff.first_nodes(in_money(forwards, nodes, payoff), paths)
-        whole = cls(forwards, knots, np.union1d(nodes, knots), states, is_discrete)
+        whole = cls(forwards, forwards, knots, np.union1d(nodes, knots), states, is_discrete)
         if states or whole.size(payoff) <= _SMALL_TABLE:
             return whole
         return dataclasses.replace(whole, nodes=nodes)
@@ -121,7 +123,7 @@ def _new_nodes(
     if not weights.any():
         return np.zeros(0)
     offers = weights[:, None] / (np.arange(1, _MOST_PARTS) + 0.5)
-    count = min(int((growth - 1) * len(nodes)) + 1, np.count_nonzero(offers))
+    count = min(int((growth - 1) * len(nodes)) + 1, int(np.count_nonzero(offers)))
     parts = 1 + (offers >= np.sort(offers, axis=None)[-count]).sum(1)
     added = []
     for cell in np.flatnonzero(parts > 1):

@@ -34,6 +34,12 @@ class Step:
     rewards: np.ndarray
     far_gains: np.ndarray
 
+    def reached(self, table: np.ndarray) -> np.ndarray:
+        """For each move `(A, n)`, a `table` by next state and price, interpolated where it ends."""
+        below = np.take_along_axis(table, self.index, 0)
+        above = np.take_along_axis(table, self.index + (self.fraction > 0), 0)
+        return below + self.fraction * (above - below)
+
 
 @dataclass(frozen=True)
 class Envelope:
@@ -73,7 +79,7 @@ class Lattice:
     def of(cls, payoff: Payoff, grid: Grid, factor: float) -> "Lattice":
         """Tabulate the `payoff`. Each axis of the state is stretched to hold all that reach it."""
         prices = in_money(grid.forwards, grid.prices, payoff)
-        nodes = in_money(grid.forwards, grid.nodes, payoff)
+        nodes = in_money(grid.scales, grid.nodes, payoff)
         axes = tuple(payoff.first_state()[:, None])
         steps = []
         for date, row in enumerate(prices):

@@ -33,8 +33,8 @@ def finer_grid(
         costs += np.bincount(targets, paid, size)
         if lattice.payoff.state_is_price and date:
             for axis, own in enumerate(np.unravel_index(rows, [*map(len, step.axes)])):
-                forward = grid.forwards[date - len(step.axes) + axis]
-                places = np.searchsorted(grid.prices, step.axes[axis][own] / forward * (1 - 1e-14))
+                nodes = step.axes[axis][own] / grid.scales[date - len(step.axes) + axis]
+                places = np.searchsorted(grid.prices, nodes * (1 - 1e-14)).clip(max=size - 1)
                 costs += np.bincount(places, paid, size)
         elif grid.states and not grid.is_discrete and date:
             state_errors.append(_cell_errors(grid.states[date - 1], step.axes[0][rows], flow, paid))
