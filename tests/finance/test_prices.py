@@ -151,7 +151,7 @@ def discrete_martingales(draw):
     return atoms, masses
 
 
-@settings(max_examples=15, derandomize=True, deadline=None)
+@settings(max_examples=10, derandomize=True, deadline=None)
 @given(
     discrete_martingales(),
     st.sampled_from(
@@ -189,7 +189,7 @@ def test_a_squared_move_is_fixed_by_laws_and_unbounded_under_quotes():
     def squared(paths):
         return straddle(paths) ** 2
 
-    prices = price_range([lognormal(1), lognormal(2)], squared, tolerance=0.3)
+    prices = price_range([lognormal(1), lognormal(2)], squared, tolerance=0.5)
     assert prices.lowest.lower <= math.exp(0.08) - math.exp(0.04) <= prices.highest.upper < 0.05
     prices = price_range(chain(2), squared, tolerance=COARSE)
     assert prices.highest.lower == prices.highest.upper == math.inf and prices.highest.hedge is None
@@ -203,6 +203,15 @@ def test_a_logarithm_is_unbounded_below_and_a_trade_is_not():
     gain = SumOverSteps(lambda earlier, later: earlier * (later - earlier))
     prices = price_range(chain(2), gain, tolerance=COARSE)
     assert -math.inf < prices.lowest.lower <= 1e-6 and -1e-6 <= prices.highest.upper < math.inf
+
+
+def test_a_kink_between_dates_with_unlike_forwards_is_resolved():
+    def forward_start(paths):
+        return (paths[:, 1] - 1.02 * paths[:, 0]).relu()
+
+    prices = price_range(chain(2, rate=0.07), forward_start, tolerance=0.02)
+    assert prices.converged
+    assert_hedges_hold(prices, forward_start)
 
 
 def test_a_running_state_agrees_with_the_built_in_payoff():

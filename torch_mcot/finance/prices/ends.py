@@ -91,6 +91,7 @@ class End:
         self._use(Grid.first(problem.market, problem.payoff, problem.limits, problem.paths))
         self.hedge: Hedge
         self._offer_hedge(self._multipliers)
+        self._offer_empty_hedge()
 
     @property
     def width(self) -> float:
@@ -123,12 +124,12 @@ class End:
         foreseen = self.work + 2 * (self.work - began)
         if self.width <= problem.tolerance * _aim(foreseen):
             self.status = "converged"
-        elif (
-            grid := finer_grid(self._cover.plain, moves, self._cover.with_raises(margins))
-        ) is None:
+            return
+        grid = finer_grid(self._cover.plain, moves, self._cover.with_raises(margins))
+        if grid is None:
             self.status = "stalled"
         else:
-            self._use(dataclasses.replace(grid, scales=grid.forwards))
+            self._use(grid)
 
     def finish(self) -> None:
         """Hedge with the options that a stopped search had reached, and check a user's payoff."""
@@ -158,6 +159,7 @@ class End:
 
     def _use(self, grid: Grid) -> None:
         """Tabulate the payoff for the martingales and, with states that suit it, for the hedges."""
+        grid = dataclasses.replace(grid, scales=grid.forwards)
         plain = covered = Lattice.of(self._problem.payoff, grid, self._sign / self._problem.unit)
         if (self._scales != grid.forwards).any():
             scaled = dataclasses.replace(grid, scales=self._scales)
@@ -187,7 +189,7 @@ class End:
         cost, strategy = self._offer_hedge(self._multipliers)
         margins = strategy.margins
         for _ in range(_MOST_ROUNDS):
-            if self.width <= _POLISHED * self._problem.tolerance:
+            if self.width <= self._problem.tolerance * _aim(self.work):
                 break
             held_fixed = self._cover.with_raises(margins)
             search = self._optimise(self._cover.lattice.with_rewards(margins), needs_fit=False)
@@ -250,6 +252,17 @@ class End:
             self.hedge = self._in_money(cost, strategy.cash, positions, strategy.positions)
         return cost, strategy
 
+    def _offer_empty_hedge(self) -> None:
+        """Holding nothing covers a payoff that is never positive, and needs no margins."""
+        plain = self._plain
+        tables = [plain.settlement, *(step.rewards for step in plain.steps)]
+        is_covered = self._sign < 0 if plain.payoff.is_proved else max(map(np.max, tables)) <= 0
+        if is_covered and self.outer > 0:
+            positions = self._portfolios.positions(0 * self._multipliers)
+            slopes = [np.zeros(step.index.shape) for step in self._cover.lattice.steps]
+            self.outer = 0.0
+            self.hedge = self._in_money(0.0, 0.0, positions, slopes)
+
     def _in_money(
         self, cost: float, cash: float, positions: list[np.ndarray], slopes: list[np.ndarray]
     ) -> Hedge:
@@ -270,7 +283,7 @@ class End:
             [table / (lattice.factor * expiries[-1].forward) for table in slopes],
         )
         limits = (0.0, math.inf) if problem.payoff.is_proved else problem.limits
-        return Hedge(cost * today, cash * today, tuple(options), limits, rule)
+        return Hedge(cost * today + 0.0, cash * today + 0.0, tuple(options), limits, rule)
 
 
 def _aim(foreseen: float) -> float:

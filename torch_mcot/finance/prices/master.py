@@ -30,10 +30,11 @@ _OPTIONS: dict[str, Any] = {
 }
 _FITS = 1e-9  # The most mass by which a mixture that counts as fitting may miss a row.
 _FITS_ROUGHLY = 1e-3  # Summed over the rows. With more, a wider box might hold a far better hedge.
-_SMOOTHING = 0.5  # The weight of the best multipliers so far in those that are tried.
-_GOOD = 0.3  # A step that gains this share of what the programme foresaw widens the box.
-_WIDER, _NARROWER = 2.0, 0.9  # Of the box, after a good step and after one that gained nothing.
-_NARROWEST = 1e-5  # A narrower box would take too many steps to widen again.
+# The next four trade steps that overshoot against steps that are too short.
+_SMOOTHING = 0.8  # The weight of the best multipliers so far in those that are tried.
+_GOOD = 0.12  # A step is good if it gains this share of what the programme foresaw.
+_AFTER_GOOD, _AFTER_SOME, _AFTER_NONE = 2.0, 1.2, 0.95  # Factors of the box, by a step's gain.
+_NARROWEST = 0.2  # Of the first box.
 _LEAST_GAIN = 3e-9  # Of a new column. HiGHS would not tell less from none.
 _ORIGINS = 24  # The fewest columns that a round tries. More take fewer rounds, but longer ones.
 _COLUMNS_PER_ROW = 5  # Beyond this the worst are dropped, as they slow each pivot.
@@ -63,6 +64,7 @@ class ColumnGeneration:
         self._spend = spend
         self._bases = portfolios.bases(lattice.grid.prices)
         self._radii = np.full(len(start), radius)
+        self._least_radius = _NARROWEST * radius
         self._splits: list[list[Splits]] = []
         self._weights = np.zeros(0)
         self._model = self._empty_model()
@@ -93,9 +95,11 @@ class ColumnGeneration:
             if not added and self.fits:
                 return
             if is_done or not added or before - self.capital > _GOOD * (before - value):
-                self._radii[misses > _FITS] *= _WIDER
-            elif self.capital == before:
-                self._radii = np.maximum(self._radii * _NARROWER, _NARROWEST)
+                self._radii[misses > _FITS] *= _AFTER_GOOD
+            elif self.capital < before:
+                self._radii[misses > _FITS] *= _AFTER_SOME
+            else:
+                self._radii = np.maximum(self._radii * _AFTER_NONE, self._least_radius)
             if self._radii.max() > _WIDEST:
                 return
 

@@ -186,7 +186,7 @@ def _result(
     # A martingale fits the quotes only to rounding, which can put it just beyond the hedge.
     inner = min(inner, end.outer)
     today = sign * problem.unit * expiries[-1].discount
-    values = [inner * today + 0.0, end.hedge.cost + 0.0][::sign]
+    values = [inner * today + 0.0, end.hedge.cost][::sign]
     are_proved = [inner_is_proved, problem.payoff.is_proved][::sign]
     return PriceEnd(
         lower=float(values[0]),

@@ -20,9 +20,9 @@ class Payoff(ABC):
     coordinates, and otherwise broadcast with the prices. `date` counts from 0.
 
     Attributes:
-        is_proved: Whether it is known between and beyond the nodes of a grid. If so it has no
-            rewards, its settlement is bilinear between nodes, and `update_errors` and `far_slopes`
-            are exact bounds.
+        is_proved: Whether it is known between and beyond the nodes of a grid. If so it is never
+            negative, it has no rewards, its settlement is bilinear between nodes, and
+            `update_errors` and `far_slopes` are exact bounds.
         is_convex: Whether, for any later prices, it is convex in the state.
         has_rewards: Whether `reward` is ever not zero.
         state_is_price: Whether the last coordinate of the state is always the latest price, and
