@@ -225,3 +225,64 @@ def test_a_gap_in_the_support_is_respected():
     law = stats.rv_histogram(([9, 0, 1], [0, 1, 10, 11]), density=False)
     # A third of the tail is below the gap. Its top meets 10.5, and its bottom 11.
     assert holds(value_at_risk([law] * 2, 0.85).highest, 11.5, 1e-9)
+
+
+def test_a_level_on_a_gap_takes_the_value_below_it():
+    found = value_at_risk([stats.rv_histogram(([9, 0, 1], [0, 1, 10, 11]), density=False)], 0.9)
+    assert holds(found.lowest, 1, 1e-8) and holds(found.highest, 1, 1e-8)
+    assert found.comonotone == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seconds", [0, None])
+@pytest.mark.filterwarnings("ignore::torch_mcot.ConvergenceWarning")
+def test_equal_gaps_in_a_histogram_do_not_hide_each_other(seconds):
+    law = stats.rv_histogram((np.arange(2047) % 2 == 0, np.arange(2048.0)), density=False)
+    # The default fills 0.0312 of the tail, so the histogram counts far from the level itself.
+    default = Samples([0, 500], [0.9688, 0.0312])
+    found = value_at_risk([law, default], 0.9, time_limit=seconds).highest
+    assert found.lower <= law.ppf(0.9312) <= found.upper
+
+
+@pytest.mark.parametrize("others", [[], [stats.uniform()]])
+def test_a_default_on_the_level_counts_beside_an_unbounded_loss(others):
+    # The default has just 0.01. The far tail of the normal loss adds to that, at any height.
+    found = value_at_risk([Samples([0, 100], [0.99, 0.01]), stats.norm(), *others], 0.99)
+    rest = value_at_risk([stats.norm(), *others], 0.99)
+    assert holds(found.highest, 100 + rest.highest.lower, 1e-6, 1e-4)
+    assert found.comonotone == pytest.approx(rest.comonotone)
+
+
+@pytest.mark.filterwarnings("ignore::torch_mcot.ConvergenceWarning")
+def test_a_default_on_the_level_is_capped_by_a_bounded_loss():
+    found = value_at_risk([Samples([0, 100], [0.99, 0.01]), stats.beta(1, 8)], 0.99).highest
+    assert 0.9 < found.lower <= 1 <= found.upper < 1 + 1e-6
+
+
+@pytest.mark.parametrize("excess", [1e-12, 5e-10, 1e-8])
+def test_both_ends_fall_on_one_side_of_a_step(excess):
+    found = value_at_risk([stats.bernoulli(0.05 + excess)], 0.95)
+    assert found.lowest.upper == found.highest.lower == found.comonotone == (excess > 5e-11)
+
+
+def test_a_level_in_single_precision_means_its_decimal():
+    assert value_at_risk([np.arange(1.0, 101)], np.float32(0.99)).comonotone == 99
+
+
+def test_an_end_far_below_the_spread_is_narrowed_relative_to_itself():
+    law = stats.t(4)
+    # Wang's formula: the largest mean between the levels c and 0.99 - 7 c, in closed form.
+    shares = np.geomspace(1e-9, 0.1, 2000)
+    ends = law.ppf([shares, 0.99 - 7 * shares])
+    integrals = -(4 + ends**2) / 3 * law.pdf(ends)
+    truth = 8 * ((integrals[1] - integrals[0]) / (0.99 - 8 * shares)).max()
+    lowest = value_at_risk([law] * 8, 0.99).lowest
+    assert holds(lowest, truth, 1e-8) and lowest.upper - lowest.lower < 1e-3 * abs(truth)
+
+
+@pytest.mark.parametrize("widest", [3, 5])
+def test_one_loss_that_outweighs_the_others_at_a_far_level(widest):
+    found = expected_shortfall([stats.norm(0, each) for each in (1, widest, 2)], 0.9999).lowest
+    assert holds(found, (widest - 3) * stats.norm.pdf(stats.norm.isf(1e-4)) / 1e-4)
+    scenarios = found.draw(4000)
+    assert np.allclose(scenarios.std(0), [1, widest, 2], rtol=0.05)
+    assert float(scenarios.sum(1).std()) == pytest.approx(widest - 3, abs=0.1)

@@ -117,6 +117,9 @@ def test_laws_of_pytorch_and_of_ones_own():
         (np.ones((5, 3)), 0.9, TypeError, "losses.T"),
         ([np.ones((5, 2))], 0.9, ValueError, "one number"),
         ([PARETO, [1.0, math.nan]], 0.9, ValueError, "Slot 1"),
+        ([1.5, 2.5], 0.9, TypeError, "Slot 0 is the number 1.5"),
+        (pd.DataFrame({"fire": [1, None]}), 0.9, ValueError, "'fire' lacks 1.*dropna.*fillna"),
+        (pd.DataFrame({"desk": pd.Categorical(["a", "b"])}), 0.9, TypeError, "'desk' holds labels"),
         ([PARETO, stats.lomax(0.01)], 0.99, ValueError, "Slot 1.*float64"),
     ],
 )

@@ -53,7 +53,7 @@ class LeastSumSearch(Search):
         return Evaluation(least - self._rounding(least), -sums)
 
     def headroom(self, evaluation: Evaluation, rows: np.ndarray) -> float:
-        return float(-np.delete(evaluation.urgencies, rows).max()) - evaluation.value
+        return float(-np.delete(evaluation.priorities, rows).max()) - evaluation.value
 
     def _lows(self, edges: list[np.ndarray]) -> list[np.ndarray]:
         pairs = zip(self.tails, edges, strict=True)

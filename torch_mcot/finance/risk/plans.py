@@ -31,6 +31,17 @@ class CellPlan:
         cells = [np.zeros((count, 1), np.int32) for count in counts]
         return cls([np.array([0.0, 1.0])] * len(counts), cells, np.ones(1))
 
+    @classmethod
+    def one_against_all(cls, counts: Sequence[int], group: int, edges: np.ndarray) -> "CellPlan":
+        """The plan in which one slot of `group` falls while all others rise.
+
+        The `edges` must be symmetric about 1/2.
+        """
+        rising = np.arange(len(edges) - 1, dtype=np.int32)
+        cells = [np.tile(rising, (count, 1)) for count in counts]
+        cells[group][0] = rising[::-1]
+        return cls([edges] * len(counts), cells, np.diff(edges))
+
     def row_sums(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """The sum `(R,)` of each row, given the `values` of each group's cells."""
         sums = np.zeros(len(self.weights))
@@ -68,6 +79,8 @@ class Maximum:
         attained: A value that `plan` reaches at least.
         bound: A value that no coupling exceeds.
         plan: None stands for the comonotone coupling.
+        is_sharpening: Whether the search has met the tolerance, and now aims at that width relative
+            to the maximum alone.
     """
 
     tolerance: float
@@ -75,6 +88,7 @@ class Maximum:
     attained: float = -math.inf
     bound: float = math.inf
     plan: CellPlan | None = field(default=None, repr=False)
+    is_sharpening: bool = False
 
     @property
     def gap(self) -> float:
@@ -85,12 +99,18 @@ class Maximum:
     def allowed_gap(self) -> float:
         """The width at which the bracket counts as closed."""
         size = min(abs(self.attained), abs(self.bound))
-        return self.tolerance * max(size if math.isfinite(size) else 0.0, self.spread)
+        least_size = 0.0 if self.is_sharpening else self.spread
+        return self.tolerance * max(size if math.isfinite(size) else 0.0, least_size)
 
     @property
     def is_closed(self) -> bool:
-        """Whether the bracket is within the tolerance."""
+        """Whether the bracket is as narrow as the search aims to make it."""
         return self.gap <= self.allowed_gap
+
+    @property
+    def is_converged(self) -> bool:
+        """Whether the bracket is within the tolerance."""
+        return self.is_sharpening or self.is_closed
 
     def offer_plan(self, value: float, plan: CellPlan | None) -> None:
         """Keep `plan`, which reaches `value`, if it is the best so far."""

@@ -26,7 +26,7 @@ class TailCoupling:
     """A coupling that follows a plan in one tail of all laws, and is comonotone elsewhere.
 
     Attributes:
-        slots: Those of each group of the plan.
+        slots: For each group of the plan, its positions in `laws`.
         plan: None if it is comonotone in the tail too.
         sign: 1 for the upper tail, and -1 for the lower.
         mass: The tail's probability, which may be 1.
@@ -80,8 +80,8 @@ class RiskEnd(Versioned):
     def draw(self, count: int, seed: int | None = 0) -> Tensor:
         """Independent scenarios `(count, M)` of the coupling that attains this end.
 
-        Each column follows its own law, in whole. A `seed` of None draws one from PyTorch's global
-        generator.
+        Each column follows its whole law, and not only the tail. A `seed` of None draws one from
+        PyTorch's global generator.
         """
         count = checks.whole_number("count", count)
         return torch.from_numpy(self._coupling.draw(count, np.random.default_rng(as_seed(seed))))

@@ -18,6 +18,7 @@ _FIRST_ROWS = 256
 _MOST_GROWTH = 16  # Of the rows from one rearrangement to the next. More may overshoot the need.
 _MOST_CELLS = 2**24  # In a rearrangement. Each takes about 70 bytes.
 _MOST_CELLS_WITH_TIME_LIMIT = 2**25
+_MOST_CELLS_TO_SHARPEN = 2**20  # About a second. More sharpen ends that are nearer to zero.
 _ROWS_BEFORE_OTHER_STAGES = 2**13  # Up to here, a rearrangement is the quickest stage to try.
 _PATIENCE = 3  # Sweeps in a row that may gain next to nothing. More seldom find anything.
 _PARTS = 4  # Into which a refinement splits a row. More reach a far level sooner, and coarsely.
@@ -29,10 +30,10 @@ Stages = Generator[str, None, None]
 
 
 class Evaluation(NamedTuple):
-    """The `value` that a plan is sure to reach, and its rows' `urgencies` to be split."""
+    """The `value` that a plan is sure to reach, and its rows' `priorities` for being split."""
 
     value: float
-    urgencies: np.ndarray
+    priorities: np.ndarray
 
 
 class Search(ABC):
@@ -53,6 +54,7 @@ class Search(ABC):
         self.counts = [tail.count for tail in tails]
         self.seed = seed
         self.has_hit_limit = False
+        self._latest_rows = _FIRST_ROWS
 
     @abstractmethod
     def solve_pair(self) -> None:
@@ -86,6 +88,10 @@ class Search(ABC):
     def programme_rounds(self) -> Iterator[tuple[float, float]]:
         """A linear programme, which offers plans, and yields bounds with its work so far."""
 
+    def explicit_plans(self) -> Iterator[CellPlan]:
+        """Plans that need no search, and are best for some laws on which rearrangement is slow."""
+        yield from ()
+
     def offer_plan(self, plan: CellPlan) -> Evaluation:
         """Pass `plan` on to `known`."""
         evaluation = self.evaluate(plan)
@@ -108,12 +114,26 @@ class Search(ABC):
 
     def run(self) -> Stages:
         """Take steps until the bracket is closed, or nothing more can be gained."""
-        if self.known.is_closed or sum(self.counts) == 2:
+        known = self.known
+        if sum(self.counts) <= 2:
             return
-        for stage in self._stages():
+        yield from self._until_closed(self._stages())
+        # Where gains offset losses, an end can be far smaller than the spread of the laws.
+        if known.is_closed and not known.attained <= 0 <= known.bound:
+            known.is_sharpening = True
+            yield from self._until_closed(self._sharpening_stages())
+
+    def _until_closed(self, stages: Stages) -> Stages:
+        while not self.known.is_closed and (stage := next(stages, None)):
             yield stage
-            if self.known.is_closed:
-                return
+
+    def _sharpening_stages(self) -> Stages:
+        """Only the quick stages, for a bracket that is within the tolerance already."""
+        for bound in self.share_bounds():
+            yield next(self._share_searches(bound, self.known.allowed_gap))
+        possible_gain = self.known.gap
+        while num_rows := self._more_rows(self._latest_rows, possible_gain):
+            possible_gain = yield from self._rearranged(num_rows)
 
     def _stages(self) -> Stages:
         known = self.known
@@ -129,37 +149,40 @@ class Search(ABC):
             slicing_error = yield from self._rearranged(num_rows)
             # That is a mean over the rows. Where a few rows decide, the last gain says more.
             gain = known.attained - before if num_rows > _FIRST_ROWS else math.inf
-            hope = max(slicing_error, gain)
-            more_rows = self._more_rows(num_rows, hope)
-            is_dear = more_rows is None or more_rows > _ROWS_BEFORE_OTHER_STAGES
+            possible_gain = max(slicing_error, gain)
+            more_rows = self._more_rows(num_rows, possible_gain)
+            is_slow = more_rows is None or more_rows > _ROWS_BEFORE_OTHER_STAGES
             # Other starts for the shares are in vain while the slices explain the gap.
-            if not has_searched and (is_dear or known.gap > slicing_error):
+            if not has_searched and (is_slow or known.gap > slicing_error):
                 has_searched = True
+                for plan in self.explicit_plans():
+                    self.offer_plan(plan)
+                    yield "construction"
                 yield from itertools.chain(*searches)
             if not has_programmed and (more_rows is None or num_rows > _ROWS_BEFORE_OTHER_STAGES):
                 has_programmed = True
                 yield from self._programmed()
-            num_rows = self._more_rows(num_rows, hope)
+            num_rows = self._more_rows(num_rows, possible_gain)
 
     def _share_searches(self, bound: ShareBound, precision: float) -> Stages:
         for shares in share_search.searches(bound, precision):
             self.offer_bound(shares.proved(bound))
             yield "bound"
 
-    def _more_rows(self, num_rows: int, hope: float) -> int | None:
+    def _more_rows(self, num_rows: int, possible_gain: float) -> int | None:
         """The rows of the next rearrangement; None if they are too many, or cannot help.
 
         Args:
-            hope: About how much finer slices may gain.
+            possible_gain: About how much finer slices may gain.
         """
         gap, allowed = self.known.gap, self.known.allowed_gap
-        if hope <= max(allowed / 8, gap / 16):
+        if possible_gain <= max(allowed / 8, gap / 16):
             return None
         most = self._most_rows()
         if 1.5 * num_rows > most:
             self.has_hit_limit = True
             return None
-        growth = 1.2 * min(gap, hope) / allowed if allowed else math.inf
+        growth = 1.2 * min(gap, possible_gain) / allowed if allowed else math.inf
         wanted = min(int(num_rows * min(max(growth, 2), _MOST_GROWTH)), most)
         # A cell that holds two atoms counts as the worse, however few of them there are.
         unit = common_denominator([tail.law for tail in self.tails])
@@ -168,6 +191,8 @@ class Search(ABC):
 
     def _most_rows(self) -> int:
         cells = _MOST_CELLS_WITH_TIME_LIMIT if budget.current().has_time_limit else _MOST_CELLS
+        if self.known.is_sharpening:
+            cells = _MOST_CELLS_TO_SHARPEN
         return cells // sum(self.counts)
 
     def _rearranged(self, num_rows: int) -> Generator[str, None, float]:
@@ -176,13 +201,14 @@ class Search(ABC):
         A refinement splits the most urgent rows, and the next one the most urgent of those. So the
         cells shrink geometrically where a few rows decide the value, as at a far level.
         """
+        self._latest_rows = num_rows
         plan = rearrangement.dealt(self.counts, num_rows)
         values, slicing_error = self.cell_values(plan.edges)
         plan, found = self._swept(plan, values, num_rows, slicing_error)
         yield "rearrangement"
         size = sum(self.counts)
         while plan.weights[-1] > _LEAST_CELL * size and len(plan.weights) < self._most_rows():
-            order = len(plan.weights) - num_rows + found.urgencies[-num_rows:].argsort()
+            order = len(plan.weights) - num_rows + found.priorities[-num_rows:].argsort()
             rows = order[-(num_rows // _PARTS) :]
             wanted = _LEAST_GAIN * (self.known.bound - found.value)
             if not self.headroom(found, rows) > 4 * wanted:

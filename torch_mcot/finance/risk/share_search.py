@@ -144,7 +144,7 @@ def _allocated(bound: ShareBound, width: float) -> tuple[float, Shares]:
     )
     sign = np.sign(bound.value(np.float64(0), np.float64(width))[1])
     costs = _or_infinite(sign * terms)
-    cheap, dear = -120.0, 120.0  # The logarithms of two prices.
+    cheap, dear = -120.0, 120.0  # The logarithms of two prices, between which to bisect.
     for _ in range(24):
         middle = (cheap + dear) / 2
         demand = counts @ grid[groups, (costs + math.exp(middle) * grid).argmin(1)]

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from torch_mcot.finance.risk.laws.polyline import EPS
 from torch_mcot.finance.risk.laws.portfolio import Group, Tail
@@ -15,6 +16,8 @@ from torch_mcot.finance.risk.search import Evaluation, Search
 from torch_mcot.finance.risk.share_bounds import ConvolutionBound, ShareBound, UnionBound
 
 _SLIVER = 8 * EPS  # Of a tail mass. An atom that reaches no further into a cell is not in it.
+_EXPLICIT_CELLS = 2**19  # In a plan that needs no search. More are sharper, and slower to evaluate.
+_EXPLICIT_DEPTH = 1e-6  # Of the tail's mass: the outermost cell of that plan. Less wastes rows.
 
 
 class Cells(NamedTuple):
@@ -95,6 +98,16 @@ class ShortfallSearch(Search):
         if self._has_means:
             bounds.append(UnionBound(self._groups, self._mass, self._least_mean))
         return bounds
+
+    def explicit_plans(self) -> Iterator[CellPlan]:
+        """The widest loss against all others, which is best if it outweighs them together."""
+        depth = math.log(_EXPLICIT_DEPTH * self._mass)
+        logits = np.linspace(depth, 0, 2 + _EXPLICIT_CELLS // (2 * sum(self.counts)))
+        # Rounding them as their mirror images are rounded makes the edges exactly symmetric.
+        half = 1 - (1 - np.r_[0.0, expit(logits)])
+        masses = np.array([self._mass / 2, 1 - self._mass / 2])
+        widest = np.argmax([np.ptp(group.top.lower.at(masses)) for group in self._groups])
+        yield CellPlan.one_against_all(self.counts, int(widest), np.union1d(half, 1 - half))
 
     def cell_values(self, edges: list[np.ndarray]) -> tuple[list[np.ndarray], float]:
         values = []

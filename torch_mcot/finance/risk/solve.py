@@ -16,8 +16,7 @@ from torch_mcot._support.precision import built_on_cpu
 from torch_mcot._support.streams import as_seed
 from torch_mcot.callbacks import Callback, Monitor, ProgressBar, Report
 from torch_mcot.callbacks.base import as_callbacks
-from torch_mcot.finance.risk.laws import portfolio
-from torch_mcot.finance.risk.laws.polyline import EPS
+from torch_mcot.finance.risk.laws import portfolio, tails
 from torch_mcot.finance.risk.laws.portfolio import Group, Tail
 from torch_mcot.finance.risk.least_sum import LeastSumSearch
 from torch_mcot.finance.risk.plans import Maximum
@@ -32,7 +31,6 @@ from torch_mcot.solvers.result import Interrupted
 _TOLERANCES = {"lowest": 1e-3, "highest": 1e-4}  # Capital is held against the highest end.
 _LEAST_TOLERANCE = 1e-11  # Rounding leaves brackets about this wide.
 _NEAREST_LEVEL = 1e-12  # To 0 or 1. Nearer, `1 - level` has under four digits left.
-_TIE = 1e-9  # Of a tail's mass. A level this near to a step of a discrete law counts as on it.
 _ADVICE = {
     "time limit": "Raise time_limit to go on.",
     "work limit": "Raise the tolerance, or give a time_limit to allow more work.",
@@ -83,8 +81,8 @@ def value_at_risk(
             PyTorch, a `Marginal`, or a sample. Or a data frame with a sample in each column.
         level: Such as 0.99.
         tolerance: The width to which each end is bracketed, relative to its value or, if that is
-            larger, to the laws' spread. The default is 1e-4 for the highest end, and 1e-3 for the
-            lowest.
+            larger, to the laws' spread. An end below the spread is then narrowed further, for about
+            a second. The default is 1e-4 for the highest end, and 1e-3 for the lowest.
         time_limit: In seconds; it may be `math.inf`. Without one, a hard problem stops at a limit
             on the work, after about a minute.
         seed: Of the searches, and of the independent value. None draws one from PyTorch's global
@@ -102,7 +100,7 @@ def value_at_risk(
     Warns:
         ConvergenceWarning: A bracket is wider than the tolerance.
     """
-    options = tolerance, time_limit, seed, _watchers(callbacks, progress)
+    options = tolerance, time_limit, seed, _with_progress_bar(callbacks, progress)
     return _risk_range("value at risk", _quantile_ends, laws, level, *options)
 
 
@@ -122,7 +120,7 @@ def expected_shortfall(
     infinite if the sum's upper tail has no mean. The arguments, the result, the errors and the
     warnings are those of `value_at_risk`.
     """
-    options = tolerance, time_limit, seed, _watchers(callbacks, progress)
+    options = tolerance, time_limit, seed, _with_progress_bar(callbacks, progress)
     return _risk_range("expected shortfall", _shortfall_ends, laws, level, *options)
 
 
@@ -134,27 +132,15 @@ def _quantile_ends(
     seed: int,
 ) -> tuple[list[_End], float]:
     """The highest end couples the tails above the level, and the lowest those below it."""
-    has_atoms = any(group.has_atoms for group in groups)
     ends = []
-    for name, sign, mass in ("lowest", -1, level), ("highest", 1, 1 - level):
-        # A value is the quantile only if more than `1 - level` reaches it: so lower the level.
-        if has_atoms:
-            mass += sign * (2 * EPS + _TIE * min(mass, 1e3 * (1 - mass)))
-        elif sign > 0:
-            mass = math.nextafter(mass, 1)
-        tails = [Tail(g.count, (g.top if sign > 0 else g.bottom).head(mass)) for g in groups]
+    for name, sign, find_tails in ("lowest", -1, tails.below), ("highest", 1, tails.above):
+        coupled, mass = find_tails(groups, level)
         # The tails may be far narrower than the laws.
-        if spread := portfolio.spread_of_sum(tails):
+        if spread := portfolio.spread_of_sum(coupled):
             known[name].spread = min(known[name].spread, spread) or spread
-        search = LeastSumSearch(tails, known[name], seed)
+        search = LeastSumSearch(coupled, known[name], seed)
         ends.append(_End(name, sign, known[name], search, (sign, mass)))
-    sign, lowered = ends[level > 0.5].tail
-    parts = []
-    for group in groups:
-        mass = lowered if group.has_atoms else min(level, 1 - level)
-        quantile = portfolio.losses_at(laws[group.slots[0]], sign, np.array([mass]))[0]
-        parts.append(group.count * quantile)
-    return ends, math.fsum(parts)
+    return ends, tails.comonotone_quantile(laws, groups, level)
 
 
 def _shortfall_ends(
@@ -173,15 +159,17 @@ def _shortfall_ends(
     return [lowest, _End("highest", 1, known["highest"], None, (1, 1.0))], comonotone
 
 
-def _watchers(callbacks: Iterable[Callback] | Callback, progress: bool) -> list[Callback]:
-    watchers = as_callbacks(callbacks)
-    if progress and not any(isinstance(each, ProgressBar) for each in watchers):
-        watchers.append(ProgressBar())
-    return watchers
+def _with_progress_bar(callbacks: Iterable[Callback] | Callback, progress: bool) -> list[Callback]:
+    all_callbacks = as_callbacks(callbacks)
+    if progress and not any(isinstance(each, ProgressBar) for each in all_callbacks):
+        all_callbacks.append(ProgressBar())
+    return all_callbacks
 
 
 def _checked_level(level: Any) -> float:
     value = checks.non_negative("level", level)
+    if getattr(level, "dtype", None) in (torch.float32, np.float32):
+        value = float(str(np.float32(value)))  # Its 0.99 is 0.99000001, past a step of a sample.
     if not _NEAREST_LEVEL <= value <= 1 - _NEAREST_LEVEL:
         raise ValueError(
             f"level must be a probability such as 0.99, at least {_NEAREST_LEVEL:g} away from both "
@@ -208,7 +196,7 @@ def _risk_range(
         tolerances = dict.fromkeys(_TOLERANCES, tolerance)
     seed = as_seed(seed)
     limits = budget.Budget(budget.checked_time_limit(time_limit))
-    laws = portfolio.as_risks(given)
+    laws = portfolio.as_loss_laws(given)
     monitor = Monitor(callbacks, {"num_marginals": len(laws), "level": level, "seed": seed})
     # Laws without means make infinite and undefined candidates, which are never kept.
     with torch.no_grad(), np.errstate(all="ignore"), limits.in_force(), monitor:
@@ -280,6 +268,6 @@ def _result(end: _End, stop: str | None, laws: Sequence[Marginal], groups: list[
         lower=lower,
         upper=upper,
         attained="lower" if end.sign > 0 else "upper",
-        status="converged" if known.is_closed else stop or status,
+        status="converged" if known.is_converged else stop or status,
         _coupling=TailCoupling(laws, [group.slots for group in groups], known.plan, *end.tail),
     )

@@ -27,7 +27,10 @@ _FINE_DEPTH = 2.0**-20  # Of the level's tail mass. Deeper, only integrals need 
 _LEAST_ERROR = 1e-10  # Relative. It covers the errors of the laws' own quantile functions.
 _SETTLED_SHAPE = 1e-2  # A tail whose shape is 1, and drifts by less, counts as having no mean.
 _MOST_SPLITS = 64  # Of a segment in one round. More need fewer rounds, and waste nodes at jumps.
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 8  # Of splitting. That many narrow a jump down to the rounding of its tail mass.
+_OFF_CENTRE = (3 - 5**0.5) / 2  # The golden section, which evenly spaced jumps do not fall on.
+_MISFIT_FACTOR = 6  # The least whole number with which the error covers one jump, wherever it is.
+_COARSE_ERROR = 1e-4  # Relative. A finished table has larger errors only at its jumps.
 _MOST_NODES = 2**19  # In half a law. It bounds the work on a quantile function that is noise.
 
 
@@ -43,6 +46,7 @@ class Enclosure:
         excess: What the integral of `lower` surely misses in its first segment; perhaps infinite.
         nodes: For a continuous law, tail masses and their quantiles `(2, n)`. Every second one is
             midway between its neighbours.
+        has_gaps: Whether a continuous law has gaps in its support, at which its quantile jumps.
     """
 
     lower: Polyline
@@ -50,6 +54,7 @@ class Enclosure:
     is_unbounded: bool = False
     excess: float = 0.0
     nodes: np.ndarray | None = None
+    has_gaps: bool = False
 
     @property
     def is_discrete(self) -> bool:
@@ -57,7 +62,7 @@ class Enclosure:
         return self.lower is self.upper
 
     def head(self, mass: float) -> "Enclosure":
-        """That of the law's upper tail of this `mass`, as a law of its own."""
+        """The enclosure of the law's upper tail of this `mass`, as a law of its own."""
         lower = self.lower.head(mass)
         upper = lower if self.is_discrete else self.upper.head(mass)
         return Enclosure(lower, upper, self.is_unbounded, self.excess / mass)
@@ -103,7 +108,7 @@ class Half(NamedTuple):
 
     Attributes:
         masses: An odd number of rising tail masses, up to 1/2, with `values` as their quantiles.
-        errors: For each segment, how far the quantile may be from its chord.
+        errors: For each segment, how far the quantile may be from its chord; infinite at a jump.
         excess: Bounds on the mean excess over `values[0]`, beyond the first tail mass.
     """
 
@@ -141,15 +146,16 @@ def of_halves(top: Half, bottom: Half) -> Enclosure:
         polylines.append(Polyline(knots, firsts, np.r_[lasts, -mirrored_firsts[::-1]]))
     nodes = np.stack([knots[1:-1], np.r_[top.values, -bottom.values[-2::-1]]])
     excess = top.masses[0] * top.excess[0]
-    return Enclosure(polylines[0], polylines[1], bool(top.masses[0]), float(excess), nodes)
+    is_unbounded = bool(top.masses[0])
+    has_gaps = bool(np.isinf(top.errors).any() or np.isinf(bottom.errors).any())
+    return Enclosure(polylines[0], polylines[1], is_unbounded, float(excess), nodes, has_gaps)
 
 
 def upper_half(quantiles: Quantiles, probed: np.ndarray, level: float, accuracy: float) -> Half:
     """Tabulate `quantiles`, whose values at `PROBES` are `probed`, until its chords are accurate.
 
-    A segment's error is the distance of the quantile from the chord of a pair of segments, at their
-    common node. That is a bound wherever the quantile is convex or concave along the pair. If the
-    time runs out, the errors stay larger.
+    The segments come in pairs of equal width, and `_chord_errors` judges each pair. If the time
+    runs out, the errors stay larger.
 
     Args:
         level: The tail mass that matters most, at most 1/2. It becomes a node.
@@ -162,31 +168,51 @@ def upper_half(quantiles: Quantiles, probed: np.ndarray, level: float, accuracy:
     masses = np.interp(np.arange(2 * len(corners) - 1) / 2, np.arange(len(corners)), corners)
     values = _checked(quantiles(masses))
     spread, reach = np.interp([0.25, level / 2], masses, values) - values[-1]
-    for _ in range(_MOST_ROUNDS):
-        widths = np.diff(masses[::2])
+    off_centre = _checked(quantiles(_off_centre_masses(masses)))
+    for rounds_left in range(_MOST_ROUNDS, -1, -1):
+        errors, is_rough = _chord_errors(values, off_centre)
         sizes = values[2::2] - values[-1] + spread + reach * _FINE_DEPTH * level / masses[2::2]
-        allowed = accuracy * sizes + 8 * EPS * np.abs(values[2::2]) + 1e-300
+        noise = 32 * EPS * np.abs(values[2::2]) + 1e-300
         # The error of a chord falls with the square of its length.
-        splits = np.sqrt(_bulges(values) / allowed).clip(1, _MOST_SPLITS)
+        splits = np.sqrt(errors / (accuracy * sizes + noise)).clip(1, _MOST_SPLITS)
         splits = 2 ** np.ceil(np.log2(splits)).astype(int)
-        splits[widths < 1e3 * EPS * masses[2::2]] = 1
-        if splits.max() == 1 or splits.sum() > _MOST_NODES or not budget.current().seconds_left():
+        splits[np.diff(masses[::2]) < 1e3 * EPS * masses[2::2]] = 1
+        can_go_on = rounds_left and splits.sum() <= _MOST_NODES and budget.current().seconds_left()
+        if splits.max() == 1 or not can_go_on:
             break
         places = np.r_[0, splits.repeat(2).cumsum()]
         masses = np.interp(np.arange(places[-1] + 1), places, masses)
-        known = values
-        values = np.full(len(masses), np.nan)
-        values[places] = known
-        is_new = np.isnan(values)
+        is_new = np.ones(len(masses), bool)
+        is_new[places] = False
+        values = values.repeat(np.r_[splits.repeat(2), 1])
         values[is_new] = _checked(quantiles(masses[is_new]))
-    bulges = np.pad(_bulges(values), 1)
-    # At a point of inflection the bulge vanishes by chance, and those of its neighbours do not.
-    errors = np.maximum(bulges[1:-1], np.minimum(bulges[:-2], bulges[2:]))
+        is_split = (splits > 1).repeat(splits)
+        off_centre = off_centre.repeat(splits)
+        off_centre[is_split] = _checked(quantiles(_off_centre_masses(masses)[is_split]))
+    # A coarse pair of a rough function may hold many jumps, so only monotonicity bounds it.
+    is_coarse = errors > _COARSE_ERROR * sizes + noise
+    if (is_coarse & is_rough).any():
+        errors[is_coarse] = math.inf
     return Half(masses, values, errors.repeat(2), excess)
 
 
-def _bulges(values: np.ndarray) -> np.ndarray:
-    return np.abs(values[1::2] - (values[:-1:2] + values[2::2]) / 2)
+def _off_centre_masses(masses: np.ndarray) -> np.ndarray:
+    return masses[:-1:2] + _OFF_CENTRE * np.diff(masses[::2])
+
+
+def _chord_errors(values: np.ndarray, off_centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each pair of segments, how far the quantile may be from their chords, and if it is rough.
+
+    Where the quantile is convex or concave, a bound is its distance from the pair's chord at the
+    middle node. That distance vanishes at a point of inflection, and between two equal jumps, as in
+    a histogram. Those show in how far the value `off_centre` is from the parabola through the three
+    nodes. A pair is rough if that is the larger part of its error.
+    """
+    firsts, lasts = values[:-1:2], values[2::2]
+    bulges = values[1::2] - (firsts + lasts) / 2
+    parabola = firsts + _OFF_CENTRE * (lasts - firsts + 4 * (1 - _OFF_CENTRE) * bulges)
+    misfits = _MISFIT_FACTOR * np.abs(off_centre - parabola)
+    return np.abs(bulges) + misfits, misfits > np.abs(bulges)
 
 
 def _checked(values: np.ndarray) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -28,7 +29,7 @@ class Group:
 
     Attributes:
         top: The enclosure of the law's quantile function.
-        bottom: That of its negative, which keeps the digits of the lower tail.
+        bottom: The enclosure for the negated loss, which keeps the digits of the lower tail.
     """
 
     slots: list[int]
@@ -41,9 +42,9 @@ class Group:
         return len(self.slots)
 
     @property
-    def has_atoms(self) -> bool:
-        """Whether the law is discrete."""
-        return self.top.nodes is None
+    def has_steps(self) -> bool:
+        """Whether the quantile jumps: the law is discrete, or has gaps in its support."""
+        return self.top.nodes is None or self.top.has_gaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,23 +55,52 @@ class Tail:
     law: Enclosure
 
 
-def as_risks(given: Any) -> tuple[Marginal, ...]:
+def as_loss_laws(given: Any) -> tuple[Marginal, ...]:
     """The laws in a user's list or mapping, or in the columns of a data frame."""
     if hasattr(given, "columns"):
-        given = [given[name] for name in _distinct(given.columns)]
-    elif isinstance(given, Mapping):
-        given = list(given.values())
+        given = {name: given[name] for name in _distinct(given.columns)}
+    if isinstance(given, Mapping):
+        named = [(f"The risk {name!r}", law) for name, law in given.items()]
     elif isinstance(given, np.ndarray | torch.Tensor) and given.dtype != object:
         raise TypeError(
             f"laws is one array of shape {tuple(given.shape)}, so it is unclear where the risks "
             "are. Give a list with a sample for each: list(losses.T) if they are its columns."
         )
-    laws = as_laws(given)
+    elif isinstance(given, Iterable) and not isinstance(given, str | bytes):
+        named = [(f"Slot {slot}", law) for slot, law in enumerate(given)]
+    else:
+        raise TypeError(
+            f"laws must be a list with a law for each risk, not {type(given).__name__}. For M like "
+            "losses, give [law] * M."
+        )
+    for name, law in named:
+        _require_losses(name, law)
+    laws = as_laws([law for _, law in named])
     if not laws:
         raise ValueError("laws is empty. Give a law for each risk.")
     if laws[0].dim != 1:
         raise ValueError(f"A loss is one number, but these laws have {laws[0].dim} coordinates.")
     return laws
+
+
+def _require_losses(name: str, law: Any) -> None:
+    """Refuse the mistakes for which the general advice on points would mislead."""
+    if isinstance(law, numbers.Number):
+        raise TypeError(
+            f"{name} is the number {law}, and not a law. Give a list with a sample or a "
+            f"distribution for each risk. A loss that is certain is the sample [{law}]."
+        )
+    if not hasattr(law, "isna") or hasattr(law, "columns"):
+        return
+    values = np.asarray(law.dropna())
+    if values.dtype.kind not in "biuf" and not all(isinstance(v, numbers.Number) for v in values):
+        raise TypeError(f"{name} holds labels or dates, and not losses. Leave that column out.")
+    if num_missing := len(law) - len(values):
+        raise ValueError(
+            f"{name} lacks {num_missing} of its {len(law)} values. If they were not observed, give "
+            "[frame[name].dropna() for name in frame], since samples may differ in length. If they "
+            "mean that there was no loss, give frame.fillna(0)."
+        )
 
 
 def _distinct(columns: Any) -> list[Any]:
@@ -97,7 +127,7 @@ def as_groups(
     """Group the slots whose laws have the same atoms, or the same quantiles at all the probes.
 
     Args:
-        tolerances: Those of the brackets that use the upper half of each law, and the lower half.
+        tolerances: Of the bracket that uses the laws' upper halves, and of that for the lower ones.
     """
     accuracies = np.clip(np.array(tolerances) * _SHARE_OF_TOLERANCE, *_ACCURACIES)
     by_object: dict[int, Group] = {}
@@ -123,7 +153,7 @@ def _atoms(law: Samples) -> np.ndarray:
 
 
 def _quantiles(law: Marginal, sign: int, masses: np.ndarray) -> np.ndarray:
-    """Those of `sign` times the loss, at the tail masses `masses`."""
+    """The quantiles of `sign` times the loss, at the tail masses `masses`."""
     return sign * losses_at(law, sign, masses)
 
 
@@ -142,6 +172,8 @@ def _enclosed(
         has_mean = (law.highest_moment >= 1) | (reach < 1e-3 * reach.max())
         top = enclosures.of_atoms(values[::-1], masses[::-1], has_mean[0])
         return top, enclosures.of_atoms(-values, masses, has_mean[1])
+    if np.interp(0.25, enclosures.PROBES, rows[1]) > 0:  # Its gains may offset most of the losses.
+        accuracies = np.full(2, accuracies.min())
     nearer = min(level, 1 - level)
     upper, lower = (
         enclosures.upper_half(functools.partial(_quantiles, law, sign), probed, nearer, accuracy)

@@ -62,7 +62,7 @@ class TupleProgramme:
     the slots of a group are exchangeable.
 
     Args:
-        edges: Those of each group's cells.
+        edges: For each group, the edges of its cells.
         counts: The number of slots in each group.
         fills: Whether each cell's probability must be used up.
 
