@@ -17,6 +17,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 HERE = Path(__file__).resolve()
 sys.path.append(str(HERE.parents[1]))
@@ -74,10 +75,10 @@ def serve(name: str, count: int, options: dict) -> None:
     """Print the cost, the gap, the seconds and the gigabytes of one call."""
     warnings.simplefilter("ignore", mcot.ConvergenceWarning)
     cost = mcot.costs.Barycenter()
-    mcot.couple(shapes(1300), cost, time_limit=5, progress=False)  # Loads the kernels.
+    mcot.couple(shapes(8), cost, progress=False)  # A first call has more to import.
     random = np.random.default_rng(1)
     clouds = [random.permutation(each) for each in CLOUDS[name](count)]
-    before = peak_gigabytes()
+    before = psutil.Process().memory_info().rss / 1e9
     began = time.perf_counter()
     found = mcot.couple(clouds, cost, progress=False, **options)
     seconds = time.perf_counter() - began
@@ -106,6 +107,7 @@ def main() -> None:
     this = HERE.parents[3]
     count = arguments.points
 
+    measure(this, "shapes", 1300, time_limit=5)  # Compiles the kernels.
     runs = [measure(this, "gaussians", size, tolerance=1e-3) for size in (count, 10 * count)]
     for size, (cost, gap, seconds, memory) in zip((count, 10 * count), runs, strict=True):
         print(f"gaussians of {size:,}: within {gap / cost:.3%} in {seconds:.1f} s, {memory:.2f} GB")
