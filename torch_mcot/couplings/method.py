@@ -104,7 +104,6 @@ def improve(
         return "converged"
 
     model = _gaussian_model(incumbent, evaluate)
-    _offer_bound(incumbent, model)
     swaps = LocalSwaps(incumbent, evaluate, model)
     if terms is not None and trees.is_tractable(terms):
         _solve_forest(incumbent, terms, swaps, random)
@@ -116,7 +115,8 @@ def improve(
         return _by_sweeps_alone(incumbent, swaps, random)
 
     incumbent.use(tabulated(incumbent.pricer, terms))  # Tables of pair costs, where they help.
-    _offer_bound(incumbent, model)
+    if model is not None:
+        model.offer_bound(incumbent)
     sinkhorn = _prepare_cooling(ColumnSearch(incumbent, random), swaps, earlier_potentials)
     if clouds.num_rows <= _FEW_ROWS:
         status = _generate_columns(sinkhorn, _RADIUS_WHEN_HOT)
@@ -171,12 +171,6 @@ def _gaussian_model(incumbent: Incumbent, evaluate: Evaluator) -> GaussianModel 
     is_wanted = incumbent.clouds.num_rows >= _MANY_ROWS or incumbent.tolerance > 0
     is_true_cost = not (evaluate.counts or evaluate.caps)
     return GaussianModel.of(evaluate.cost, incumbent.clouds) if is_wanted and is_true_cost else None
-
-
-def _offer_bound(incumbent: Incumbent, model: GaussianModel | None) -> None:
-    """Offer the model's bound, unless rounding has left it below zero, where it says nothing."""
-    if model is not None and incumbent.clouds.masses @ model.potentials >= 0:
-        incumbent.offer_potentials(model.potentials - incumbent.pricer.separable, 0, is_proved=True)
 
 
 def _solve_forest(

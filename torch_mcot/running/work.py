@@ -162,7 +162,7 @@ def forest_pass(table_entries: int, num_rows: int, num_slots: int, num_fixed: in
 
 def gaussian_map(num_points: int, dim: int) -> float:
     """One cloud's covariance, its map onto a Gaussian barycenter, and its potentials."""
-    return 50_000 + 40 * dim**3 + num_points * dim * (5 + dim / 8)
+    return 200_000 + 40 * dim**3 + num_points * dim * (5 + dim / 8)
 
 
 def network_simplex(num_entries: float) -> float:

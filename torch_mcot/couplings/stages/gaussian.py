@@ -7,7 +7,9 @@ whatever the clouds and whatever the matrices. The best are the linear maps from
 Gaussians with the clouds' covariances onto those Gaussians, and then the bound is its cost.
 """
 
+import collections
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ import numpy as np
 from torch_mcot.costs import Barycenter, Graph
 from torch_mcot.costs.base import is_plain
 from torch_mcot.couplings.clouds import Clouds
+from torch_mcot.couplings.incumbent import Incumbent
 from torch_mcot.running import budget, work
 
 _EPS = float(np.finfo(float).eps)
@@ -91,6 +94,12 @@ class GaussianModel:
                 potentials[self._clouds.rows[slot]] += factor * shares[i] * own
         return potentials
 
+    def offer_bound(self, incumbent: Incumbent) -> None:
+        """Offer the potentials, unless rounding has left their mean below zero and so of no use."""
+        if self._clouds.masses @ self.potentials >= 0:
+            potentials = self.potentials - incumbent.pricer.separable
+            incumbent.offer_potentials(potentials, least_reduced_cost=0.0, is_proved=True)
+
     def alignment(self) -> Alignment:
         """For the cost if it is one barycenter cost of all slots, and else for equal shares."""
         size = self._clouds.num_slots
@@ -111,35 +120,32 @@ def _terms(cost: object, num_slots: int) -> list[Term]:
         return [Term(slots, shares[slots] / shares.sum(), 1.0)] if shares.min() >= 0 else []
     if not (is_plain(cost, Graph) and cost.is_built_in()):
         return []
-    weights = np.zeros((num_slots, num_slots))
-    np.add.at(
-        weights, tuple(cost.edges.numpy(force=True).T), cost.weights.double().numpy(force=True)
-    )
-    weights = np.triu(weights + weights.T, 1)
-    if weights.min() < 0:
+    totals: dict[tuple[int, ...], float] = collections.defaultdict(float)
+    for edge, weight in zip(cost.edges.tolist(), cost.weights.tolist(), strict=True):
+        totals[tuple(sorted(edge))] += weight
+    weights = {edge: total for edge, total in totals.items() if total and edge[0] != edge[1]}
+    if not weights or min(weights.values()) < 0:
         return []
-    whole = _as_one_term(weights + weights.T)
+    whole = _as_one_term(np.array(list(weights)), np.array(list(weights.values())))
     if whole is not None:
         return [whole]
     # The squared distance of two points is four times their barycenter cost.
-    return [Term(edge, np.full(2, 0.5), 4 * weights[*edge]) for edge in np.argwhere(weights)]
+    return [Term(np.array(edge), np.full(2, 0.5), 4 * weight) for edge, weight in weights.items()]
 
 
-def _as_one_term(weights: np.ndarray) -> Term | None:
-    """The barycenter cost that equals the sum over pairs with symmetric `weights (M, M)`, if any.
+def _as_one_term(edges: np.ndarray, weights: np.ndarray) -> Term | None:
+    """The barycenter cost that equals the sum over distinct `edges (E, 2)` with `weights`, if any.
 
     A barycenter cost is `sum_{i < j} w_i w_j |x_i - x_j|^2`.
     """
-    slots = np.flatnonzero(weights.any(1))
-    weights = weights[np.ix_(slots, slots)]
-    is_pair = ~np.eye(len(slots), dtype=bool)
-    if len(slots) < 3 or not weights[is_pair].all():
+    slots, ends = np.unique(edges.ravel(), return_inverse=True)
+    if len(slots) < 3 or len(edges) < math.comb(len(slots), 2):
         return None
-    # In a row's sum of logarithms, its own share counts M - 2 times more than each other.
-    logarithms = np.log(np.where(is_pair, weights, 1)).sum(1) / (len(slots) - 2)
+    # Among the logarithms of a slot's weights, its own share counts M - 2 times more than another.
+    logarithms = np.bincount(ends, np.repeat(np.log(weights), 2)) / (len(slots) - 2)
     shares = np.exp(logarithms - logarithms.max())
     shares /= shares.sum()
-    ratios = weights[is_pair] / np.outer(shares, shares)[is_pair]
+    ratios = weights / shares[ends].reshape(-1, 2).prod(1)
     # The least ratio keeps the term below the cost, as for weights that were rounded to float32.
     return Term(slots, shares, ratios.min()) if ratios.max() < 1.00001 * ratios.min() else None
 

@@ -30,7 +30,7 @@ class LocalSwaps:
     Between clouds of one size and equal weights, a cell is a point.
 
     Args:
-        model: If the cost has one, the cells are cut and compared in its aligned coordinates.
+        model: If the cost has one, it gives a bound, and the coordinates in which cells are cut.
 
     Attributes:
         are_nearly_enough: Whether transports in small blocks would find next to nothing after them.
@@ -70,8 +70,11 @@ class LocalSwaps:
         incumbent = self._incumbent
         clouds = incumbent.clouds
         count = max(clouds.sizes)
+        if self._model is not None:
+            self._model.offer_bound(incumbent)
         incumbent.report("bisection")
-        alignment = self._model.alignment() if self._model else Alignment(*[clouds.points] * 2)
+        unchanged = Alignment(clouds.points, clouds.points)
+        alignment = self._model.alignment() if self._model else unchanged
         cells = bisected(clouds, alignment.mapped, count)
         incumbent.offer(joined(cells, np.tile(np.arange(count)[:, None], clouds.num_slots)))
         if incumbent.is_done:
