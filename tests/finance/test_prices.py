@@ -214,6 +214,23 @@ def test_a_kink_between_dates_with_unlike_forwards_is_resolved():
     assert_hedges_hold(prices, forward_start)
 
 
+@pytest.mark.parametrize(
+    ("function", "built_in"),
+    [
+        (lambda paths: (paths.mean(1) - 100).relu(), Asian(100)),
+        (lambda paths: paths.amax(1) - paths[:, -1], Lookback()),
+        (lambda paths: (95 - paths.amin(1)).relu(), Lookback(95, extreme="lowest")),
+    ],
+)
+def test_a_function_of_a_mean_or_an_extreme_gets_one_state(function, built_in, caplog):
+    with caplog.at_level("INFO", "torch_mcot"):
+        first, second = (price_range(chain(3), p, tolerance=COARSE) for p in (function, built_in))
+    assert "is taken to be a function of" in caplog.text
+    assert_hedges_hold(first, function)
+    for a, b in (first.lowest, second.lowest), (first.highest, second.highest):
+        assert max(a.lower, b.lower) <= min(a.upper, b.upper) + 1e-6
+
+
 def test_a_running_state_agrees_with_the_built_in_payoff():
     own = RunningState(0, lambda mean, price, date: mean + price / 3, lambda a, _: (a - 100).relu())
     first, second = (price_range(chain(3), each, tolerance=0.05) for each in (own, Asian(100)))

@@ -244,9 +244,9 @@ def spline_rung(num_rows: float, num_slots: int) -> float:
 
 # Price ranges
 
-PRICE_END = 40 * SECOND
+PRICE_END = 60 * SECOND
 """The most for one end of a price range, unless it has a time limit."""
-PRICE_POLISH = 4 * SECOND
+PRICE_POLISH = 0.3 * SECOND
 """An end that has met its tolerance is refined further while it has taken less."""
 PAYOFF = 40
 """One value of a user's payoff."""

@@ -55,12 +55,12 @@ PROBLEMS = {
 
 
 def jumping_paths(num_dates: int) -> np.ndarray:
-    """Steps from tiny to ordinary, and on about every third path a jump of up to e^10 or so."""
+    """Steps from tiny to ordinary, and on about every third path a jump, to at most 1e5 forwards."""
     random = np.random.default_rng(0)
     shape = NUM_PATHS, num_dates
     sizes = VOLATILITY / num_dates**0.5 * 10 ** random.uniform(-2, 0.3, shape)
     sizes += (random.random(shape) < 0.3 / num_dates) * random.choice([0.3, 1, 3], shape)
-    return np.exp((sizes * random.standard_normal(shape)).cumsum(1))
+    return np.exp((sizes * random.standard_normal(shape)).cumsum(1)).clip(max=1e5)
 
 
 def whole_programme(num_dates: int, step: float, top: float) -> tuple[np.ndarray, Any, np.ndarray]:

@@ -28,6 +28,7 @@ from torch_mcot.running.log import logger
 
 _SMALL_PRICE = 0.1  # Of the typical payoff. The tolerance of a smaller price is relative to this.
 _POLISHED = 1e-3  # Of the tolerance. A bracket so narrow is refined no further, however cheap.
+_FAST = 3.0  # A bracket that one grid narrows by this factor is worth another grid.
 _MOST_ROUNDS = 3  # Of margins, on one grid. After them a finer grid gains more.
 _WORTHWHILE = 0.1  # Of the width. A martingale is sought again if the last one gained this much.
 _ROUGHEST = 0.01  # The least accuracy of a solve on one grid. Less would mislead the refinement.
@@ -107,13 +108,12 @@ class End:
 
     def refine(self) -> None:
         """Find a martingale and a hedge on the present grid, and set `status` or a finer grid."""
-        began = self.work
+        width_before = self.width
         try:
             moves, margins = self._solve_on_grid()
         except OutOfWork:
             self.status = "work limit"
             return
-        problem = self._problem
         logger.info(
             "The %s price is within %.2g on a grid of %d prices and %d nodes in all.",
             self.name,
@@ -121,8 +121,7 @@ class End:
             len(self._plain.grid.prices),
             self._plain.size,
         )
-        foreseen = self.work + 2 * (self.work - began)
-        if self.width <= problem.tolerance * _aim(foreseen):
+        if self.width <= self._aim(is_narrowing_fast=width_before >= _FAST * self.width):
             self.status = "converged"
             return
         grid = finer_grid(self._cover.plain, moves, self._cover.with_raises(margins))
@@ -157,6 +156,13 @@ class End:
                 self.hedge, cost=self.hedge.cost + cash, cash=self.hedge.cash + cash
             )
 
+    def _aim(self, is_narrowing_fast: bool) -> float:
+        """The width to stop at. It is below the tolerance while going on is cheap."""
+        if self.work < work.PRICE_POLISH:
+            return _POLISHED * self._problem.tolerance
+        is_cheap = is_narrowing_fast and self.work < work.PRICE_END / 4
+        return self._problem.tolerance / (10 if is_cheap else 1)
+
     def _use(self, grid: Grid) -> None:
         """Tabulate the payoff for the martingales and, with states that suit it, for the hedges."""
         grid = dataclasses.replace(grid, scales=grid.forwards)
@@ -189,7 +195,7 @@ class End:
         cost, strategy = self._offer_hedge(self._multipliers)
         margins = strategy.margins
         for _ in range(_MOST_ROUNDS):
-            if self.width <= self._problem.tolerance * _aim(self.work):
+            if self.width <= self._aim(is_narrowing_fast=True):
                 break
             held_fixed = self._cover.with_raises(margins)
             search = self._optimise(self._cover.lattice.with_rewards(margins), needs_fit=False)
@@ -284,10 +290,3 @@ class End:
         )
         limits = (0.0, math.inf) if problem.payoff.is_proved else problem.limits
         return Hedge(cost * today + 0.0, cash * today + 0.0, tuple(options), limits, rule)
-
-
-def _aim(foreseen: float) -> float:
-    """The share of the tolerance to aim for, if a finer grid would bring the work to `foreseen`."""
-    if foreseen < work.PRICE_POLISH / 8:
-        return _POLISHED
-    return 0.1 if foreseen < work.PRICE_POLISH else 1.0

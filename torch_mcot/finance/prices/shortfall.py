@@ -10,21 +10,28 @@ _TRIALS = 32  # Around each of them, in each round.
 _ROUNDS = 40  # Their steps shrink from a tenth of the price to a billionth.
 
 
-def largest_shortfall(
-    shortfall: Callable[[np.ndarray], np.ndarray], typical: np.ndarray, limits: tuple[float, float]
-) -> float:
-    """The largest `shortfall` that is found, over paths `(K, T)` of prices over their forwards.
-
-    The search starts from `typical` paths, the same with noise, and paths that jump anywhere
-    between the `limits`. What rounding explains is not counted.
-    """
+def varied_paths(typical: np.ndarray) -> np.ndarray:
+    """The `typical` paths `(K, T)` over their forwards, the same with noise, and wild ones."""
     generator = np.random.default_rng(0)
     shape = _DRAWS, typical.shape[1]
     drawn = typical[generator.integers(len(typical), size=_DRAWS)]
     sizes = 10 ** generator.uniform(-4, 0, (_DRAWS, 1))
     noisy = drawn * np.exp(sizes * generator.standard_normal(shape))
     jumps = 10 ** generator.uniform(-2, 0.5, shape) * generator.standard_normal(shape)
-    paths = np.r_[typical, noisy, np.exp(jumps.cumsum(1).clip(-30, 30))].clip(*limits)
+    return np.r_[typical, noisy, np.exp(jumps.cumsum(1).clip(-30, 30))]
+
+
+def largest_shortfall(
+    shortfall: Callable[[np.ndarray], np.ndarray], typical: np.ndarray, limits: tuple[float, float]
+) -> float:
+    """The largest `shortfall` that is found, over paths `(K, T)` of prices over their forwards.
+
+    The search starts from `varied_paths`, and stays between the `limits`. What rounding explains is
+    not counted.
+    """
+    generator = np.random.default_rng(1)
+    paths = varied_paths(typical).clip(*limits)
+    num_dates = paths.shape[1]
 
     def beyond_rounding(paths: np.ndarray) -> np.ndarray:
         return shortfall(paths) - 1e-12 * paths.max(1) ** 2
@@ -34,10 +41,10 @@ def largest_shortfall(
     paths, values = paths[worst], values[worst]
     rows = np.arange(len(paths))
     for step in np.geomspace(0.1, 1e-9, _ROUNDS):
-        moves = step * generator.standard_normal((len(paths), _TRIALS, shape[1]))
+        moves = step * generator.standard_normal((len(paths), _TRIALS, num_dates))
         moves *= generator.random(moves.shape) < 0.6
         trials = (paths[:, None] * np.exp(moves)).clip(*limits)
-        found = beyond_rounding(trials.reshape(-1, shape[1])).reshape(-1, _TRIALS)
+        found = beyond_rounding(trials.reshape(-1, num_dates)).reshape(-1, _TRIALS)
         best = found.argmax(1)
         is_worse = found[rows, best] > values
         paths[is_worse] = trials[rows, best][is_worse]

@@ -24,8 +24,10 @@ from torch_mcot.finance.prices.market.laws import Atoms, expiries_of
 from torch_mcot.finance.prices.market.quotes import Quotes
 from torch_mcot.finance.prices.martingale import Martingale, any_martingale
 from torch_mcot.finance.prices.payoffs.base import Payoff
-from torch_mcot.finance.prices.payoffs.functions import as_payoff
+from torch_mcot.finance.prices.payoffs.functions import PathFunction, as_payoff
+from torch_mcot.finance.prices.payoffs.structure import with_least_state
 from torch_mcot.finance.prices.result import PriceEnd, PriceRange
+from torch_mcot.finance.prices.shortfall import varied_paths
 from torch_mcot.marginals.inputs import as_law
 from torch_mcot.running import budget, work
 from torch_mcot.solvers.result import Interrupted
@@ -90,6 +92,9 @@ def price_range(
             paths = _typical_paths(fallback, market)
             unit = _typical_size(contract.of_paths(paths), market)
             growth = growth_of(contract, market, unit)
+            if isinstance(contract, PathFunction):
+                varied = varied_paths(paths / market.forwards).clip(*growth.limits)
+                contract = with_least_state(contract, varied * market.forwards)
         allowance = math.inf if limits.has_time_limit else work.PRICE_END
         problem = PricingProblem(market, contract, unit, paths, growth.limits, tolerance, allowance)
         signs = [sign for sign in (1, -1) if sign not in growth.unbounded]

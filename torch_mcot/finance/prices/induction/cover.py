@@ -178,7 +178,7 @@ class Cover:
         if plain.payoff.state_is_price or plain.grid.is_discrete or self._follows_extreme(date):
             return _NO_ERRORS
         states = step.axes[0] if self._height(step) else step.axes[0].repeat(2)
-        if plain.payoff.is_proved:
+        if plain.payoff.is_update_known:
             errors = plain.payoff.update_errors(states, self._prices[date])
             return _NO_ERRORS if errors is None else errors
 

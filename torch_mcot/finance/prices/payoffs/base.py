@@ -22,7 +22,8 @@ class Payoff(ABC):
     Attributes:
         is_proved: Whether it is known between and beyond the nodes of a grid. If so it is never
             negative, it has no rewards, its settlement is bilinear between nodes, and
-            `update_errors` and `far_slopes` are exact bounds.
+            `far_slopes` are exact bounds.
+        is_update_known: Whether `update_errors` are exact bounds. Otherwise they are searched for.
         is_convex: Whether, for any later prices, it is convex in the state.
         has_rewards: Whether `reward` is ever not zero.
         state_is_price: Whether the last coordinate of the state is always the latest price, and
@@ -31,6 +32,7 @@ class Payoff(ABC):
     """
 
     is_proved = False
+    is_update_known = False
     is_convex = False
     has_rewards = False
     state_is_price = False
@@ -96,7 +98,7 @@ class Payoff(ABC):
     def update_errors(self, states: np.ndarray, prices: np.ndarray) -> np.ndarray | None:
         """How far the update can be below and above its bilinear interpolant, `(2, A - 1, n - 1)`.
 
-        None stands for zeros. Only a payoff that `is_proved` is asked.
+        None stands for zeros. A payoff is asked only if `is_update_known`.
         """
         return None
 

@@ -30,7 +30,7 @@ class Asian(Payoff):
         weights: One for each date, not negative, to sum the prices with in place of `1 / T`.
     """
 
-    is_proved = is_convex = True
+    is_proved = is_update_known = is_convex = True
 
     def __init__(self, strike: float, *, put: bool = False, weights: Any = None) -> None:
         self.strike = checks.non_negative("strike", strike)
@@ -86,7 +86,7 @@ class Lookback(Payoff):
         start: The extreme so far, such as today's price. By default only the dates count.
     """
 
-    is_proved = is_convex = True
+    is_proved = is_update_known = is_convex = True
 
     def __init__(
         self, strike: float | None = None, *, extreme: str = "highest", start: float | None = None

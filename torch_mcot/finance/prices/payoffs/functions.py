@@ -186,12 +186,19 @@ class RunningState(Payoff):
         return states[1:]
 
     def first_nodes(self, prices: np.ndarray, paths: np.ndarray) -> list[np.ndarray]:
-        # Paths that stay at one node of the grid show the state's range, and the others its bulk.
-        every = np.r_[paths, prices.T]
-        state = np.full((len(every), 1), self.start)
-        nodes = []
-        for date, row in enumerate(every.T):
-            state = self.update(date, len(prices), state, row)
-            typical, constant = np.split(state[:, 0], [len(paths)])
-            nodes.append(np.union1d(np.quantile(typical, _QUANTILES), constant))
-        return nodes
+        return state_nodes(self, prices, paths)
+
+
+def state_nodes(payoff: Payoff, prices: np.ndarray, paths: np.ndarray) -> list[np.ndarray]:
+    """First nodes for a running state: its quantiles on `paths`, and its values on flat paths.
+
+    The flat paths stay at one node of the grid of `prices (T, n)`, and so show the state's range.
+    """
+    every = np.r_[paths, prices.T]
+    state = np.tile(payoff.first_state(), (len(every), 1))
+    nodes = []
+    for date, row in enumerate(every.T):
+        state = payoff.update(date, len(prices), state, row)
+        typical, flat = np.split(state[:, 0], [len(paths)])
+        nodes.append(np.union1d(np.quantile(typical, _QUANTILES), flat))
+    return nodes
