@@ -55,7 +55,7 @@ PROBLEMS = {
 
 
 def jumping_paths(num_dates: int) -> np.ndarray:
-    """Steps from tiny to ordinary, and on about every third path a jump, to at most 1e5 forwards."""
+    """Steps from tiny to ordinary, and on every third path a jump, to at most 1e5 forwards."""
     random = np.random.default_rng(0)
     shape = NUM_PATHS, num_dates
     sizes = VOLATILITY / num_dates**0.5 * 10 ** random.uniform(-2, 0.3, shape)
@@ -72,28 +72,33 @@ def whole_programme(num_dates: int, step: float, top: float) -> tuple[np.ndarray
     count = round(top / step) + 1
     cap = round(num_dates / step)
     prices, sums = np.array([round(1 / step)]), np.array([0])
-    blocks: list[list[Any]] = [[None] * num_dates for _ in range(3 * num_dates)]
+    # Each date has rows for its nodes' masses and drifts, its law, and its calls. Its columns are
+    # its moves and its law.
+    blocks: list[list[Any]] = [[None] * (2 * num_dates) for _ in range(4 * num_dates)]
     payoffs, targets = [], []
     for date in range(num_dates):
+        row, column = 4 * date, 2 * date
         sources, reached = np.divmod(np.arange(len(prices) * count), count)
-        moves = np.arange(len(sources))
         totals = sums[sources] + reached
-        payoffs.append((totals - cap).clip(0) * step / num_dates)
-        blocks[3 * date][date] = sparse.coo_array((np.ones(len(moves)), (sources, moves)))
-        drifts = step * (reached - prices[sources])
-        blocks[3 * date + 1][date] = sparse.coo_array((drifts, (sources, moves)))
-        blocks[3 * date + 2][date] = sparse.coo_array((step * reached - STRIKES[:, None]).clip(0))
-        targets += [np.full(len(prices), float(date == 0)), np.zeros(len(prices))]
+        payoffs += [(totals - cap).clip(0) * step / num_dates, np.zeros(count)]
+        blocks[row][column] = by_row(sources, 1.0)
+        blocks[row + 1][column] = by_row(sources, step * (reached - prices[sources]))
+        blocks[row + 2][column : column + 2] = by_row(reached, 1.0), -sparse.eye_array(count)
+        intrinsic = (step * np.arange(count) - STRIKES[:, None]).clip(0)
+        blocks[row + 3][column + 1] = sparse.coo_array(intrinsic)
+        targets += [np.full(len(prices), float(date == 0)), np.zeros(len(prices) + count)]
         targets.append(calls((date + 1) / num_dates))
         if date < num_dates - 1:
             nodes, places = np.unique(totals.clip(max=cap) * count + reached, return_inverse=True)
             sums, prices = np.divmod(nodes, count)
-            blocks[3 * date + 3][date] = sparse.coo_array((-np.ones(len(moves)), (places, moves)))
-    return (
-        np.concatenate(payoffs),
-        sparse.block_array(blocks, format="csc"),
-        np.concatenate(targets),
-    )
+            blocks[row + 4][column] = by_row(places, -1.0)
+    matrix = sparse.block_array(blocks, format="csc")
+    return np.concatenate(payoffs), matrix, np.concatenate(targets)
+
+
+def by_row(rows: np.ndarray, entries: np.ndarray | float) -> sparse.coo_array:
+    """The matrix with one entry in each column, in the given `rows`."""
+    return sparse.coo_array((entries * np.ones(len(rows)), (rows, np.arange(len(rows)))))
 
 
 def time_highs(patience: float) -> None:

@@ -109,7 +109,7 @@ class Cover:
         margins = np.zeros(step.index.shape)
         if self.plain.grid.is_discrete:
             # Where the next state changes within a cell, both of its ends must cover both states.
-            columns = np.arange(margins.shape[1])
+            columns = np.arange(step.index.shape[1])
             own = following[step.index, columns]
             margins[:, 1:] = (following[step.index[:, :-1], columns[1:]] - own[:, 1:]).clip(0)
             from_right = following[step.index[:, 1:], columns[:-1]] - own[:, :-1]

@@ -8,7 +8,7 @@ from torch_mcot._support import checks
 from torch_mcot.finance.prices.payoffs.base import Axes, Payoff
 
 _BESIDE_BARRIER = (
-    1e-5  # Relative. A grid's last price that misses the barrier; bounds move as much.
+    1e-4  # Relative. A grid's last price that misses the barrier; bounds move as much.
 )
 _BARRIER_KINDS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
 
