@@ -5,8 +5,10 @@ fit the quotes. Its multipliers are what the options of each date pay at the str
 backward induction for those gives both a hedge and new columns.
 """
 
+import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import highspy
@@ -30,15 +32,34 @@ _OPTIONS: dict[str, Any] = {
 }
 _FITS = 1e-9  # The most mass by which a mixture that counts as fitting may miss a row.
 _FITS_ROUGHLY = 1e-3  # Summed over the rows. With more, a wider box might hold a far better hedge.
-# The next four trade steps that overshoot against steps that are too short.
-_SMOOTHING = 0.8  # The weight of the best multipliers so far in those that are tried.
-_GOOD = 0.12  # A step is good if it gains this share of what the programme foresaw.
-_AFTER_GOOD, _AFTER_SOME, _AFTER_NONE = 2.0, 1.2, 0.95  # Factors of the box, by a step's gain.
-_NARROWEST = 0.2  # Of the first box.
+_GOOD = 0.6  # A step is good if it gains this share of what the programme foresaw for it.
+_WIDER = 2.0  # Of the box, after a good step. More overshoots, and less takes more steps.
+_BOLD_ROUNDS = 80  # Most searches end within so many. One that does not needs more damping.
 _LEAST_GAIN = 3e-9  # Of a new column. HiGHS would not tell less from none.
 _ORIGINS = 24  # The fewest columns that a round tries. More take fewer rounds, but longer ones.
 _COLUMNS_PER_ROW = 5  # Beyond this the worst are dropped, as they slow each pivot.
 _WIDEST = 1e6  # Of the box, in typical payoffs. If a row is still missed, the grid cannot fit it.
+
+
+@dataclass(frozen=True)
+class _Damping:
+    """How the multipliers are kept from swinging. More of it wastes fewer steps, but shorter ones.
+
+    Attributes:
+        smoothing: The weight of the best multipliers so far in those that are tried.
+        after_gain: The factor of the box after a step that gained, but was not good.
+        after_no_gain: The same after a step that gained nothing.
+        narrowest: The least box, as a share of the first.
+    """
+
+    smoothing: float
+    after_gain: float
+    after_no_gain: float
+    narrowest: float
+
+
+_BOLD = _Damping(smoothing=0.5, after_gain=1.0, after_no_gain=0.9, narrowest=0.05)
+_CAREFUL = _Damping(smoothing=0.8, after_gain=1.2, after_no_gain=0.95, narrowest=0.2)
 
 
 class ColumnGeneration:
@@ -64,7 +85,7 @@ class ColumnGeneration:
         self._spend = spend
         self._bases = portfolios.bases(lattice.grid.prices)
         self._radii = np.full(len(start), radius)
-        self._least_radius = _NARROWEST * radius
+        self._first_radius = radius
         self._splits: list[list[Splits]] = []
         self._weights = np.zeros(0)
         self._model = self._empty_model()
@@ -83,23 +104,30 @@ class ColumnGeneration:
         the mixture has to fit only roughly.
         """
         self._try(self.best, None)
-        while (solution := self._solve()) is not None:
+        for count in itertools.count():
+            if (solution := self._solve()) is None:
+                return
             value, multipliers, misses = solution
-            self.fits = misses.max() <= _FITS
-            is_done = self.capital - value <= accuracy * max(abs(self.capital), small)
+            is_missed = misses > _FITS
+            self.fits = not is_missed.any()
+            foreseen = self.capital - value
+            is_done = foreseen <= accuracy * max(abs(self.capital), small)
             if is_done and (self.fits or (not needs_fit and misses.sum() <= _FITS_ROUGHLY)):
                 return
+            damping = _BOLD if count < _BOLD_ROUNDS else _CAREFUL
             before = self.capital
-            added = self._try(multipliers + _SMOOTHING * (self.best - multipliers), multipliers)
-            added = added or self._try(multipliers, multipliers)
+            trial = multipliers + damping.smoothing * (self.best - multipliers)
+            added = self._try(trial, multipliers) or self._try(multipliers, multipliers)
             if not added and self.fits:
                 return
-            if is_done or not added or before - self.capital > _GOOD * (before - value):
-                self._radii[misses > _FITS] *= _AFTER_GOOD
-            elif self.capital < before:
-                self._radii[misses > _FITS] *= _AFTER_SOME
+            gain = before - self.capital
+            if is_done or not added or gain > _GOOD * (1 - damping.smoothing) * foreseen:
+                self._radii[is_missed] *= _WIDER
+            elif gain > 0:
+                self._radii[is_missed] *= damping.after_gain
             else:
-                self._radii = np.maximum(self._radii * _AFTER_NONE, self._least_radius)
+                least = damping.narrowest * self._first_radius
+                self._radii = np.maximum(self._radii * damping.after_no_gain, least)
             if self._radii.max() > _WIDEST:
                 return
 

@@ -13,9 +13,7 @@ _SCORES = np.arange(-8, 12, 2.0**-11) + 2.0**-12
 """The normal scores of a continuous law's atoms, which price a call to 1e-8 of the forward."""
 _NEGATIVE_MASS = 1e-6  # Up to this is moved to zero, so that a narrow normal law can be a price.
 _THINNEST_TAIL = 1e-7  # Strikes further out would tighten no bound, and their prices are noise.
-_STRIKES = (
-    100  # For a tolerance of 1%, of which they then cost a tenth or two. More are far slower.
-)
+_STRIKES = 100  # For a tolerance of 1%, of which they cost about a tenth. More are far slower.
 _MOST_STRIKES = 200  # For all laws together, unless that leaves each fewer than the next number.
 _FEWEST_STRIKES = 24
 _CLOSEST = 1e-7  # Of the forward. Nearer strikes would cost the linear programmes their digits.

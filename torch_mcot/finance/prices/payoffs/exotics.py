@@ -7,9 +7,7 @@ import numpy as np
 from torch_mcot._support import checks
 from torch_mcot.finance.prices.payoffs.base import Axes, Payoff
 
-_BESIDE_BARRIER = (
-    1e-4  # Relative. A grid's last price that misses the barrier; bounds move as much.
-)
+_BESIDE_BARRIER = 1e-4  # Relative. Nearer prices sharpen the jump, but make a hedge's spreads huge.
 _BARRIER_KINDS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
 
 
@@ -187,8 +185,9 @@ class Barrier(Payoff):
         return is_alive * _vanilla(prices, self.strike, self.put)
 
     def key_prices(self) -> list[float]:
-        missing = self.barrier * (1 - self._direction * _BESIDE_BARRIER)
-        return [self.barrier, missing, *([] if self.strike is None else [self.strike])]
+        # Strikes on both sides pin a law's mass near the barrier.
+        around = [self.barrier * (1 + side * _BESIDE_BARRIER) for side in (-1, 0, 1)]
+        return around if self.strike is None else [*around, self.strike]
 
     def discrete_states(self, prices: np.ndarray) -> list[np.ndarray]:
         return [np.array([0.0, 1.0])] * len(prices)
