@@ -10,9 +10,7 @@ from torch_mcot.finance.prices.market.arbitrage import Market
 from torch_mcot.finance.prices.market.expiry import call_prices
 from torch_mcot.finance.prices.payoffs.base import Payoff
 
-_FIRST_SCORES = np.sinh(
-    np.linspace(-2.2, 2.2, 31)
-)  # Deviations of the log price, for a first grid.
+_FIRST_SCORES = np.sinh(np.linspace(-2.2, 2.2, 31))  # Of the log price, for a first grid.
 _SMALL_TABLE = 1e6  # Entries. States follow all strikes at once if their tables stay within it.
 _SAME = 1e-14  # Relative. Knots that differ by less are one, rounded in two ways.
 _FINEST = 1e-9  # Relative to its place. A narrower cell is not split, as rounding would show.
