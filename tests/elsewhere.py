@@ -77,5 +77,10 @@ class _Constructors(TorchFunctionMode):
 @contextlib.contextmanager
 def elsewhere():
     generator = torch.Generator
-    with _Constructors(), _Operations(), mock.patch("torch.Generator", lambda *_: generator()):
+
+    class OnTheCpu:  # A class, since modules that load meanwhile use it in annotations.
+        def __new__(cls, *_):
+            return generator()
+
+    with _Constructors(), _Operations(), mock.patch("torch.Generator", OnTheCpu):
         yield

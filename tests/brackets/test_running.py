@@ -15,6 +15,12 @@ from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_mcot as mcot
+from torch_mcot._support.shards import WHOLE
+from torch_mcot.brackets.ends import Ends, UpperEnd
+from torch_mcot.brackets.method import Narrowing
+from torch_mcot.brackets.schedule import Step
+from torch_mcot.brackets.transport import Transport
+from torch_mcot.brackets.upper.replicates import Draws
 from torch_mcot.costs import Barycenter, Coulomb
 from torch_mcot.marginals import Gaussian
 
@@ -60,6 +66,29 @@ def test_a_resumed_run_equals_an_unbroken_one(unbroken, tmp_path):
     name, expected = unbroken
     run(name, 2, checkpoint=tmp_path / "state.npz")
     assert_same(run(name, 4, checkpoint=tmp_path / "state.npz"), expected)
+
+
+def test_a_tighter_tolerance_couples_clouds_again(tmp_path):
+    clouds = list(randn(3, 60, 2) + 3 * randn(3, 1, 2, seed=1))
+    rough, fine = (
+        mcot.bracket(clouds, Barycenter(), tolerance=tolerance, checkpoint=tmp_path / "state.npz")
+        for tolerance in (0.3, 1e-6)
+    )
+    assert rough.width > 1e-4 and fine.converged and fine.lower_is_proved and fine.upper_is_proved
+
+
+def test_a_proved_end_does_not_yield_to_one_that_crosses_it(monkeypatch):
+    def far_too_low(self, growth, lower, upper, accuracy):
+        self.is_spent = True
+        return Ends(upper=UpperEnd(-1.0, False, upper.positions, upper.weights))
+
+    state = Narrowing(Transport.of(*PROBLEMS["clouds"], False, torch.device("cpu")), 1e-6, 0, WHOLE)
+    state.take(Step("draws"))
+    state.take(Step("clouds"))
+    proved = state.lower.value, state.upper.value
+    monkeypatch.setattr(Draws, "step", far_too_low)
+    state.take(Step("draws"))
+    assert (state.lower.value, state.upper.value) == proved and state.upper.is_proved
 
 
 def test_a_bracket_survives_its_file_and_a_pickle(unbroken, tmp_path):
@@ -166,6 +195,7 @@ def test_the_seed_alone_decides_and_global_state_is_left_alone():
 
 def test_the_plan_is_on_the_device_that_was_asked_for(monkeypatch):
     monkeypatch.setattr("torch_mcot.brackets.upper.replicates._FIRST_POINTS", 2)
+    monkeypatch.setattr("torch_mcot.brackets.upper.replicates.arrange", lambda x, *_, **__: x)
     monkeypatch.setattr("torch_mcot.brackets.moments.ladder._FIRST_FUNCTIONS", 1)
     monkeypatch.setattr("torch_mcot.brackets.moments.ladder._MOST_STEPS", 10)
     with elsewhere():

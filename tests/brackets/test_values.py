@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import torch_mcot as mcot
+from torch_mcot._support.errors import without_convergence_warnings
 from torch_mcot.costs import Barycenter, Coulomb
-from torch_mcot.marginals import Gaussian, UniformBox
+from torch_mcot.marginals import Gaussian, GaussianMixture, Samples, UniformBox
 from torch_mcot.running import work
 
 PLANE = Gaussian([0.0, 0.0])
@@ -114,6 +115,47 @@ def test_particles_are_held_to_the_atoms_of_a_small_cloud():
     laws = [np.array([[-1.0, 0.0], [1.0, 0.0]]), PLANE]
     optimum = 3 - 2 * math.sqrt(2 / math.pi)
     holds(mcot.bracket(laws, Barycenter(), tolerance=0.15), optimum / 4, 0.15)
+
+
+def steep_in_the_gap(x):
+    return Barycenter()(x) + 1e6 * (1 - x[:, 0, 0].abs() / 3).relu()
+
+
+def with_outlier():
+    points = randn(20_000, 2)
+    points[0, 0] = 300
+    return points
+
+
+@pytest.mark.parametrize(
+    ("laws", "cost", "least"),
+    [
+        # The far mode moves by at least 190, and the rest by 1 on the other axis.
+        ([GaussianMixture([[0, 0], [200, 0]], None, [9999, 1]), Gaussian([0, 1])], None, 1.15),
+        ([with_outlier(), Gaussian([0.0, 1.0])], None, 1.3),
+        ([Samples([0.0, -1000.0], [1 - 1e-5, 1e-5]), stats.norm()], None, 2.72),
+        ([Samples([[0, 0], [-1000, 0]], [1 - 1e-5, 1e-5]), PLANE], None, 2.97),
+        # The rare middle mode adds 17.3 to a barycenter cost of at least 21.6.
+        (
+            [GaussianMixture([[-10], [0], [10]], [[0.25]], [0.3, 2e-5, 0.7]), stats.norm()],
+            steep_in_the_gap,
+            38.9,
+        ),
+    ],
+    ids=["mode", "outlier", "atom", "atom in the plane", "inner mode"],
+)
+def test_the_upper_end_counts_what_no_draw_has_met(laws, cost, least, monkeypatch):
+    monkeypatch.setattr(work, "BRACKET", work.SECOND / 2)
+    monkeypatch.setattr(work, "BRACKET_WITHIN_REACH", work.SECOND / 2)
+    with without_convergence_warnings():
+        found = mcot.bracket(laws, cost or Barycenter())
+    assert (found.history["upper"] > least).all() and found.upper < 2 * least
+    assert -math.inf < found.lower < 1.05 * least
+
+
+def test_a_pole_gives_no_finite_end():
+    with pytest.warns(mcot.ConvergenceWarning, match="falls without end"):
+        assert mcot.bracket([PLANE] * 2, Coulomb(), maximize=True, tolerance=1e3).upper == math.inf
 
 
 def test_equal_laws_are_one_law_and_may_share_their_points():

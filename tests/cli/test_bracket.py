@@ -41,7 +41,12 @@ def test_a_wide_bracket_is_no_success(capsys):
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [(["-M", "1"], "at least 2"), (["--plot", "a.doc"], ".png"), (["--tolerance", "-1"], "toler")],
+    [
+        (["-M", "1"], "at least 2"),
+        (["--out", "a.csv"], ".npz"),
+        (["--plot", "a.doc"], ".png"),
+        (["--tolerance", "-1"], "toler"),
+    ],
 )
 def test_bad_flags_are_named(flags, message, capsys):
     assert main(["bracket", "gaussian-3d", *flags]) == 2

@@ -67,12 +67,24 @@ class Shards:
                 value_and_error[0] = function()
             except Exception as error:
                 failure = error
-                value_and_error[1] = _portable(error)
+                value_and_error[1] = _portable(error, 0)
         first = dist.get_global_rank(self.group, 0)
         self._communicate(dist.broadcast_object_list, value_and_error, first, self.group)
         if value_and_error[1] is not None:
             raise failure or value_and_error[1]
         return value_and_error[0]
+
+    def on_all(self, function: Callable[[], T]) -> T:
+        """Call `function` on every rank. Each gets its own value, unless any has an error."""
+        try:
+            value = function()
+        except Exception as error:
+            self.from_all(_portable(error, self.rank))
+            raise
+        for failure in self.from_all(None):
+            if failure is not None:
+                raise failure
+        return value
 
     def from_all(self, value: T) -> list[T]:
         """The `value` of each rank."""
@@ -107,12 +119,12 @@ class Shards:
             ) from error
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: Exception, rank: int) -> Exception:
     """`error` if it can be pickled for other ranks, and otherwise its text."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
-        return RuntimeError(f"Rank 0 failed with {error!r}.")
+        return RuntimeError(f"Rank {rank} failed with {error!r}.")
 
 
 WHOLE = Shards()

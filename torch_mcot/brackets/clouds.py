@@ -1,13 +1,13 @@
 """Both ends at once, if every law is a cloud of samples or has finitely many atoms: `couple`."""
 
 import math
-from typing import cast
+from typing import Any, cast
 
 import torch
 
 from torch_mcot._support.shards import Shards
 from torch_mcot.brackets.ends import Ends, LowerEnd, Rung, Source, UpperEnd
-from torch_mcot.brackets.potentials import Tabulated
+from torch_mcot.brackets.potentials import Arrays, Tabulated
 from torch_mcot.brackets.transport import Transport
 from torch_mcot.couplings.result import Coupling
 from torch_mcot.couplings.solve import couple
@@ -29,6 +29,7 @@ class Clouds(Source):
         self._seed = seed
         self._shards = shards
         self._tolerance = tolerance
+        self._was_cut = False
         self._laws = cast(tuple[Samples, ...], transport.laws)
         self.sizes = [len(law.points) for law in self._laws]
 
@@ -39,6 +40,7 @@ class Clouds(Source):
         coupling = self._shards.on_first(self._couple)
         self.rungs.append(Rung(sum(self.sizes), coupling.cost))
         self.is_spent = True
+        self._was_cut = not coupling.converged
         device = self._transport.device
         plan = coupling.positions.to(device), coupling.weights.to(device)
         value = coupling.cost - coupling.gap
@@ -47,9 +49,20 @@ class Clouds(Source):
         values = list(coupling.potentials)
         if self._transport.is_pooled:  # By symmetry, their mean is as good as they are.
             values = [torch.stack(values).mean(0)]
-        shapes = tuple(Tabulated(law.points, each) for law, each in zip(self._laws, values))  # noqa: B905
+        slots = zip(self._laws, values, strict=False)
+        shapes = tuple(Tabulated(law.points, each) for law, each in slots)
         found = LowerEnd(value, coupling.gap_is_bound, shapes, 0.0, sum(map(len, values)))
         return Ends(found, UpperEnd(coupling.cost, True, *plan))
+
+    def state(self) -> dict[str, Any]:
+        return {"tolerance": self._tolerance, "was_cut": self._was_cut}
+
+    def load_state(self, arrays: Arrays) -> None:
+        # A tighter tolerance, or more time, is worth another coupling.
+        self._was_cut = bool(arrays["was_cut"])
+        has_more_time = self._was_cut and budget.current().has_time_limit
+        if has_more_time or self._tolerance < arrays["tolerance"]:
+            self.is_spent = False
 
     def _couple(self) -> Coupling:
         limits = budget.current()

@@ -36,7 +36,7 @@ class Knots(Source):
         bound = self._shards.on_first(lambda: self._ladder.refine(accuracy / 2, hints))
         self.rungs.append(Rung(bound.num_functions, bound.value))
         if bound.value == -torch.inf:
-            self.failure = "The cost falls faster in the tails than the laws' masses do."
+            self.failure = "The cost has a pole, falls too fast in the tails, or is never finite."
             return Ends()
         slots = list(zip(bound.knots, bound.values, strict=True))
         shapes = [PiecewiseLinear(knots[:, None], values) for knots, values in slots]

@@ -11,7 +11,7 @@ from torch_mcot._formats.declared import BRACKET_HISTORY
 from torch_mcot._support import archives
 from torch_mcot._support.shards import Shards
 from torch_mcot.brackets.clouds import Clouds
-from torch_mcot.brackets.ends import ROUNDING, Ends, LowerEnd, Rung, Source, UpperEnd
+from torch_mcot.brackets.ends import ROUNDING, Ends, LowerEnd, Rung, UpperEnd
 from torch_mcot.brackets.knots import Knots
 from torch_mcot.brackets.moments.ladder import Moments
 from torch_mcot.brackets.potentials import Arrays
@@ -28,6 +28,7 @@ End = TypeVar("End", LowerEnd, UpperEnd)
 # A cost nearer to zero than this share of its spread among independent draws is held to the
 # tolerance of that share. Otherwise a cost of exactly zero could never be bracketed.
 _NEAR_ZERO = 1e-3
+_MANY_SLOTS = 10  # From here on, gradients find the potentials on the line sooner than a search.
 _TIME_SHARE = 0.8  # Of the time that is left, for a step. The estimates of work are rough.
 
 
@@ -53,12 +54,11 @@ class Narrowing:
         self._work = 0.0
         self._began = budget.current().began
         self._work_per_second: dict[str, float] = {}
-        lowers: list[Source] = [Moments(transport, seed, shards)]
-        if all(map(has_quantiles, transport.distinct_laws)):
-            lowers.insert(0, Knots(transport, seed, shards))
+        lowers = tuple(kind(transport, seed, shards) for kind in _kinds_of_lower(transport))
         are_clouds = all(isinstance(law, Samples) for law in transport.laws)
         clouds = Clouds(transport, seed, shards, tolerance) if are_clouds else None
-        self._schedule = Schedule(Draws(transport, seed, shards), tuple(lowers), clouds)
+        self._draws = Draws(transport, seed, shards)
+        self._schedule = Schedule(self._draws, lowers, clouds)
 
     @property
     def width(self) -> float:
@@ -131,16 +131,23 @@ class Narrowing:
     def _keep(self, found: Ends) -> None:
         """Take the `found` ends where they are better, unless the ends would then cross."""
         lower = _better(self.lower, found.lower, sign=1)
-        upper = _better(self.upper, found.upper, sign=-1)
-        if lower.value - upper.value > ROUNDING * max(abs(upper.value), self._least_scale):
+        upper = self.upper
+        if lower is not self.lower and not upper.is_proved:
+            upper = self._draws.reviewed(upper, lower)
+        upper = _better(upper, found.upper, sign=-1)
+        if self._have_crossed(lower, upper):
             logger.info("The ends %.8g and %.8g have crossed.", lower.value, upper.value)
-            # Sampling seldom errs by more than its allowance, but a search may well miss something.
-            if not lower.is_proved:
-                lower = self.lower if self.lower.value <= upper.value else LowerEnd()
-            else:
-                upper = found.upper or replace(upper, value=math.inf)
+            if lower.is_proved:
+                ends = (end for end in (found.upper, self.upper) if end)
+                sound = (end for end in ends if not self._have_crossed(lower, end))
+                upper = next(sound, replace(upper, value=math.inf, is_proved=False))
+            else:  # The plan has configurations below the potentials, which their search missed.
+                lower = LowerEnd() if self._have_crossed(self.lower, upper) else self.lower
         self.lower = replace(lower, value=min(lower.value, upper.value))
         self.upper = upper
+
+    def _have_crossed(self, lower: LowerEnd, upper: UpperEnd) -> bool:
+        return lower.value - upper.value > ROUNDING * max(abs(upper.value), self._least_scale)
 
     def to_arrays(self) -> dict[str, Any]:
         """All that `load` needs to go on as this run would."""
@@ -165,6 +172,18 @@ class Narrowing:
             source.is_spent = bool(arrays[f"{name}/is_spent"])
             source.failure = str(arrays[f"{name}/failure"])
             source.load_state(archives.under(f"{name}/state/", arrays))
+
+
+def _kinds_of_lower(transport: Transport) -> list[type[Knots | Moments]]:
+    """The sources of lower ends that apply, in the order in which to try them."""
+    laws = transport.distinct_laws
+    if not all(map(has_quantiles, laws)):
+        return [Moments]
+    has_many_potentials = not transport.is_pooled and transport.num_slots >= _MANY_SLOTS
+    has_atoms = any(isinstance(law, Samples) for law in laws)
+    if has_many_potentials and not has_atoms and transport.is_smooth():
+        return [Moments, Knots]
+    return [Knots, Moments]
 
 
 def _better(best: End, found: End | None, sign: int) -> End:

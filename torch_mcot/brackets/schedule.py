@@ -1,10 +1,12 @@
 """Which end of a bracket to improve next, and by how much.
 
 The width is the sum of the two ends' errors. Each source estimates its own from its last two rungs,
-and the one that would remove more of the width for its work takes the next step.
+and the one that would remove more of the width for its work takes the next step. Growing a source
+by the factor `g` is taken to turn its error `e` into `e / g ** rate`.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,12 +17,10 @@ from torch_mcot.solvers.ladder import LEAST_GROWTH, next_growth
 
 _AIM = 0.85  # Of the wanted width. Falling just short of that would cost a whole further step.
 _SECOND_GROWTH = 2.3  # From a first rung to the second, which has no estimate to go by.
-# Each end is taken to hold at least this share of the width. An end whose error is underestimated
-# then still gets a step, once that is far cheaper than the other's.
-_LEAST_SHARE = 0.05
 # If the ends' own estimates add up to less than this share of the width, they have come to rest
 # apart, and no forecast from their rates can be trusted.
 _LEAST_EXPLAINED = 0.4
+_LEAST_GAIN = 0.2  # Of the width. Steps that cannot reach the tolerance must promise this much.
 _FEW_POINTS = 2000  # In all clouds together. `couple` mostly proves its optimum then, in seconds.
 
 
@@ -54,27 +54,30 @@ class Schedule:
         """The step towards the `wanted` width that takes at most the work `affordable`, if any."""
         if self._is_time_for_clouds():
             return Step(Clouds.name)
-        growing = self._growing()
-        for source in sorted(growing, key=lambda each: (len(each.rungs), each is self.upper)):
-            if len(source.rungs) < 2 and (
-                growth := _affordable(source, _SECOND_GROWTH, affordable)
-            ):
+        for source, wished in self._wishes(width, wanted):
+            if growth := _affordable(source, wished, affordable):
                 return Step(source.name, growth)
+        return Step(Clouds.name) if self.clouds and not self.clouds.is_spent else None
+
+    def _wishes(self, width: float, wanted: float) -> Iterator[tuple[Source, float]]:
+        """The sources that are worth a step, the best first, each with its growth."""
+        growing = self._growing()
+        # An estimate needs two rungs. Potentials come first, since they quieten the draws.
+        for source in growing:
+            if len(source.rungs) < 2:
+                yield source, _SECOND_GROWTH
         if width == math.inf and not _can_grow(self._lower()):
             width = _error(self.upper)  # With no lower end to be had, the upper is refined alone.
             if not wanted < width < math.inf:
-                growing = []
+                return
         errors = self._errors(width)
-        is_hopeless = sum(errors[each] for each in growing) < min(width - wanted, width / 5)
-        for source in (
-            [] if is_hopeless else sorted(growing, key=lambda each: -_yield(each, errors))
-        ):
-            left = errors[source] - (width - _AIM * wanted)  # If this end alone closes the rest.
-            excess = errors[source] / left if left > 0 else math.inf
-            growth = next_growth(excess, source.rate, source.most_growth)
-            if growth := _affordable(source, growth, affordable):
-                return Step(source.name, growth)
-        return Step(Clouds.name) if self.clouds and not self.clouds.is_spent else None
+        if sum(errors[each] for each in growing) < min(width - wanted, _LEAST_GAIN * width):
+            return
+        for source in sorted(growing, key=lambda each: -_gain_for_work(each, errors[each])):
+            # The error that this end may keep, if it alone is to bring the width to its aim.
+            allowed = errors[source] - (width - _AIM * wanted)
+            excess = errors[source] / allowed if allowed > 0 else math.inf
+            yield source, next_growth(excess, source.rate, source.most_growth)
 
     def work_limit(self, width: float, wanted: float) -> float:
         """The most work for the whole bracket: more if the `wanted` width seems within reach."""
@@ -84,10 +87,10 @@ class Schedule:
             return work.BRACKET
         errors = self._errors(width)
         growing = self._growing()
-        fixed = width - sum(errors[source] for source in growing)
-        if fixed >= wanted:
+        irreducible = width - sum(errors[source] for source in growing)
+        if irreducible >= wanted:
             return work.BRACKET
-        excess = (width - fixed) / (wanted - fixed)
+        excess = (width - irreducible) / (wanted - irreducible)  # Each error must fall by this.
         needed = sum(each.work(min(excess ** (1 / each.rate), 1e6)) for each in growing)
         return work.BRACKET_WITHIN_REACH if needed < work.BRACKET_WITHIN_REACH else work.BRACKET
 
@@ -106,15 +109,16 @@ class Schedule:
         return list(filter(_can_grow, (self._lower(), self.upper)))
 
     def _errors(self, width: float) -> dict[Source, float]:
-        """The part of `width` that each end accounts for."""
+        """The part of `width` that each end accounts for. They share what neither admits to."""
         lower = self._lower()
         if width == math.inf:
             is_known = math.isfinite(self.upper.rungs[-1].value)
             return {lower: width, self.upper: 0.0 if is_known else width}
-        own, other = _error(self.upper), _error(lower)
-        share = own / (own + other) if 0 < own + other < math.inf else 0.5
-        share = min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
-        return {lower: (1 - share) * width, self.upper: share * width}
+        own = {each: min(_error(each), width) for each in (lower, self.upper)}
+        explained = sum(own.values())
+        if explained > width:
+            return {each: error * width / explained for each, error in own.items()}
+        return {each: error + (width - explained) / 2 for each, error in own.items()}
 
 
 def _can_grow(source: Source) -> bool:
@@ -127,9 +131,9 @@ def _error(source: Source) -> float:
     return source.error() if is_known else math.inf
 
 
-def _yield(source: Source, errors: dict[Source, float]) -> float:
-    """The width that a growth would remove, over its work."""
-    return errors[source] * (1 - LEAST_GROWTH**-source.rate) / source.work(LEAST_GROWTH)
+def _gain_for_work(source: Source, error: float) -> float:
+    """The part of its `error` that the least growth of `source` would remove, over its work."""
+    return error * (1 - LEAST_GROWTH**-source.rate) / source.work(LEAST_GROWTH)
 
 
 def _affordable(source: Source, growth: float, limit: float) -> float | None:

@@ -101,7 +101,7 @@ def bracket(
         )
         if file:
             file.resume(state)
-        shards.on_first(lambda: stack.enter_context(monitor) and None)
+        shards.on_all(lambda: stack.enter_context(monitor))
         status = _run(state, monitor, file, shards)
     was_signalled = limits.was_signalled(shards, place)
     found = _result(state, cost, "interrupted" if was_signalled else status)
@@ -163,7 +163,7 @@ def _report(state: Narrowing) -> Report:
 def _result(state: Narrowing, cost: Any, status: str) -> Bracket:
     transport, maximize = state.transport, state.transport.maximize
     lower, upper = _users_ends(state.lower.value, state.upper.value, maximize)
-    are_proved = [state.lower.is_proved, state.upper.is_proved][:: -1 if maximize else 1]
+    low_end, high_end = (state.upper, state.lower) if maximize else (state.lower, state.upper)
     history = dict(zip(BRACKET_HISTORY, np.array(state.history).T, strict=True))
     history["lower"], history["upper"] = _users_ends(history["lower"], history["upper"], maximize)
     history |= {name: history[name].astype(int) for name in ("step", "num_functions", "num_draws")}
@@ -173,8 +173,8 @@ def _result(state: Narrowing, cost: Any, status: str) -> Bracket:
     return Bracket(
         lower=lower,
         upper=upper,
-        lower_is_proved=are_proved[0],
-        upper_is_proved=are_proved[1],
+        lower_is_proved=low_end.is_proved,
+        upper_is_proved=high_end.is_proved,
         status=status,
         maximize=maximize,
         symmetric=transport.is_pooled,

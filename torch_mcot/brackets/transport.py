@@ -13,7 +13,8 @@ from torch_mcot._support.autodiff import call_like, checked_output
 from torch_mcot._support.streams import generator_for
 from torch_mcot.costs import Cost
 from torch_mcot.costs.custom import Custom, as_cost
-from torch_mcot.costs.negation import negated
+from torch_mcot.costs.kinks import kink_scales
+from torch_mcot.costs.negation import negated, without_sign
 from torch_mcot.marginals import Marginal, Samples
 from torch_mcot.marginals.inputs import as_laws
 from torch_mcot.problems import extremes
@@ -86,6 +87,13 @@ class Transport:
                 f"number, or {'-inf' if self.maximize else '+inf'} for points that may not meet."
             )
         return values
+
+    def is_smooth(self) -> bool:
+        """Whether autograd or a kernel differentiates the cost, and it has no known kinks."""
+        cost = without_sign(self.cost)[0]
+        if isinstance(cost, _Differenced):
+            return False
+        return not (cost.needs_autograd() and kink_scales(cost, self.probes))
 
     def spread(self) -> float:
         """How much the cost typically varies among independent draws: the interquartile range."""

@@ -1,6 +1,7 @@
 """Bracket the transport cost of preset laws, or of the laws of files of samples."""
 
 import argparse
+from pathlib import Path
 
 import torch_mcot as mcot
 from torch_mcot.cli import common, plot, terminal, transport
@@ -10,6 +11,8 @@ _OPTIONS = ("maximize", "tolerance", "time_limit")
 
 def run(arguments: argparse.Namespace) -> int:
     """Bracket, print and write."""
+    if arguments.out and Path(arguments.out).suffix.lower() in (".csv", ".tsv", ".xlsx"):
+        raise ValueError(f"{arguments.out}: a bracket is written as a .npz archive, not a table.")
     if arguments.plot:
         plot.require_format(arguments.plot)
     with common.run_options(arguments, arguments.sources, arguments.plot) as options:

@@ -193,11 +193,12 @@ def fair_draw(dim: int) -> float:
     return 600 if dim == 1 else 3000 + 1000 * dim
 
 
-def rung(count: int, size: int, dim: int, rows_per_slot: int, num_laws: int) -> float:
-    """Building test functions for `num_laws` laws, a solve in them, and the search that follows."""
-    building = num_laws * rows_per_slot * (1e6 + 5e3 * rows_per_slot)
-    gram = count * size * gram_of_point(dim, rows_per_slot) + num_laws * rows_per_slot**3 / 10
-    return building + 150 * first_order_step(count, size, dim, rows_per_slot) + 40 * gram
+def rung(count: int, size: int, dim: int, rows: int, num_bases: int, num_steps: int) -> float:
+    """Building `num_bases` of `rows` test functions each, and a solve in them."""
+    building = num_bases * rows * (1e6 + 5e3 * rows)
+    step = first_order_step(count, size, dim, rows) + 200_000 * num_bases
+    gram = count * size * gram_of_point(dim, rows) + num_bases * rows**3 / 10
+    return building + num_steps * (step + gram / 5)
 
 
 # Annealed swaps

@@ -1,7 +1,7 @@
 """A *ladder* solves one problem in ever larger bases, until its error is small enough.
 
-Each solve is a *rung*, and starts from the plan of the one before. `bracket` and `chem.sce` choose
-their own bases and estimate their own errors, and climb by the two rules here.
+Each solve is a *rung*, and may start from the plan of the one before. `bracket` and `chem.sce`
+choose their own bases and estimate their own errors, and climb by the two rules here.
 """
 
 import contextlib

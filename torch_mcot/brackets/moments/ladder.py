@@ -29,6 +29,7 @@ from torch_mcot.brackets.moments.atoms import HeldToAtoms, num_atoms
 from torch_mcot.brackets.moments.functions import Joined, tail_polynomials
 from torch_mcot.brackets.potentials import Arrays, Expansion, Potential
 from torch_mcot.brackets.transport import Transport
+from torch_mcot.constraints.conditions.known_slots import is_point_mass
 from torch_mcot.constraints.layout import Measure
 from torch_mcot.constraints.weights import Squared
 from torch_mcot.costs import Cost
@@ -53,8 +54,11 @@ _COORDINATES_PER_FUNCTION = 20
 _MOST_PARTICLES_PER_FUNCTION = 3.0
 # The cost errs by about the square of the stationarity, which the gap then allows for.
 _STATIONARITY = 1e-3
+_USUAL_STEPS = 150
 _MOST_STEPS = 3000  # Of a solve. One that needs more has stalled, and is judged as it stands.
 _GAP_FACTOR = 3.0  # The gap of a solve is an estimate, which was within this factor on the presets.
+# Times the cost's spread. An allowance beyond it comes from particles that fall into a pole.
+_WORTHLESS = 1e6
 _NUM_STARTS = 256  # Sorted draws from which the reduced cost is descended. More find rarer faults.
 
 
@@ -78,6 +82,7 @@ class Moments(Source):
             shards=shards,
         )
         self._solver = WarmStartedSolver(settings)
+        self._num_steps = _USUAL_STEPS  # Or those of the last solve, if it took more.
         self._num_atoms = {id(law): num_atoms(law) for law in transport.distinct_laws}
         # The error is about the square of that in the potential's slope, which falls like the
         # square of the spacing of the functions. The tails keep it from falling any faster.
@@ -99,28 +104,36 @@ class Moments(Source):
         transport, size = self._transport, self._size(growth)
         if size > _MOST_FUNCTIONS or (self.rungs and size <= self.rungs[-1].size):
             return math.inf
+        num_laws = 1 if transport.is_pooled else transport.num_slots
         shape = self._num_particles(size), transport.num_slots, transport.dim
-        return work.rung(*shape, size, len(transport.distinct_laws))
+        return work.rung(*shape, size, num_laws, self._num_steps)
 
     def step(self, growth: float, lower: LowerEnd, upper: UpperEnd, accuracy: float) -> Ends:
         size = self._size(growth)
         try:
             problem, radials = self._problem(size)
             result = solve_rung(self._solver, problem, self._num_particles(size))
-            self._require_whole(result)
+            if result.status == "time limit":
+                raise budget.BudgetSpent
             search_error = self._search_error(problem, result, upper.positions)
+            self._require_time()
         except (ValueError, ProjectionError) as error:
-            self._require_whole(None)
+            self._require_time()
             logger.info("No rung with %d test functions could be solved: %s", size, error)
             self.failure = str(error)
             self.is_spent = True
             return Ends()
+        if problem.dim > 1:
+            # The next centers are all elsewhere. With many slots, fresh draws meet their moments
+            # up to ten times sooner than this plan would, and they search anew.
+            self._solver.warm = None
+        self._num_steps = max(result.steps, _USUAL_STEPS)
         potentials, mean, mean_error = _potentials(problem, radials, result)
         allowance = search_error + mean_error + ROUNDING * abs(result.cost)
         value = result.cost - allowance
         logger.info("%d test functions give %.8g, less %.2g.", size, result.cost, allowance)
         self.rungs.append(Rung(size, value, allowance))
-        if not math.isfinite(value):
+        if not allowance < _WORTHLESS * (self._transport.spread() or abs(result.cost) or 1):
             self.failure = (
                 "The cost is flat wherever the particles went, or falls without end near the laws."
             )
@@ -130,29 +143,28 @@ class Moments(Source):
         return Ends(LowerEnd(value, False, shifted, 2 * mean_error, problem.num_constraints))
 
     def state(self) -> dict[str, Any]:
-        if (warm := self._solver.warm) is None:
-            return {}
-        return {name: getattr(warm, name).numpy(force=True) for name in ("positions", "weights")}
+        arrays: dict[str, Any] = {"num_steps": self._num_steps}
+        if (warm := self._solver.warm) is not None:
+            arrays["positions"] = warm.positions.numpy(force=True)
+            arrays["weights"] = warm.weights.numpy(force=True)
+        return arrays
 
     def load_state(self, arrays: Arrays) -> None:
-        if arrays:
+        self._num_steps = int(arrays["num_steps"])
+        if "positions" in arrays:
             positions, weights = (torch.from_numpy(arrays[n]) for n in ("positions", "weights"))
             self._solver.warm = WarmStart(positions, weights, searched=weights[:0])
 
-    def _require_whole(self, result: Result | None) -> None:
-        """Raise `BudgetSpent` if the time limit has cut the solve short, or kept it from a plan."""
-        if result is None:
-            is_cut = self._shards.on_first(lambda: not budget.current().seconds_left())
-        else:
-            is_cut = result.status == "time limit"
-        if is_cut:
+    def _require_time(self) -> None:
+        """Raise `BudgetSpent` if none is left. A search that was cut short finds too little."""
+        if self._shards.on_first(lambda: not budget.current().seconds_left()):
             raise budget.BudgetSpent
 
     def _problem(self, size: int) -> tuple[Problem | GeneralProblem, dict[int, Radial]]:
         """The problem in `size` radial functions for each law, and those by the law's `id`."""
         transport = self._transport
         sizes = ((law, self._size_for(law, size)) for law in transport.distinct_laws)
-        radials = {id(law): Radial(law, own) for law, own in sizes if own}  # A point needs none.
+        radials = {id(law): Radial(law, own) for law, own in sizes if not is_point_mass(law)}
         held = {
             slot: law
             for slot, law in enumerate(transport.laws)
@@ -181,7 +193,7 @@ class Moments(Source):
         """As near to `size` as `law` allows. Nearly as many as it has atoms would be dependent."""
         if (count := self._num_atoms[id(law)]) is None:
             return size
-        return count - 1 if self._resolves(law, size) else min(size, count // 2)
+        return max(1, count - 1 if self._resolves(law, size) else min(size, count // 2))
 
     def _search_error(
         self, problem: Problem | GeneralProblem, result: Result, sorted_draws: Tensor

@@ -1,6 +1,8 @@
 """The mean cost of independent replicates of sorted draws, with an allowance for their noise."""
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +15,7 @@ from torch_mcot.brackets.ends import ROUNDING, Ends, LowerEnd, Rung, Source, Upp
 from torch_mcot.brackets.potentials import total_potential
 from torch_mcot.brackets.transport import Transport
 from torch_mcot.brackets.upper import draws, tails
+from torch_mcot.brackets.upper.rare_parts import rare_parts_allowance
 from torch_mcot.couplings.swaps.arrange import arrange, arrangement_work
 from torch_mcot.running import work
 from torch_mcot.running.log import logger
@@ -27,6 +30,21 @@ _REPLICATES, _REPLICATES_ON_THE_LINE = 4, 8
 _FIRST_POINTS, _FIRST_POINTS_ON_THE_LINE = 1024, 2048
 _FEWEST_CONFIGURATIONS = 32
 _MOST_NUMBERS = 2**23  # Coordinates in all replicates. Sorting them takes about a gigabyte.
+
+
+class _Estimate(NamedTuple):
+    """The `mean` cost of a coupling, which may be off by `allowance`."""
+
+    mean: float
+    allowance: float
+
+    @property
+    def upper(self) -> float:
+        return self.mean + self.allowance
+
+    def refutes(self, upper_end: float) -> bool:
+        """Whether the same coupling cannot cost as little as `upper_end`."""
+        return self.mean - self.allowance > upper_end
 
 
 class Draws(Source):
@@ -66,14 +84,14 @@ class Draws(Source):
 
     def step(self, growth: float, lower: LowerEnd, upper: UpperEnd, accuracy: float) -> Ends:
         transport, count = self._transport, self._count(growth)
-        candidates = [self._end(self._sorted_draws(count), lower, transport.is_pooled)]
+        candidates = [self._end(self._sorted_draws(count), lower)]
         # Pooled draws are all distinct, and so can never put one point in every slot.
         if transport.is_pooled and self._may_be_diagonal(candidates[0][0].positions):
             diagonal = [self._draw(count, False, each) for each in range(self._num_replicates)]
-            candidates.append(self._end(torch.stack(diagonal), lower, is_pooled=False))
+            candidates.append(self._end(torch.stack(diagonal), lower))
         end, allowance = min(candidates, key=lambda each: each[0].value)
         logger.info(
-            "%d replicates of %d configurations give %.8g, of which %.2g allows for their noise.",
+            "%d replicates of %d configurations give %.8g, of which %.2g is an allowance.",
             self._num_replicates,
             count,
             end.value,
@@ -81,6 +99,18 @@ class Draws(Source):
         )
         self.rungs.append(Rung(count, end.value, allowance))
         return Ends(upper=end)
+
+    def reviewed(self, upper: UpperEnd, lower: LowerEnd) -> UpperEnd:
+        """`upper`, which this source gave, or a higher end if the potentials of `lower` refute it.
+
+        Their means count the parts of the laws that the draws have missed.
+        """
+        estimate = self._controlled(upper.positions.unflatten(0, (self._num_replicates, -1)), lower)
+        has_crossed = upper.value < lower.value <= estimate.upper
+        if has_crossed or estimate.refutes(upper.value):
+            logger.info("The potentials raise the upper end to %.8g.", estimate.upper)
+            return replace(upper, value=estimate.upper)
+        return upper
 
     def _draw(self, count: int, is_pooled: bool, replicate: int) -> Tensor:
         """Fair draws `(K, M, d)`. Unless `is_pooled`, slots with one law get the same ones."""
@@ -104,11 +134,12 @@ class Draws(Source):
         transport, shards = self._transport, self._shards
         shape = count, transport.num_slots, transport.dim
         own = range(self._num_replicates)[shards.part(self._num_replicates)]
-        points = transport.probes.new_empty(len(own), *shape)
+        drawn = transport.probes.new_empty(len(own), *shape)
         for index, replicate in enumerate(own):
-            points[index] = self._draw(count, transport.is_pooled, replicate)
-        if len(own):
-            points = arrange(points, transport.cost, is_pooled=transport.is_pooled, seed=self._seed)
+            drawn[index] = self._draw(count, transport.is_pooled, replicate)
+        points = shards.on_all(
+            lambda: arrange(drawn, transport.cost, is_pooled=transport.is_pooled, seed=self._seed)
+        )
         points = shards.gather(points, self._num_replicates)
         if not transport.is_pooled:
             return points
@@ -123,41 +154,53 @@ class Draws(Source):
         diagonal = cost(positions[:, :1].expand_as(positions).contiguous()).mean()
         return bool(diagonal.isfinite() & (diagonal < cost(positions).mean()))
 
-    def _end(self, points: Tensor, lower: LowerEnd, is_pooled: bool) -> tuple[UpperEnd, float]:
-        """The end that the replicates `points (R, K, M, d)` give, and the allowance in it.
-
-        The potentials of `lower` were found without these draws, and their means are known. So
-        subtracting them adds no bias, and it removes the noise that they explain.
-        """
-        transport = self._transport
-        estimates = [self._estimate(transport.cost, points, is_pooled)]
-        if lower.potentials:
-
-            def reduced(positions: Tensor) -> Tensor:
-                return transport.cost(positions) - total_potential(lower.potentials, positions)
-
-            mean, allowance = self._estimate(reduced, points, is_pooled)
-            estimates.append((mean + lower.value, allowance + lower.mean_error))
-        # Choosing by the mean too would favour the estimate whose noise happens to be negative.
-        mean, allowance = min(estimates, key=lambda each: each[1])
+    def _end(self, points: Tensor, lower: LowerEnd) -> tuple[UpperEnd, float]:
+        """The end that the replicates `points (R, K, M, d)` give, and the allowance in it."""
         positions = points.flatten(0, 1)
-        allowance += ROUNDING * float(transport.costs(positions).abs().mean())
-        if not self._is_on_the_line and tails.may_have_no_mean(
-            transport.cost, positions, transport.laws
-        ):
-            allowance = math.inf
+        rounding = ROUNDING * float(self._transport.costs(positions).abs().mean())
+        estimate = self._estimate(self._transport.cost, points)
+        if lower.potentials:
+            controlled = self._controlled(points, lower)
+            # Choosing the lower end would favour the estimate whose noise happens to be negative.
+            if controlled.allowance < estimate.allowance or controlled.refutes(estimate.upper):
+                estimate = controlled
         weights = positions.new_full((len(positions),), 1 / len(positions))
-        return UpperEnd(mean + allowance, False, positions, weights), allowance
+        return UpperEnd(estimate.upper + rounding, False, positions, weights), estimate.allowance
 
-    def _estimate(
-        self, function: tails.Function, points: Tensor, is_pooled: bool
-    ) -> tuple[float, float]:
-        """The mean of `function` over the replicates `points`, and an allowance for its noise."""
+    def _controlled(self, points: Tensor, lower: LowerEnd) -> _Estimate:
+        """The mean cost, with the potentials of `lower` as a control variate.
+
+        Their means are known, so subtracting them removes the noise that they explain. It adds no
+        bias if they were found without these draws.
+        """
+
+        def reduced(positions: Tensor) -> Tensor:
+            return self._transport.cost(positions) - total_potential(lower.potentials, positions)
+
+        mean, allowance = self._estimate(reduced, points)
+        return _Estimate(mean + lower.value, allowance + lower.mean_error)
+
+    def _estimate(self, function: tails.Function, points: Tensor) -> _Estimate:
+        """The mean of `function` over the replicates `points (R, K, M, d)`."""
+        laws, positions = self._transport.laws, points.flatten(0, 1)
+        is_diagonal = bool((positions == positions[:, :1]).all())
+        is_pooled = self._transport.is_pooled and not is_diagonal
         means = np.array([float(function(replicate).mean()) for replicate in points])
         if self._is_on_the_line and np.isfinite(means).all():
-            laws = self._transport.laws
             means += [tails.outer_slices_correction(function, x, laws, is_pooled) for x in points]
+        elif tails.may_have_no_mean(self._transport.cost, positions, laws):
+            means += math.inf
         if not np.isfinite(means).all():
-            return math.inf, math.inf
-        quantile = stdtrit(len(means) - 1, 1 - _MISS)
-        return float(means.mean()), float(quantile * means.std(ddof=1) / math.sqrt(len(means)))
+            return _Estimate(math.inf, math.inf)
+        noise = stdtrit(len(means) - 1, 1 - _MISS) * means.std(ddof=1) / math.sqrt(len(means))
+        if is_diagonal:  # One draw fills every slot, so it is replaced in all of them.
+            unmet = rare_parts_allowance(
+                lambda x: function(x.expand(-1, len(laws), -1).contiguous()),
+                positions[:, :1],
+                laws[:1],
+                is_pooled=False,
+                inner=self._is_on_the_line,
+            )
+        else:
+            unmet = rare_parts_allowance(function, positions, laws, is_pooled, self._is_on_the_line)
+        return _Estimate(float(means.mean()), float(noise + unmet))

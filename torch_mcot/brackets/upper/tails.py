@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,14 @@ _NEGLIGIBLE = 1e-9  # Of the whole integral. A last block below this is rounding
 _FAR = 1e3, 1e6  # Factors on an offset, between which a cost's order of growth is measured.
 
 
+class _OuterPoint(NamedTuple):
+    """Where a law's outermost draw is in a plan, and the `quantile` at each mass in its tail."""
+
+    row: int
+    slot: int
+    quantile: Function
+
+
 def outer_slices_correction(
     function: Function, positions: Tensor, laws: Sequence[Marginal], is_pooled: bool
 ) -> float:
@@ -27,26 +36,34 @@ def outer_slices_correction(
     are integrated over that mass instead, from above. The result is infinite if that diverges.
     """
     count, size, _ = positions.shape
-    values = positions[..., 0]
-    if is_pooled:
-        places = [(laws[0], values.argmin(), values.argmax())]
-    else:
-        lowest, highest = values.argmin(0), values.argmax(0)
-        places = [(law, lowest[m] * size + m, highest[m] * size + m) for m, law in enumerate(laws)]
-    rows = torch.stack([index // size for _, *pair in places for index in pair]).unique()
     slice_mass = 1 / (count * size if is_pooled else count)
     num_slices = int(_PER_OCTAVE * math.log2(slice_mass / _DEEPEST))
     fractions = 2 ** (-torch.arange(num_slices + 1, dtype=torch.float64) / _PER_OCTAVE)
+    outer = _outer_points(positions, laws, is_pooled)
+    rows = sorted({point.row for point in outer})
     moved = positions[rows].repeat(len(fractions), 1, 1, 1)
-    for law, low, high in places:
-        for index, quantile in (low, law.quantile), (high, law.upper_quantile):
-            row = int((rows == index // size).nonzero())
-            moved[:, row, index % size, 0] = quantile(slice_mass * fractions).to(moved)
+    for row, slot, quantile in outer:
+        moved[:, rows.index(row), slot, 0] = quantile(slice_mass * fractions).to(moved)
     sums = function(moved.flatten(0, 1)).view(len(fractions), -1).sum(1).cpu()
     rises = (sums - sums[0]).nan_to_num(math.inf, math.inf)
     terms = torch.maximum(rises[:-1], rises[1:]) * -fractions.diff()
     integral = float(sums[0] + terms.sum()) + _remainder(terms)
     return (integral - float(function(positions[rows]).sum())) / count
+
+
+def _outer_points(
+    positions: Tensor, laws: Sequence[Marginal], is_pooled: bool
+) -> list[_OuterPoint]:
+    """The lowest and the highest point of each slot or, if it `is_pooled`, of all together."""
+    size = positions.shape[1]
+    numbers = torch.arange(positions.numel()).view(-1, size)
+    values = positions.flatten().cpu()
+    found = []
+    for law, own in zip(laws, [numbers.flatten()] if is_pooled else numbers.T, strict=False):
+        ranked = own[values[own].argsort()]  # Its ends differ even if all values are equal.
+        found.append(_OuterPoint(*divmod(int(ranked[0]), size), law.quantile))
+        found.append(_OuterPoint(*divmod(int(ranked[-1]), size), law.upper_quantile))
+    return found
 
 
 def _remainder(terms: Tensor) -> float:
