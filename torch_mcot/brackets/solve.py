@@ -63,7 +63,7 @@ def bracket(
         maximize: Whether to bracket the greatest mean cost instead.
         tolerance: Stop once the width is within this fraction of the cost.
         time_limit: In seconds; it may be `math.inf`. Without one, a bracket stops after about a
-            minute's work, unless it expects to meet its tolerance within a quarter of an hour's.
+            minute's work, unless it expects to meet its tolerance within five minutes' work.
         seed: Of the draws and the searches. None draws one from PyTorch's global generator.
         progress: Whether a terminal shows the ends meanwhile.
         callbacks: They get both ends and the plan after each step, and may stop the run.

@@ -36,7 +36,7 @@ LAST_PROOF_WITH_TIME_LIMIT = 300 * SECOND
 # A bracket without a time limit stops after the first of these, unless it expects to meet its
 # tolerance within the second.
 BRACKET = 60 * SECOND
-BRACKET_WITHIN_REACH = 900 * SECOND
+BRACKET_WITHIN_REACH = 300 * SECOND
 
 
 # Kernels

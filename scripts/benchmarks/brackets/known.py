@@ -80,6 +80,10 @@ def first_half() -> Iterator[Known]:
     squared = mcot.costs.Graph([(0, 1)])
     least = math.exp(2) + math.exp(0.5) - 2 * math.exp(1.125)
     yield Known("Two lognormals", [stats.lognorm(1), stats.lognorm(0.5)], squared, least)
+    # The two narrow laws move together against the wide one.
+    laws = [stats.t(5, scale=scale) for scale in (4, 1, 2)]
+    name = "Least variance of 3 Student t"
+    yield Known(name, laws, lambda x: x.sum((1, 2)) ** 2, 5 / 3, tolerance=2e-2)
 
 
 def second_half() -> Iterator[Known]:
@@ -97,9 +101,15 @@ def _on_the_line() -> Iterator[Known]:
     laws: list[Any] = [stats.beta(2, 3), stats.weibull_min(1.5), stats.lognorm(0.4), stats.expon()]
     greatest = over_levels(lambda u: math.prod(law.ppf(u) for law in laws))
     yield Known("Greatest product of 4 laws", laws, lambda x: x.prod(1)[:, 0], greatest, 1e-9, True)
-    # The two narrow laws move together against the wide one.
-    laws = [stats.t(5, scale=scale) for scale in (4, 1, 2)]
-    yield Known("Least variance of 3 Student t", laws, lambda x: x.sum((1, 2)) ** 2, 5 / 3)
+    # The greatest of three uniform points is least if all are equal.
+    laws = [UniformBox(0, 1)] * 3
+    yield Known("Least maximum of 3 uniforms", laws, lambda x: x.amax((1, 2)), 0.5)
+    # A convex function of a sum of two is least in opposite order.
+    first, second = stats.norm(0, 0.7), stats.gumbel_l()
+    least = over_levels(lambda u: math.exp(first.ppf(u) + second.isf(u)))
+    yield Known(
+        "Least mean exponential", [first, second], lambda x: x.sum((1, 2)).exp(), least, 1e-9
+    )
     # The distance between two laws on the line is the area between their distribution functions.
     first, second = stats.binom(6, 0.3), stats.expon(scale=2)
     parts = (

@@ -26,12 +26,17 @@ _SLACK = 1.0  # A draw may be this much farther than the nearest. The search is 
 
 
 def rare_parts_allowance(
-    function: Function, positions: Tensor, laws: Sequence[Marginal], is_pooled: bool, inner: bool
+    function: Function,
+    positions: Tensor,
+    laws: Sequence[Marginal],
+    is_pooled: bool,
+    is_sliced: bool,
 ) -> float:
     """What unmet parts of the laws may add to the mean of `function` over `positions (K, M, d)`.
 
     Args:
-        inner: Whether to leave out what lies beyond the outermost draws on the line.
+        is_sliced: Whether the laws are on the line, with a draw in every slice of equal mass. Then
+            only a mode in a gap between two draws can have been missed.
     """
     count, size, _ = positions.shape
     numbers = torch.arange(count * size).view(count, size)
@@ -40,9 +45,9 @@ def rare_parts_allowance(
     for law, own in zip(laws, [numbers.flatten()] if is_pooled else numbers.T, strict=False):
         draws = positions.flatten(0, 1)[own].cpu()
         points, masses = rules[id(law)]
-        if inner:
-            is_within = (draws.min() < points[:, 0]) & (points[:, 0] < draws.max())
-            points, masses = points[is_within], masses[is_within]
+        if is_sliced:
+            is_in_gap = _is_in_a_gap(points[:, 0].contiguous(), draws[:, 0].sort().values)
+            points, masses = points[is_in_gap], masses[is_in_gap]
         if not len(points):
             continue
         tried, nearest = _farthest(points, draws)
@@ -51,6 +56,21 @@ def rare_parts_allowance(
         cumulative = masses[tried][order].cumsum(0).clamp_max(_MISSED_DRAWS / len(draws))
         total += float(rises @ cumulative.diff(prepend=cumulative.new_zeros(1)))
     return _MARGIN * total * (size if is_pooled else 1)
+
+
+def _is_in_a_gap(points: Tensor, draws: Tensor) -> Tensor:
+    """Whether each of `points (P,)` lies between two of the rising `draws` that are far apart.
+
+    They are if the gap is wider than the stretch that holds the next few draws on either side.
+    """
+    right = torch.searchsorted(draws, points)
+    is_within = (right > 0) & (right < len(draws))
+
+    def at(offset: int) -> Tensor:
+        return draws[(right + offset).clamp(0, len(draws) - 1)]
+
+    beside = torch.maximum(at(-1) - at(-1 - _MISSED_DRAWS), at(_MISSED_DRAWS) - at(0))
+    return is_within & (at(0) - at(-1) > beside)
 
 
 def _farthest(points: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:

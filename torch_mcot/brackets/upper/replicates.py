@@ -199,7 +199,7 @@ class Draws(Source):
                 positions[:, :1],
                 laws[:1],
                 is_pooled=False,
-                inner=self._is_on_the_line,
+                is_sliced=self._is_on_the_line,
             )
         else:
             unmet = rare_parts_allowance(function, positions, laws, is_pooled, self._is_on_the_line)
