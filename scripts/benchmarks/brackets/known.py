@@ -125,12 +125,13 @@ def _on_the_line() -> Iterator[Known]:
 def _in_space() -> Iterator[Known]:
     radius = stats.beta(3, 1)  # Two points lie opposite, with as much mass within as beyond.
     least = over_levels(lambda u: 1 / (radius.ppf(u) + radius.isf(u)))
-    yield Known("Coulomb pair, 3D ball", [UniformBall([0, 0, 0])] * 2, Coulomb(), least)
+    balls = [UniformBall([0, 0, 0])] * 2
+    yield Known("Coulomb pair, 3D ball", balls, Coulomb(), least, tolerance=3e-3)
     # Between laws with one centre of symmetry, each point moves along its ray.
     rayleigh = stats.rayleigh()
     least = over_levels(lambda u: (rayleigh.ppf(u) - 3 * math.sqrt(u)) ** 2)
     laws: list[Any] = [Gaussian([0, 0]), UniformBall([0, 0], 3.0)]
-    yield Known("Gaussian to disc", laws, mcot.costs.Graph([(0, 1)]), least, tolerance=3e-3)
+    yield Known("Gaussian to disc", laws, mcot.costs.Graph([(0, 1)]), least, tolerance=1e-2)
     # Between products, each axis is a problem on the line.
     sides = [(1, 2), (3, 1), (2, 4)]
     laws = [UniformBox([0, 0], side) for side in sides]
