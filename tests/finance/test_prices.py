@@ -18,7 +18,9 @@ from price_cases import (
     wild_paths,
 )
 from scipy import stats
+from scipy.optimize import linprog
 
+from torch_mcot import ConvergenceWarning
 from torch_mcot._support.errors import without_convergence_warnings
 from torch_mcot.finance import (
     Asian,
@@ -203,6 +205,47 @@ def test_a_logarithm_is_unbounded_below_and_a_trade_is_not():
     gain = SumOverSteps(lambda earlier, later: earlier * (later - earlier))
     prices = price_range(chain(2), gain, tolerance=COARSE)
     assert -math.inf < prices.lowest.lower <= 1e-6 and -1e-6 <= prices.highest.upper < math.inf
+
+
+@pytest.mark.parametrize(
+    "payoff", [lambda x: x[:, 0] ** 1.05, lambda x: torch.xlogy(x[:, 0], 1e4 * x[:, 0])]
+)
+def test_a_payoff_that_barely_outgrows_the_price_is_unbounded(payoff):
+    prices = price_range(chain(1), payoff, tolerance=COARSE)
+    assert prices.highest.lower == math.inf and prices.lowest.upper < math.inf
+
+
+def test_a_corridor_between_the_nodes_of_the_first_grid_is_found():
+    def corridor(paths):
+        return ((paths[:, 0] > 103) & (paths[:, 0] < 103.5)).double()
+
+    calls = black(STRIKES, 1)[0]
+    prices = price_range([Quotes(STRIKES, calls, forward=100)], corridor)
+    grid = np.r_[np.arange(0, 200, 0.5), 103 + 1e-6, 103.5 - 1e-6, 1e4]
+    rows = np.r_[[np.ones(len(grid)), grid], (grid - STRIKES[:, None]).clip(0)]
+    paid = corridor(torch.from_numpy(grid[:, None])).numpy()
+    highest = -linprog(-paid, A_eq=rows, b_eq=np.r_[1, 100, calls]).fun
+    assert prices.converged and prices.highest.upper == pytest.approx(highest, rel=0.01)
+    assert_hedges_hold(prices, corridor)
+
+
+@pytest.mark.parametrize(
+    ("num_dates", "payoff", "truth"),
+    [(2, straddle, 0), (1, lambda paths: paths[:, 0] > 1.03, lognormal(1).sf(1.03))],
+)
+def test_options_that_do_not_pin_a_price_leave_it_unconverged(num_dates, payoff, truth):
+    with pytest.warns(ConvergenceWarning, match="laws were replaced by options"):
+        prices = price_range([lognormal(1)] * num_dates, payoff, tolerance=0.04)
+    highest = prices.highest
+    assert prices.status == "stalled" and not highest.converged
+    assert 0.5 < highest.law_error / (highest.lower - truth) < 2
+
+
+def test_only_laws_that_options_stand_for_have_a_law_error():
+    prices = price_range([lognormal(1)], lambda paths: (paths[:, 0] - 1.03).relu())
+    assert prices.converged and 0 < prices.highest.law_error < 1e-4
+    for date in chain(1)[0], Samples([90.0, 100.0, 120.0]):
+        assert price_range([date], Asian(104)).highest.law_error == 0
 
 
 def test_a_kink_between_dates_with_unlike_forwards_is_resolved():

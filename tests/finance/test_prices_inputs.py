@@ -102,6 +102,11 @@ def test_a_calendar_arbitrage_is_named_or_widened_away():
         (lambda: Quotes(STRIKES, PUTS, CALLS), ValueError, "exchanged"),
         (lambda: Barrier(100, 120, "out"), ValueError, "up-and-out"),
         (lambda: RunningState([0, 0], max, max), ValueError, "one number"),
+        (
+            lambda: price_range([Quotes([90, 100], ([13, 7], [12, 6]), forward=100)], OPTION),
+            mcot.InfeasibleError,
+            "bid is above its ask",
+        ),
         (lambda: price_range([], OPTION), ValueError, "empty"),
         (lambda: price_range(chain(1), Lookback), TypeError, "Call it"),
         (lambda: price_range(chain(2), Asian(1, weights=[1])), ValueError, "1 weights"),

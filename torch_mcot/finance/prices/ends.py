@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -16,12 +15,12 @@ from torch_mcot.finance.prices.induction.flows import Moves, as_martingale
 from torch_mcot.finance.prices.induction.grid import Grid, in_money
 from torch_mcot.finance.prices.induction.lattice import Lattice
 from torch_mcot.finance.prices.induction.refinement import finer_grid, margins_paid
-from torch_mcot.finance.prices.market.arbitrage import Market
+from torch_mcot.finance.prices.law_error import search_with_half_the_strikes
 from torch_mcot.finance.prices.market.expiry import call_prices, option_payoffs
 from torch_mcot.finance.prices.martingale import Martingale, mean_payoff
 from torch_mcot.finance.prices.master import ColumnGeneration
-from torch_mcot.finance.prices.payoffs.base import Payoff
 from torch_mcot.finance.prices.portfolios import Portfolios
+from torch_mcot.finance.prices.problem import PricingProblem
 from torch_mcot.finance.prices.shortfall import largest_shortfall
 from torch_mcot.running import work
 from torch_mcot.running.log import logger
@@ -30,6 +29,7 @@ _SMALL_PRICE = 0.1  # Of the typical payoff. The tolerance of a smaller price is
 _POLISHED = 1e-3  # Of the tolerance. A bracket so narrow is refined no further, however cheap.
 _FAST = 3.0  # A bracket that one grid narrows by this factor is worth another grid.
 _MOST_ROUNDS = 3  # Of margins, on one grid. After them a finer grid gains more.
+_MOST_REPAIRS = 4  # Of a grid that missed a feature of the payoff. Each costs a search and a solve.
 _WORTHWHILE = 0.1  # Of the width. A martingale is sought again if the last one gained this much.
 _ROUGHEST = 0.01  # The least accuracy of a solve on one grid. Less would mislead the refinement.
 _MISFIT = 1e-7  # Of the forward: the most by which a martingale may miss a quote.
@@ -40,33 +40,15 @@ class OutOfWork(Exception):
     """An end has used up its limit on work."""
 
 
-@dataclass(frozen=True)
-class PricingProblem:
-    """What both ends share.
-
-    Attributes:
-        unit: The typical size of the payoff. All values are computed in multiples of it.
-        paths: Typical paths `(K, T)`.
-        limits: The ends of the grid, in forwards.
-        allowance: The most work for each end.
-    """
-
-    market: Market
-    payoff: Payoff
-    unit: float
-    paths: np.ndarray
-    limits: tuple[float, float]
-    tolerance: float
-    allowance: float
-
-
 class End:
     """The highest price of `sign` times the payoff, in units of the typical payoff.
 
     Attributes:
-        inner: The price under the best `martingale` so far, which `inner_is_bound` unless its
-            states had to be merged.
+        inner: The price under the best `martingale` so far.
+        inner_is_bound: False if states had to be merged for that price, so it may be too high.
         outer: The cost of the best `hedge` so far.
+        law_error: An estimate of how far below `inner` the price can lie, because laws were
+            replaced by options. It is infinite until it has been estimated.
         work: The estimated work so far.
         status: Why it is refined no further; None until then.
     """
@@ -83,10 +65,15 @@ class End:
         self.work = 0.0
         self._inner_gain = math.inf
         self._search: ColumnGeneration | None = None
+        self._searched_hedge: Hedge | None = None
+        self._repairs_left = _MOST_REPAIRS
         self.inner = -math.inf
         self.inner_is_bound = False
         self.martingale: Martingale | None = None
         self.outer = math.inf
+        self.law_error = 0.0
+        if any(expiry.alternate_strikes for expiry in problem.market.expiries):
+            self.law_error = math.inf
         self.status: str | None = None
         self._scales = kink_scales(problem.payoff, problem.market.forwards, sign)
         self._use(Grid.first(problem.market, problem.payoff, problem.limits, problem.paths))
@@ -96,8 +83,18 @@ class End:
 
     @property
     def width(self) -> float:
-        """Of the bracket, relative to the price."""
+        """The width of the bracket, relative to the price."""
         return (self.outer - self.inner) / max(abs(self.outer), _SMALL_PRICE)
+
+    @property
+    def allowed_width(self) -> float:
+        """What the `law_error` leaves of the tolerance. It is negative if that error is larger."""
+        return self._problem.tolerance - self.law_error / max(abs(self.outer), _SMALL_PRICE)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the bracket and the `law_error` together are within the tolerance."""
+        return self.width <= self.allowed_width
 
     def report(self, step: int) -> Report:
         """The hedge's cost, with the width of the bracket as its gap, in money."""
@@ -122,7 +119,12 @@ class End:
             self._plain.size,
         )
         if self.width <= self._aim(is_narrowing_fast=width_before >= _FAST * self.width):
-            self.status = "converged"
+            grid = self._grid_with_missed_path()
+            if grid is None:
+                self.status = "converged"
+            else:
+                self._inner_gain = math.inf
+                self._use(grid)
             return
         grid = finer_grid(self._cover.plain, moves, self._cover.with_raises(margins))
         if grid is None:
@@ -134,34 +136,44 @@ class End:
         """Hedge with the options that a stopped search had reached, and check a user's payoff."""
         if self._search is not None:
             self._offer_hedge(self._search.best)
+        self._cover_shortfall()
+
+    def _grid_with_missed_path(self) -> Grid | None:
+        """A grid through a path on which the hedge fell far short, as in a narrow corridor."""
+        path = self._cover_shortfall()
+        if path is None or self.width <= self._problem.tolerance or not self._repairs_left:
+            return None
+        self._repairs_left -= 1
+        return self._plain.grid.with_prices(path)
+
+    def _cover_shortfall(self) -> np.ndarray | None:
+        """Add cash if a search finds the hedge short of a user's payoff, and return that path."""
         problem = self._problem
-        if problem.payoff.is_proved:
-            return
-        forwards = problem.market.forwards
-
-        def shortfall(paths: np.ndarray) -> np.ndarray:
-            lacking = problem.payoff.of_paths(paths * forwards)
-            lacking -= self.hedge.value(paths * forwards).numpy()
-            return self._sign * lacking / problem.unit
-
+        if problem.payoff.is_proved or self.hedge is self._searched_hedge:
+            return None
         typical = problem.paths
         if self.martingale is not None:
             typical = np.r_[typical, self.martingale.draw(len(typical)).numpy()]
-        # Twice what was found allows for a worse path nearby.
-        if added := 2 * largest_shortfall(shortfall, typical / forwards, problem.limits):
+        found, path = largest_shortfall(problem, self.hedge, self._sign, typical)
+        if added := 2 * found:  # Twice as much allows for a worse path nearby.
             logger.info("A search added %.2g of the typical payoff to a hedge's cash.", added)
             self.outer += added
             cash = self._sign * added * problem.unit * problem.market.expiries[-1].discount
             self.hedge = dataclasses.replace(
                 self.hedge, cost=self.hedge.cost + cash, cash=self.hedge.cash + cash
             )
+        self._searched_hedge = self.hedge
+        return path if added else None
 
     def _aim(self, is_narrowing_fast: bool) -> float:
         """The width to stop at. It is below the tolerance while going on is cheap."""
         if self.work < work.PRICE_POLISH:
             return _POLISHED * self._problem.tolerance
         is_cheap = is_narrowing_fast and self.work < work.PRICE_END / 4
-        return self._problem.tolerance / (10 if is_cheap else 1)
+        tolerance = self._problem.tolerance
+        if is_cheap:
+            return tolerance / 10
+        return self.allowed_width if self.allowed_width > tolerance / 10 else tolerance
 
     def _use(self, grid: Grid) -> None:
         """Tabulate the payoff for the martingales and, with states that suit it, for the hedges."""
@@ -192,6 +204,8 @@ class End:
             if search.fits:
                 self._offer_martingale(search.moves())
             self._inner_gain = self.inner - before
+            if search.fits and self.law_error == math.inf:
+                self._estimate_law_error(search)
         cost, strategy = self._offer_hedge(self._multipliers)
         margins = strategy.margins
         for _ in range(_MOST_ROUNDS):
@@ -223,6 +237,12 @@ class End:
         # A search that failed has left its multipliers anywhere.
         self._multipliers = search.best if search.fits or not needs_fit else 0 * search.best
         return search
+
+    def _estimate_law_error(self, solved: ColumnGeneration) -> None:
+        expiries = self._problem.market.expiries
+        search = search_with_half_the_strikes(self._plain, expiries, solved.best, self._spend)
+        search.run(min(self._problem.tolerance / 10, _ROUGHEST), _SMALL_PRICE, needs_fit=False)
+        self.law_error = max(search.capital - solved.capital, 0.0) / 2
 
     def _offer_martingale(self, moves: list[Moves]) -> None:
         """Keep the martingale of `moves`, if it fits the quotes and has the best price so far."""

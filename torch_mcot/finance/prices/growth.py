@@ -18,6 +18,12 @@ from torch_mcot.running.log import logger
 _LOWEST_IF_SINGULAR = 1e-4
 _HIGHEST_IF_STEEP = 100.0
 _REACHES = (3, 6, 9)  # Powers of ten, on which the growth is compared.
+# Factors by which the payoff over the price rises from the first reach to the second. Above the
+# first the price may be unbounded; a call at the forward has 1.001. Above the second, a grid that
+# reached HIGHEST_PRICE would be too coarse.
+_SUPERLINEAR = 1.002
+_STEEP = 1.5
+_LEAST_GROWTH = 1e-3  # Of the typical payoff, on the last reach. Less may be rounding.
 _STILL_GROWING = 0.95  # A logarithm gains equally on each reach. A bounded price gains ever less.
 _THIN = 1e-5  # A law with less mass below its first strike is taken to have all negative moments.
 _HIGHEST_POWER = 8  # Of the price, in place of the moments of a law that has all of them.
@@ -40,27 +46,37 @@ def growth_of(payoff: Payoff, market: Market, unit: float) -> Growth:
     if payoff.is_proved:
         return Growth((0.0, HIGHEST_PRICE), frozenset())
     low, high = 0.0, HIGHEST_PRICE
-    families = []
+    unbounded: set[int] = set()
     try:
         _lattice(payoff, market, 1 / unit, np.r_[0, _powers(-1, 1)])
     except NotFinite:
         low = min(_LOWEST_IF_SINGULAR, market.prices[1] / 2)
-        families.append([_powers(-reach, 1) for reach in _REACHES])
+        towards_zero = [_powers(-reach, 1) for reach in _REACHES]
+        unbounded = _unbounded_ends(payoff, market, unit, towards_zero)
     far = [_powers(-1, reach) for reach in _REACHES]
     near, further = (_largest(_lattice(payoff, market, 1 / unit, each)) for each in far[:2])
-    if further / far[1][-1] > 1.5 * near / far[0][-1]:
-        high = max(_HIGHEST_IF_STEEP, 4 * market.prices[-2])
-        families.append(far)
-    unbounded = set()
-    for family in families:
-        for sign in -1, 1:
-            lattices = [_lattice(payoff, market, sign / unit, prices) for prices in family]
-            first, second = np.diff([_capital(lattice, market.expiries) for lattice in lattices])
-            if second > 1e-3 and second > _STILL_GROWING * first:
-                unbounded.add(sign)
-    if families:
+    near_slope, further_slope = near / far[0][-1], further / far[1][-1]
+    if further_slope > _SUPERLINEAR * near_slope:
+        unbounded_far = _unbounded_ends(payoff, market, unit, far)
+        unbounded |= unbounded_far
+        if unbounded_far or further_slope > _STEEP * near_slope:
+            high = max(_HIGHEST_IF_STEEP, 4 * market.prices[-2])
+    if (low, high) != (0.0, HIGHEST_PRICE):
         logger.info("The payoff is hedged for prices from %g to %g forwards.", low, high)
     return Growth((low, high), frozenset(unbounded))
+
+
+def _unbounded_ends(
+    payoff: Payoff, market: Market, unit: float, grids: list[np.ndarray]
+) -> set[int]:
+    """The signs of the ends whose capital keeps growing over three ever wider `grids` of prices."""
+    signs = set()
+    for sign in -1, 1:
+        lattices = [_lattice(payoff, market, sign / unit, prices) for prices in grids]
+        first, second = np.diff([_capital(lattice, market.expiries) for lattice in lattices])
+        if second > _LEAST_GROWTH and second > _STILL_GROWING * first:
+            signs.add(sign)
+    return signs
 
 
 def _powers(lowest: int, highest: int) -> np.ndarray:

@@ -87,8 +87,8 @@ class Hedge(Versioned):
             price it is what selling the portfolio brings in.
         cash: The amount that is put in the bank today.
         options: For each date, the options that are bought today and held to their expiry.
-        price_limits: It holds while each price over its forward stays between these two. They are
-            0 and infinity for `Asian`, `Lookback` and `Barrier`.
+        price_limits: The hedge holds while each price over its forward stays between these two.
+            They are 0 and infinity for `Asian`, `Lookback` and `Barrier`.
     """
 
     cost: float

@@ -18,7 +18,10 @@ class PriceEnd(Versioned):
     Attributes:
         lower_is_proved: False if it rests on a search of a user's function, or on a martingale that
             fits a law only at some strikes. Likewise `upper_is_proved`.
-        converged: Whether the two are within the tolerance of each other.
+        law_error: An estimate of how far beyond the inner side the end can lie, because laws were
+            replaced by options at some strikes. It is 0 for quotes and small discrete laws, and
+            infinite if the run stopped before the estimate.
+        converged: Whether the bracket's width and `law_error` together are within the tolerance.
         hedge: None if the price is unbounded.
         martingale: It fits all quotes. If the run stopped before it had found a good one, its
             price is somewhere in the range, and the inner side is the other end's outer one.
@@ -28,6 +31,7 @@ class PriceEnd(Versioned):
     upper: float
     lower_is_proved: bool
     upper_is_proved: bool
+    law_error: float
     converged: bool
     hedge: Hedge | None = field(repr=False)
     martingale: Martingale = field(repr=False)

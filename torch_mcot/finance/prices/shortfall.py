@@ -1,8 +1,9 @@
 """A last search for paths on which a hedge falls short of a user's payoff."""
 
-from collections.abc import Callable
-
 import numpy as np
+
+from torch_mcot.finance.prices.hedge import Hedge
+from torch_mcot.finance.prices.problem import PricingProblem
 
 _DRAWS = 20_000  # Of each kind. More find narrower features of a payoff, and take longer.
 _KEPT = 64  # The worst paths, around which the search goes on.
@@ -22,19 +23,23 @@ def varied_paths(typical: np.ndarray) -> np.ndarray:
 
 
 def largest_shortfall(
-    shortfall: Callable[[np.ndarray], np.ndarray], typical: np.ndarray, limits: tuple[float, float]
-) -> float:
-    """The largest `shortfall` that is found, over paths `(K, T)` of prices over their forwards.
+    problem: PricingProblem, hedge: Hedge, sign: int, typical: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The most by which `hedge` is found to fall short, in typical payoffs, and the path for it.
 
-    The search starts from `varied_paths`, and stays between the `limits`. What rounding explains is
-    not counted.
+    `sign` is 1 for the highest price and -1 for the lowest. The search starts around the `typical`
+    paths `(K, T)`, which are in money. The path that it returns is in forwards. What rounding
+    explains is not counted.
     """
     generator = np.random.default_rng(1)
-    paths = varied_paths(typical).clip(*limits)
+    forwards = problem.market.forwards
+    limits = problem.limits
+    paths = varied_paths(typical / forwards).clip(*limits)
     num_dates = paths.shape[1]
 
     def beyond_rounding(paths: np.ndarray) -> np.ndarray:
-        return shortfall(paths) - 1e-12 * paths.max(1) ** 2
+        lacking = problem.payoff.of_paths(paths * forwards) - hedge.value(paths * forwards).numpy()
+        return sign * lacking / problem.unit - 1e-12 * paths.max(1) ** 2
 
     values = beyond_rounding(paths)
     worst = np.argsort(-values)[:_KEPT]
@@ -49,4 +54,4 @@ def largest_shortfall(
         is_worse = found[rows, best] > values
         paths[is_worse] = trials[rows, best][is_worse]
         values[is_worse] = found[rows, best][is_worse]
-    return max(float(values.max()), 0.0)
+    return max(float(values.max()), 0.0), paths[values.argmax()]

@@ -16,7 +16,7 @@ from torch_mcot._support.errors import warn_unconverged
 from torch_mcot._support.precision import built_on_cpu
 from torch_mcot.callbacks import Callback, Monitor, ProgressBar
 from torch_mcot.callbacks.base import as_callbacks
-from torch_mcot.finance.prices.ends import End, PricingProblem
+from torch_mcot.finance.prices.ends import End
 from torch_mcot.finance.prices.growth import growth_of
 from torch_mcot.finance.prices.market.arbitrage import Market, without_arbitrage
 from torch_mcot.finance.prices.market.expiry import Expiry
@@ -26,6 +26,7 @@ from torch_mcot.finance.prices.martingale import Martingale, any_martingale
 from torch_mcot.finance.prices.payoffs.base import Payoff
 from torch_mcot.finance.prices.payoffs.functions import PathFunction, as_payoff
 from torch_mcot.finance.prices.payoffs.structure import with_least_state
+from torch_mcot.finance.prices.problem import PricingProblem
 from torch_mcot.finance.prices.result import PriceEnd, PriceRange
 from torch_mcot.finance.prices.shortfall import varied_paths
 from torch_mcot.marginals.inputs import as_law
@@ -60,8 +61,8 @@ def price_range(
             and its discount is 1.
         payoff: What is paid on the last date: an `Asian`, `Lookback`, `Barrier`, `SumOverSteps` or
             `RunningState` or, for up to three dates, any function from paths `(K, T)` to `(K,)`.
-        tolerance: The width of each end's bracket at which it counts as converged, as a fraction
-            of that end or, if that is more, of a tenth of the typical payoff.
+        tolerance: The relative width of each end's bracket at which it counts as converged. It is
+            relative to that end, but to no less than a tenth of the typical payoff.
         widen: Whether to remove an arbitrage by widening the spreads by the least total amount.
         time_limit: In seconds; it may be `math.inf`. Without one, a problem that is too large to
             finish in a minute or two stops at a limit on the work.
@@ -101,15 +102,22 @@ def price_range(
         with Monitor(watchers, {"num_dates": paths.shape[1], "tolerance": tolerance}) as monitor:
             ends = _narrowed(problem, signs, monitor, limits)
     lowest, highest = (_result(problem, ends, sign, fallback) for sign in (-1, 1))
-    status = _status([end for end in ends.values() if end.width > tolerance], limits)
+    status = _status([end for end in ends.values() if not end.converged], limits)
     prices = PriceRange(lowest, highest, status, market.widening, time.monotonic() - limits.began)
     if limits.signals:
         raise Interrupted(prices)
     if not prices.converged:
+        advice = _ADVICE[status]
+        if status == "stalled" and all(end.width <= tolerance for end in ends.values()):
+            advice = (
+                "But the laws were replaced by options at some strikes, and the true ends can lie "
+                f"further in by about {lowest.law_error:.2g} and {highest.law_error:.2g}. Raise "
+                "the tolerance, or give Quotes with strikes where the payoff needs them."
+            )
         warn_unconverged(
             f"price_range stopped ({status}) with the lowest price between {lowest.lower:.6g} and "
             f"{lowest.upper:.6g}, and the highest between {highest.lower:.6g} and "
-            f"{highest.upper:.6g}. Its hedges hold. {_ADVICE[status]}",
+            f"{highest.upper:.6g}. Its hedges hold. {advice}",
             stacklevel=3,
         )
     return prices
@@ -180,7 +188,7 @@ def _result(
 ) -> PriceEnd:
     """The end of that `sign`, in money."""
     if sign not in ends:
-        return PriceEnd(sign * math.inf, sign * math.inf, False, False, True, None, fallback)
+        return PriceEnd(sign * math.inf, sign * math.inf, False, False, 0.0, True, None, fallback)
     end = ends[sign]
     expiries = problem.market.expiries
     inner = end.inner
@@ -198,7 +206,8 @@ def _result(
         upper=float(values[1]),
         lower_is_proved=bool(are_proved[0]),
         upper_is_proved=bool(are_proved[1]),
-        converged=bool(end.width <= problem.tolerance),
+        law_error=float(end.law_error * abs(today)),
+        converged=bool(end.converged),
         hedge=end.hedge,
         martingale=end.martingale or fallback,
     )

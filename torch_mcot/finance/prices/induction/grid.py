@@ -83,6 +83,13 @@ class Grid:
         axes = [payoff.state_axes(date, prices, self.states) for date in range(len(prices) - 1)]
         return len(self.prices) * (1 + sum(int(np.prod([*map(len, each)])) for each in axes))
 
+    def with_prices(self, prices: np.ndarray) -> "Grid":
+        """The same grid, with nodes at those of `prices` that are not next to one already."""
+        prices = np.unique(prices)
+        is_new = np.abs(prices[:, None] - self.prices).min(1) > _FINEST * prices
+        is_new &= np.diff(prices, prepend=0) > _FINEST * prices
+        return dataclasses.replace(self, nodes=np.union1d(self.nodes, prices[is_new]))
+
     def refined(
         self, growth: float, price_errors: np.ndarray, state_errors: list[np.ndarray]
     ) -> "Grid":

@@ -153,6 +153,8 @@ class _CallCurves:
         cause = "The quotes hold an arbitrage"
         if all(self._expiries[date].is_law for date in dates):
             cause = "The laws, each over its mean, are not in convex order, which is an arbitrage"
+        elif len(legs) == 2 and not np.ptp(self._quotes[is_used][:, [0, 2, 3]], axis=0).any():
+            cause = "A bid is above its ask (bids come first), which is an arbitrage"
         return (
             f"{cause}: {', '.join(legs)}. With trades in the asset, that earns at least "
             f"{found.fun / amounts.max():.3g} today. Dates count from 0, and must be in order of "

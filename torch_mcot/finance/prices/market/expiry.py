@@ -20,8 +20,10 @@ class Expiry:
         bids: Of calls and of puts `(2, n)`, over the discounted forward; `-inf` if there is none.
         asks: Likewise, with `inf`.
         is_law: Whether the options were priced by a law.
-        is_complete: Whether they say all that was given, unlike a few calls on a continuous law.
+        is_complete: False if the options stand for a law that they do not determine.
         highest_moment: The order of the highest moment that is known to be finite.
+        alternate_strikes: Every second strike of a law that is not complete. They are left out to
+            estimate the error of the others.
     """
 
     forward: float
@@ -32,6 +34,7 @@ class Expiry:
     is_law: bool = False
     is_complete: bool = True
     highest_moment: float = 1
+    alternate_strikes: tuple[float, ...] = ()
 
     @classmethod
     def from_quotes(cls, quotes: Quotes) -> "Expiry":

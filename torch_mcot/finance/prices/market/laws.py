@@ -93,9 +93,19 @@ def expiries_of(laws: list[Atoms], key_prices: list[float], tolerance: float) ->
         knots = knots[np.diff(knots, prepend=0) > _CLOSEST]
         calls = call_prices(law.prices, law.masses, knots)
         prices = np.stack([calls, (calls - 1 + knots).clip(0)])
-        strikes = forward * knots
+        inner_knots = knots[:0] if is_complete else np.setdiff1d(knots[1:-1], keys)
         expiries.append(
-            Expiry(forward, 1.0, strikes, prices, prices, True, is_complete, law.highest_moment)
+            Expiry(
+                forward,
+                discount=1.0,
+                strikes=forward * knots,
+                bids=prices,
+                asks=prices,
+                is_law=True,
+                is_complete=is_complete,
+                highest_moment=law.highest_moment,
+                alternate_strikes=tuple(forward * np.intersect1d(inner_knots, shared[1::2])),
+            )
         )
     return expiries
 

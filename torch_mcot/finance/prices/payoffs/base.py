@@ -20,9 +20,9 @@ class Payoff(ABC):
     coordinates, and otherwise broadcast with the prices. `date` counts from 0.
 
     Attributes:
-        is_proved: Whether it is known between and beyond the nodes of a grid. If so it is never
-            negative, it has no rewards, its settlement is bilinear between nodes, and
-            `far_slopes` are exact bounds.
+        is_proved: Whether its hedges are proved, because its form is known between and beyond the
+            nodes of a grid. If so it is never negative, it has no rewards, its settlement is
+            bilinear between nodes, and `far_slopes` are exact bounds.
         is_update_known: Whether `update_errors` are exact bounds. Otherwise they are searched for.
         is_convex: Whether, for any later prices, it is convex in the state.
         has_rewards: Whether `reward` is ever not zero.
