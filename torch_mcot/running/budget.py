@@ -165,7 +165,8 @@ def in_own_thread(function: Callable[[], T]) -> T:
     """The value of a foreign `function` that releases the GIL and cannot be interrupted.
 
     Raises:
-        BudgetSpent: The budget ended first. The thread is left to end by itself.
+        BudgetSpent: The budget ended first. The thread is left to end by itself, and Python waits
+            for it at exit.
     """
     outcome: Future[T] = Future()
 
@@ -175,7 +176,8 @@ def in_own_thread(function: Callable[[], T]) -> T:
         except BaseException as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=run, daemon=True).start()
+    # No daemon: C++ code that returns while Python shuts down aborts the process.
+    threading.Thread(target=run, daemon=False).start()
     while not wait([outcome], work.PIECE / work.SECOND).done:
         current().check(grace=True)
     return outcome.result()
