@@ -87,7 +87,7 @@ def first_half() -> Iterator[Known]:
 
 
 def second_half() -> Iterator[Known]:
-    """Problems that were chosen once the allowances were fixed."""
+    """Problems that had no say in the allowances. A change to those should bring new ones."""
     yield from _on_the_line()
     yield from _in_space()
 
