@@ -144,11 +144,10 @@ def with_outlier():
     ],
     ids=["mode", "outlier", "atom", "atom in the plane", "inner mode"],
 )
-def test_the_upper_end_counts_what_no_draw_has_met(laws, cost, least, monkeypatch):
-    monkeypatch.setattr(work, "BRACKET", work.SECOND / 2)
-    monkeypatch.setattr(work, "BRACKET_WITHIN_REACH", work.SECOND / 2)
+def test_the_upper_end_counts_what_no_draw_has_met(laws, cost, least):
+    after_three_steps = mcot.callbacks.EarlyStopping(patience=2, min_gain=1)
     with without_convergence_warnings():
-        found = mcot.bracket(laws, cost or Barycenter())
+        found = mcot.bracket(laws, cost or Barycenter(), callbacks=after_three_steps)
     assert (found.history["upper"] > least).all() and found.upper < 2 * least
     assert -math.inf < found.lower < 1.05 * least
 

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -90,7 +90,7 @@ class Transport:
 
     def is_smooth(self) -> bool:
         """Whether autograd or a kernel differentiates the cost, and it has no known kinks."""
-        cost = without_sign(self.cost)[0]
+        cost = cast(Cost, without_sign(self.cost)[0])
         if isinstance(cost, _Differenced):
             return False
         return not (cost.needs_autograd() and kink_scales(cost, self.probes))

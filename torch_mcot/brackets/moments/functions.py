@@ -13,7 +13,7 @@ from torch_mcot.marginals import Marginal
 
 # Up to this dimension all products of two coordinates are test functions, and beyond it only the
 # squares. The products would take the place of more radial functions than they are worth.
-_MOST_AXES_FOR_PRODUCTS = 16
+MOST_AXES_FOR_PRODUCTS = 16
 
 
 def tail_polynomials(law: Marginal) -> Basis | None:
@@ -25,7 +25,7 @@ def tail_polynomials(law: Marginal) -> Basis | None:
     degree = int(min(law.highest_moment, 4) // 2)
     if not degree or not law.has_exact_rules:
         return None
-    family = bases.TotalDegree if law.dim <= _MOST_AXES_FOR_PRODUCTS else bases.HyperbolicCross
+    family = bases.TotalDegree if law.dim <= MOST_AXES_FOR_PRODUCTS else bases.HyperbolicCross
     return family(law, degree)
 
 

@@ -26,7 +26,7 @@ from torch_mcot.brackets.ends import (
     with_total_mean,
 )
 from torch_mcot.brackets.moments.atoms import HeldToAtoms, num_atoms
-from torch_mcot.brackets.moments.functions import Joined, tail_polynomials
+from torch_mcot.brackets.moments.functions import MOST_AXES_FOR_PRODUCTS, Joined, tail_polynomials
 from torch_mcot.brackets.potentials import Arrays, Expansion, Potential
 from torch_mcot.brackets.transport import Transport
 from torch_mcot.constraints.conditions.known_slots import is_point_mass
@@ -51,10 +51,11 @@ _MOST_FUNCTIONS = 1500  # For each law. A Gram matrix of more takes seconds, at 
 # but a solve finds it sooner with room to spare.
 _LEAST_PARTICLES = 60
 _COORDINATES_PER_FUNCTION = 20
+_LEAST_PARTICLES_PER_FUNCTION = 0.15
 _MOST_PARTICLES_PER_FUNCTION = 3.0
 # The cost errs by about the square of the stationarity, which the gap then allows for.
 _STATIONARITY = 1e-3
-_USUAL_STEPS = 150
+_USUAL_STEPS = 150  # Of a solve, for the estimate of its work.
 _MOST_STEPS = 3000  # Of a solve. One that needs more has stalled, and is judged as it stands.
 _GAP_FACTOR = 3.0  # The gap of a solve is an estimate, which was within this factor on the presets.
 # Times the cost's spread. An allowance beyond it comes from particles that fall into a pole.
@@ -66,7 +67,7 @@ class Moments(Source):
     """Solves in `Radial` functions and a few polynomials. Its size is their number for one law."""
 
     name = "moments"
-    most_growth = 2.5  # A larger step gives the solve a poor start.
+    most_growth = 2.5  # The work grows like the cube, so a larger step may overshoot by far.
 
     def __init__(self, transport: Transport, seed: int, shards: Shards) -> None:
         super().__init__()
@@ -97,8 +98,9 @@ class Moments(Source):
         transport = self._transport
         coordinates = transport.dim * (transport.num_slots if transport.is_pooled else 1)
         each = min(_COORDINATES_PER_FUNCTION / coordinates, _MOST_PARTICLES_PER_FUNCTION)
-        num_polynomials = min(transport.dim, 16) * (transport.dim + 3) / 2
-        return round(_LEAST_PARTICLES + max(each, 0.15) * (size + num_polynomials))
+        each = max(each, _LEAST_PARTICLES_PER_FUNCTION)
+        num_polynomials = min(transport.dim, MOST_AXES_FOR_PRODUCTS) * (transport.dim + 3) / 2
+        return round(_LEAST_PARTICLES + each * (size + num_polynomials))
 
     def work(self, growth: float) -> float:
         transport, size = self._transport, self._size(growth)

@@ -25,9 +25,11 @@ from torch_mcot.running.log import logger
 _MISS = 1e-4
 # More replicates have a smaller allowance, and for the same work larger ones have less excess. On
 # the line the excess is tiny. With fewer than four, the quantile of t is above 70.
-_REPLICATES, _REPLICATES_ON_THE_LINE = 4, 8
+_REPLICATES = 4
+_REPLICATES_ON_THE_LINE = 8
 # Points in a replicate of the first step, which should take a moment. They cost less on the line.
-_FIRST_POINTS, _FIRST_POINTS_ON_THE_LINE = 1024, 2048
+_FIRST_POINTS = 1024
+_FIRST_POINTS_ON_THE_LINE = 2048
 _FEWEST_CONFIGURATIONS = 32
 _MOST_NUMBERS = 2**23  # Coordinates in all replicates. Sorting them takes about a gigabyte.
 
@@ -66,6 +68,7 @@ class Draws(Source):
         # A point misses its best place by the spacing of the draws, and that costs its square.
         # On the line, tails and kinks make the excess fall more slowly than that.
         self.rate = min(1.0, 2 / transport.dim)
+        # A larger step would rest too much on the estimate from small replicates.
         self.most_growth = 8.0 if transport.dim == 1 else 5.0
 
     def _count(self, growth: float) -> int:
