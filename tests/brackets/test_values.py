@@ -199,6 +199,13 @@ def test_in_many_dimensions_the_bracket_is_wide_and_says_so(monkeypatch):
     assert not found.converged and found.lower <= optimum < 1.02 * optimum < found.upper
 
 
+def test_the_limit_on_draws_is_a_limit_on_work(monkeypatch):
+    monkeypatch.setattr("torch_mcot.brackets.upper.replicates._MOST_NUMBERS", 1)
+    monkeypatch.setattr("torch_mcot.brackets.moments.ladder._MOST_FUNCTIONS", 50)
+    with pytest.warns(mcot.ConvergenceWarning, match="too much memory"):
+        assert mcot.bracket([PLANE] * 2, Coulomb()).status == "work limit"
+
+
 @pytest.mark.parametrize(
     "laws",
     [[stats.cauchy(), stats.norm()], [stats.multivariate_t([0, 0], df=1.5), PLANE]],

@@ -22,6 +22,7 @@ from torch_mcot.brackets.upper.replicates import Draws
 from torch_mcot.marginals import Samples
 from torch_mcot.running import budget, work
 from torch_mcot.running.log import logger
+from torch_mcot.solvers.ladder import LEAST_GROWTH
 
 End = TypeVar("End", LowerEnd, UpperEnd)
 
@@ -87,6 +88,11 @@ class Narrowing:
     def failure(self) -> str:
         """Why the sources of lower ends gave up, if they did."""
         return " ".join(each.failure for each in self._schedule.lowers if each.failure)
+
+    @property
+    def has_most_draws(self) -> bool:
+        """Whether more draws would take too much memory."""
+        return self._draws.work(LEAST_GROWTH) == math.inf
 
     def next_step(self, is_limited: bool = True) -> Step | None:
         """What to do next, or None if nothing would help or, where it `is_limited`, fits."""

@@ -31,6 +31,7 @@ from torch_mcot.solvers.result import Interrupted
 _ADVICE = {
     "time limit": "Raise time_limit to go on, or the tolerance.",
     "work limit": "Raise the tolerance, or give a time_limit to go on for that long.",
+    "too large": "More draws would take too much memory. Raise the tolerance.",
     "callback": "A callback asked to stop.",
     "stalled": "Neither more test functions nor more draws would narrow it much.",
 }
@@ -108,7 +109,7 @@ def bracket(
     if was_signalled:
         raise Interrupted(found)
     if not found.converged:
-        warn_unconverged(_shortfall(found, tolerance, state.failure), stacklevel=3)
+        warn_unconverged(_shortfall(found, tolerance, state), stacklevel=3)
     return found
 
 
@@ -123,7 +124,7 @@ def _run(state: Narrowing, monitor: Monitor, file: BracketCheckpoint | None, sha
             return "time limit"
         if (step := shards.on_first(state.next_step)) is None:
             if shards.on_first(lambda: state.next_step(is_limited=False)) is None:
-                return "stalled"
+                return "work limit" if state.has_most_draws else "stalled"
             return "time limit" if limits.has_time_limit else "work limit"
         try:
             with without_convergence_warnings():
@@ -190,18 +191,19 @@ def _result(state: Narrowing, cost: Any, status: str) -> Bracket:
     )
 
 
-def _shortfall(found: Bracket, tolerance: float, failure: str) -> str:
+def _shortfall(found: Bracket, tolerance: float, state: Narrowing) -> str:
     """Why `found` is wider than `tolerance`, and what to do about it."""
+    is_too_large = found.status == "work limit" and state.has_most_draws
     sentences = [
         f"bracket stopped ({found.status}) with the cost between {found.lower:.8g} and "
         f"{found.upper:.8g}, which is wider than the tolerance of {tolerance:g}.",
-        _ADVICE[found.status],
+        _ADVICE["too large" if is_too_large else found.status],
     ]
     if math.isinf(found.lower if found.maximize else found.upper):
         sentences.append(
             "No plan of finite mean cost was found: some points may not meet, or the cost grows "
             "too fast for the tails of the laws."
         )
-    if failure:
-        sentences.append(f"The test functions could go no further. {failure}")
+    if state.failure:
+        sentences.append(f"The test functions could go no further. {state.failure}")
     return " ".join(sentences)
