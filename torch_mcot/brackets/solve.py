@@ -20,8 +20,8 @@ from torch_mcot.brackets.checkpoint import BracketCheckpoint
 from torch_mcot.brackets.method import Narrowing
 from torch_mcot.brackets.result import Bracket
 from torch_mcot.brackets.transport import Transport
-from torch_mcot.callbacks import Callback, Monitor, ProgressBar, Report
-from torch_mcot.callbacks.base import as_callbacks
+from torch_mcot.callbacks import Callback, Monitor, Report
+from torch_mcot.callbacks.progress import with_progress_bar
 from torch_mcot.costs.slots import shares_of
 from torch_mcot.marginals import Samples
 from torch_mcot.marginals.base import quantile_table
@@ -87,9 +87,7 @@ def bracket(
     shards = Shards.of(process_group)
     seed = as_seed(seed, shards)
     place = checks.device("cpu" if device is None else device)
-    watchers = as_callbacks(callbacks)
-    if progress and not any(isinstance(each, ProgressBar) for each in watchers):
-        watchers.append(ProgressBar())
+    watchers = with_progress_bar(callbacks, progress)
     with torch.no_grad(), without_autocast(place), contextlib.ExitStack() as stack:
         transport = Transport.of(marginals, cost, maximize, place)
         sizes = {"num_marginals": transport.num_slots, "dim": transport.dim}

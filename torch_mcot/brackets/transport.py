@@ -16,7 +16,7 @@ from torch_mcot.costs.custom import Custom, as_cost
 from torch_mcot.costs.kinks import kink_scales
 from torch_mcot.costs.negation import negated, without_sign
 from torch_mcot.marginals import Marginal, Samples
-from torch_mcot.marginals.inputs import as_laws
+from torch_mcot.marginals.inputs import as_laws, distinct_laws
 from torch_mcot.problems import extremes
 
 _NUM_PROBES = 128  # Independent draws, on which the cost is tried before any work is done.
@@ -74,7 +74,7 @@ class Transport:
     @property
     def distinct_laws(self) -> list[Marginal]:
         """Each of `laws` once."""
-        return list({id(law): law for law in self.laws}.values())
+        return distinct_laws(self.laws)
 
     def costs(self, positions: Tensor) -> Tensor:
         """The costs `(K,)` of configurations of the laws' points. NaN and `-inf` raise."""
@@ -104,7 +104,7 @@ class Transport:
 
 def frame_of(laws: tuple[Marginal, ...]) -> tuple[Tensor, Tensor]:
     """The center and the scale `(M, d)` of each slot's law."""
-    frames = {id(law): law.center_and_scale() for law in {id(law): law for law in laws}.values()}
+    frames = {id(law): law.center_and_scale() for law in distinct_laws(laws)}
     centers, scales = zip(*(frames[id(law)] for law in laws), strict=True)
     return torch.stack(centers), torch.stack(scales)
 

@@ -1,11 +1,11 @@
 """A progress bar."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from tqdm import tqdm
 
-from torch_mcot.callbacks.base import Callback
+from torch_mcot.callbacks.base import Callback, as_callbacks
 from torch_mcot.callbacks.report import Report
 
 _REFRESH = 0.1  # Seconds. More often would slow short steps.
@@ -36,6 +36,14 @@ class ProgressBar(Callback):
 
     def on_end(self) -> None:
         self._bar.close()
+
+
+def with_progress_bar(given: Iterable[Callback] | Callback, progress: bool) -> list[Callback]:
+    """A user's `callbacks`, followed by a `ProgressBar` if `progress` is set and they have none."""
+    callbacks = as_callbacks(given)
+    if progress and not any(isinstance(each, ProgressBar) for each in callbacks):
+        callbacks.append(ProgressBar())
+    return callbacks
 
 
 def _figures(report: Report) -> str:

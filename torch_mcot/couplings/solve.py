@@ -13,8 +13,8 @@ from torch_mcot._support.archives import PathLike
 from torch_mcot._support.errors import warn_unconverged
 from torch_mcot._support.precision import float64_home, without_autocast
 from torch_mcot._support.streams import as_seed
-from torch_mcot.callbacks import Callback, Monitor, ProgressBar
-from torch_mcot.callbacks.base import as_callbacks
+from torch_mcot.callbacks import Callback, Monitor
+from torch_mcot.callbacks.progress import with_progress_bar
 from torch_mcot.constraints.conditions.joint import Condition, named_conditions
 from torch_mcot.costs.slots import shares_of
 from torch_mcot.couplings.checkpoint import CouplingCheckpoint
@@ -93,9 +93,7 @@ def couple(
     Warns:
         ConvergenceWarning: It stopped at a limit, or never saw the cost vary.
     """
-    watchers = tuple(as_callbacks(callbacks))
-    if progress and not any(isinstance(each, ProgressBar) for each in watchers):
-        watchers += (ProgressBar(),)
+    watchers = tuple(with_progress_bar(callbacks, progress))
     settings = CouplingSettings(
         cost, time_limit, tolerance, as_seed(seed), watchers, checkpoint, constraints, maximize
     )

@@ -73,6 +73,11 @@ def as_laws(given: Any) -> tuple[Marginal, ...]:
     return tuple(laws[first_slots[id(item)]] for item in items)
 
 
+def distinct_laws(laws: Iterable[Marginal]) -> list[Marginal]:
+    """Each object among `laws` once, in the order of their first slots."""
+    return list({id(law): law for law in laws}.values())
+
+
 def in_columns_of(law: Marginal | None, points: Any) -> np.ndarray:
     """`points` as float64. A data frame's columns and categories are matched to those of `law`."""
     wanted = _headings(law) if isinstance(law, Samples) else ()

@@ -14,14 +14,14 @@ from torch import Tensor
 
 from torch_mcot.brackets.upper.tails import Function
 from torch_mcot.marginals import Marginal
+from torch_mcot.marginals.inputs import distinct_laws
 
 _DEGREE = 15  # Of the rules: eight points along each axis of each mode.
 _MARGIN = 1.25  # So few points integrate a kink within a mode only roughly.
 # A part that should get so many draws gets none once in 3,000 times. More would widen all brackets.
 _MISSED_DRAWS = 8
-_MOST_TRIED = (
-    1024  # Points of a rule, the farthest from any draw. Each is an evaluation of the cost.
-)
+# Points of a rule, the farthest from any draw. Each is an evaluation of the cost.
+_MOST_TRIED = 1024
 _SLACK = 1.0  # A draw may be this much farther than the nearest. The search is then quick in 10D.
 
 
@@ -40,7 +40,7 @@ def rare_parts_allowance(
     """
     count, size, _ = positions.shape
     numbers = torch.arange(count * size).view(count, size)
-    rules = {id(law): law.rule(_DEGREE) for law in {id(law): law for law in laws}.values()}
+    rules = {id(law): law.rule(_DEGREE) for law in distinct_laws(laws)}
     total = 0.0
     for law, own in zip(laws, [numbers.flatten()] if is_pooled else numbers.T, strict=False):
         draws = positions.flatten(0, 1)[own].cpu()

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch_mcot._support import checks
 from torch_mcot._support.errors import warn_unconverged
 from torch_mcot._support.precision import built_on_cpu
-from torch_mcot.callbacks import Callback, Monitor, ProgressBar
-from torch_mcot.callbacks.base import as_callbacks
+from torch_mcot.callbacks import Callback, Monitor
+from torch_mcot.callbacks.progress import with_progress_bar
 from torch_mcot.finance.prices.ends import End
 from torch_mcot.finance.prices.growth import growth_of
 from torch_mcot.finance.prices.market.arbitrage import Market, without_arbitrage
@@ -83,9 +83,7 @@ def price_range(
     contract = as_payoff(payoff)
     tolerance = checks.positive("tolerance", tolerance)
     limits = budget.Budget(budget.checked_time_limit(time_limit))
-    watchers = as_callbacks(callbacks)
-    if progress and not any(isinstance(each, ProgressBar) for each in watchers):
-        watchers.append(ProgressBar())
+    watchers = with_progress_bar(callbacks, progress)
     with torch.no_grad(), limits.in_force():
         with budget.suspended():  # Without a first hedge there is no result.
             market = without_arbitrage(_expiries(dates, contract, tolerance), widen)

@@ -14,8 +14,8 @@ from torch_mcot._support import checks
 from torch_mcot._support.errors import warn_unconverged
 from torch_mcot._support.precision import built_on_cpu
 from torch_mcot._support.streams import as_seed
-from torch_mcot.callbacks import Callback, Monitor, ProgressBar, Report
-from torch_mcot.callbacks.base import as_callbacks
+from torch_mcot.callbacks import Callback, Monitor, Report
+from torch_mcot.callbacks.progress import with_progress_bar
 from torch_mcot.finance.risk.laws import portfolio, tails
 from torch_mcot.finance.risk.laws.portfolio import Group, Tail
 from torch_mcot.finance.risk.least_sum import LeastSumSearch
@@ -100,7 +100,7 @@ def value_at_risk(
     Warns:
         ConvergenceWarning: A bracket is wider than the tolerance.
     """
-    options = tolerance, time_limit, seed, _with_progress_bar(callbacks, progress)
+    options = tolerance, time_limit, seed, with_progress_bar(callbacks, progress)
     return _risk_range("value at risk", _quantile_ends, laws, level, *options)
 
 
@@ -120,7 +120,7 @@ def expected_shortfall(
     infinite if the sum's upper tail has no mean. The arguments, the result, the errors and the
     warnings are those of `value_at_risk`.
     """
-    options = tolerance, time_limit, seed, _with_progress_bar(callbacks, progress)
+    options = tolerance, time_limit, seed, with_progress_bar(callbacks, progress)
     return _risk_range("expected shortfall", _shortfall_ends, laws, level, *options)
 
 
@@ -157,13 +157,6 @@ def _shortfall_ends(
     search = ShortfallSearch(groups, level, known["lowest"], seed)
     lowest = _End("lowest", -1, known["lowest"], search, (1, 1.0))
     return [lowest, _End("highest", 1, known["highest"], None, (1, 1.0))], comonotone
-
-
-def _with_progress_bar(callbacks: Iterable[Callback] | Callback, progress: bool) -> list[Callback]:
-    all_callbacks = as_callbacks(callbacks)
-    if progress and not any(isinstance(each, ProgressBar) for each in all_callbacks):
-        all_callbacks.append(ProgressBar())
-    return all_callbacks
 
 
 def _checked_level(level: Any) -> float:
